@@ -1,0 +1,9 @@
+//! Bidirectional Forwarding Detection in asynchronous mode (RFC 5880), without I/O.
+//!
+//! Section numbers are that RFC's. Authentication, Demand mode and Echo are not offered.
+
+mod packet;
+mod session;
+
+pub use packet::{Packet, State};
+pub use session::Session;

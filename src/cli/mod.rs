@@ -1,0 +1,67 @@
+//! The command line.
+
+mod check;
+mod decode;
+mod lab;
+mod simulate;
+
+use clap::{Parser, Subcommand};
+use std::io::Write;
+use std::process::ExitCode;
+
+/// An OSPFv2 router that forwards with AF_XDP
+#[derive(Parser)]
+#[command(name = "crowfly", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Validate a configuration, without root or interfaces
+    Check(check::Args),
+    /// Print a JSON Schema of the configuration, for editors
+    Schema,
+    /// Build a topology from namespaces and real routers
+    Lab(lab::Args),
+    /// Run a topology in virtual time, without root
+    Simulate(simulate::Args),
+    /// Print the OSPF packets of a pcap or pcapng file
+    Decode(decode::Args),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Check(args) => check::run(&args),
+        Command::Schema => print_json(&crate::config::schema()),
+        Command::Lab(args) => lab::run(&args),
+        Command::Simulate(args) => simulate::run(&args),
+        Command::Decode(args) => decode::run(&args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Unlike `print!`, this does not panic when the pipe is closed.
+fn print(text: &str) -> anyhow::Result<()> {
+    Ok(std::io::stdout().write_all(text.as_bytes())?)
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    print(&(serde_json::to_string_pretty(value)? + "\n"))
+}

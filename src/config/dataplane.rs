@@ -1,0 +1,71 @@
+//! The `dataplane` section.
+
+use super::yaml::{Error, Place};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct DataplaneConfig {
+    pub engine: Engine,
+    /// Empty to let crowfly choose.
+    pub cpus: Vec<u16>,
+    pub xdp_mode: XdpMode,
+    pub ring_size: u32,
+    /// Workers never sleep, and run the driver's receive loop themselves.
+    pub busy_poll: bool,
+    /// Starts although firewall or policy rules exist that forwarded packets would not meet.
+    pub accept_bypass: bool,
+    /// Packets a second, for each port, worker and reason, that need an ICMP error or ARP.
+    pub exception_rate: u32,
+    /// The same for packets that only the kernel can deliver.
+    pub kernel_rate: u32,
+    /// The same for OSPF packets.
+    pub ospf_rate: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Engine {
+    AfXdp,
+    Xdp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum XdpMode {
+    Auto,
+    Native,
+    Generic,
+}
+
+impl Default for DataplaneConfig {
+    fn default() -> Self {
+        Self {
+            engine: Engine::AfXdp,
+            cpus: Vec::new(),
+            xdp_mode: XdpMode::Auto,
+            ring_size: 2048,
+            busy_poll: false,
+            accept_bypass: false,
+            exception_rate: 10_000,
+            kernel_rate: 1_000_000,
+            ospf_rate: 50_000,
+        }
+    }
+}
+
+impl DataplaneConfig {
+    pub(super) fn check(&self, place: &Place<'_>) -> Result<(), Error> {
+        for (index, cpu) in self.cpus.iter().enumerate() {
+            let place = place.at("cpus").at(index);
+            place.within(*cpu, 0, 1023)?;
+            place.require(!self.cpus[..index].contains(cpu), "this CPU is listed twice")?;
+        }
+        place.at("ring-size").within(self.ring_size, 256, 32_768)?;
+        place.at("ring-size").require(self.ring_size.is_power_of_two(), "use a power of two")?;
+        let rates =
+            [("exception-rate", self.exception_rate), ("kernel-rate", self.kernel_rate), ("ospf-rate", self.ospf_rate)];
+        rates.into_iter().try_for_each(|(key, rate)| place.at(key).within(rate, 10, 100_000_000))
+    }
+}

@@ -1,0 +1,261 @@
+//! The `interfaces` section.
+
+use super::auth::{Authentication, SecretReader};
+use super::values::{InterfaceAddress, Prefix, is_unicast};
+use super::yaml::{Error, Ordered, Place};
+use crate::net::{AreaId, Link, serde_as_text};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+use std::time::Duration;
+
+/// A key under `interfaces`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Selector {
+    Name(String),
+    /// Every interface with an address inside the prefix.
+    Prefix(Prefix),
+    /// A name with `*` or `?` in it.
+    Pattern(String),
+}
+
+impl Selector {
+    pub fn matches(&self, link: &Link) -> bool {
+        match self {
+            Self::Name(name) => *name == link.name,
+            Self::Prefix(prefix) => link.routable_addresses().any(|address| prefix.0.contains(&address.local)),
+            Self::Pattern(pattern) => wildmatch::WildMatch::new(pattern).matches(&link.name),
+        }
+    }
+
+    /// Lower wins.
+    pub(super) fn precedence(&self) -> u8 {
+        match self {
+            Self::Name(_) => 0,
+            Self::Prefix(prefix) => 33 - prefix.0.prefix_len(),
+            Self::Pattern(_) => u8::MAX,
+        }
+    }
+}
+
+impl FromStr for Selector {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.contains('/') {
+            return text.parse().map(Self::Prefix);
+        }
+        let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == ':';
+        if !(1..=15).contains(&text.len()) || text.contains(forbidden) || text == "." || text == ".." {
+            return Err(format!("{text:?} cannot be an interface's name: use 1 to 15 bytes without spaces or colons"));
+        }
+        Ok(if text.contains(['*', '?']) { Self::Pattern(text.to_owned()) } else { Self::Name(text.to_owned()) })
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(text) | Self::Pattern(text) => f.write_str(text),
+            Self::Prefix(prefix) => prefix.fmt(f),
+        }
+    }
+}
+
+serde_as_text!(Selector);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct InterfaceConfig {
+    #[serde(serialize_with = "lone_or_list")]
+    pub address: Vec<InterfaceAddress>,
+    /// False leaves an Ethernet interface to the kernel.
+    pub port: bool,
+    /// `None` follows the kernel's `rp_filter`.
+    pub rp_filter: Option<RpFilter>,
+    pub ospf: Option<OspfInterface>,
+}
+
+impl Default for InterfaceConfig {
+    fn default() -> Self {
+        Self { address: Vec::new(), port: true, rp_filter: None, ospf: None }
+    }
+}
+
+/// Writes a list of one the way it is usually typed.
+pub(super) fn lone_or_list<T: Serialize, S: serde::Serializer>(items: &[T], serializer: S) -> Result<S::Ok, S::Error> {
+    match items {
+        [lone] => lone.serialize(serializer),
+        _ => items.serialize(serializer),
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum RpFilter {
+    #[default]
+    Off,
+    Strict,
+    Loose,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum NetworkType {
+    Broadcast,
+    #[serde(alias = "p2p", alias = "ptp")]
+    PointToPoint,
+    #[serde(alias = "non-broadcast")]
+    Nbma,
+    #[serde(alias = "p2mp", alias = "ptmp")]
+    PointToMultipoint,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct OspfInterface {
+    /// One of `instances`; by default, the one under `ospf`.
+    pub instance: String,
+    pub area: AreaId,
+    pub network: NetworkType,
+    /// `None` derives it from the link's speed.
+    pub cost: Option<u16>,
+    pub priority: u8,
+    pub passive: bool,
+    pub hello_interval: u16,
+    pub dead_interval: Option<u32>,
+    /// This many hellos a second, with a dead interval of 1 s.
+    pub hello_multiplier: Option<u8>,
+    pub retransmit_interval: u16,
+    pub transmit_delay: u16,
+    pub poll_interval: u16,
+    pub mtu_ignore: bool,
+    #[serde(alias = "neighbours")]
+    pub neighbors: Vec<StaticNeighbor>,
+    pub authentication: Option<Authentication>,
+    pub bfd: Option<BfdConfig>,
+    pub topology_costs: Ordered<String, u16>,
+    pub exclude_topologies: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct BfdConfig {
+    pub interval_ms: u32,
+    pub multiplier: u8,
+}
+
+impl Default for BfdConfig {
+    fn default() -> Self {
+        Self { interval_ms: 100, multiplier: 3 }
+    }
+}
+
+/// A neighbour that multicast cannot find.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct StaticNeighbor {
+    pub address: Ipv4Addr,
+    /// Whether it may become the designated router is all that is read from this.
+    #[serde(default = "default_priority")]
+    pub priority: u8,
+}
+
+fn default_priority() -> u8 {
+    1
+}
+
+impl Default for OspfInterface {
+    fn default() -> Self {
+        Self {
+            instance: super::DEFAULT_INSTANCE.to_owned(),
+            area: AreaId::BACKBONE,
+            network: NetworkType::Broadcast,
+            cost: None,
+            priority: default_priority(),
+            passive: false,
+            hello_interval: 10,
+            dead_interval: None,
+            retransmit_interval: 5,
+            transmit_delay: 1,
+            poll_interval: 60,
+            mtu_ignore: false,
+            neighbors: Vec::new(),
+            authentication: None,
+            hello_multiplier: None,
+            bfd: None,
+            topology_costs: Ordered::default(),
+            exclude_topologies: Vec::new(),
+        }
+    }
+}
+
+impl InterfaceConfig {
+    pub(super) fn complete(
+        &mut self,
+        selector: &Selector,
+        place: &Place<'_>,
+        secrets: SecretReader<'_>,
+    ) -> Result<(), Error> {
+        place.at("address").require(
+            self.address.is_empty() || matches!(selector, Selector::Name(_)),
+            "an address needs an interface named in full, not a pattern or a prefix",
+        )?;
+        self.ospf.as_mut().map_or(Ok(()), |ospf| ospf.complete(&place.at("ospf"), secrets))
+    }
+}
+
+impl OspfInterface {
+    pub fn hello(&self) -> Duration {
+        self.hello_multiplier
+            .map_or(Duration::from_secs(self.hello_interval.into()), |count| Duration::from_secs(1) / u32::from(count))
+    }
+
+    /// The hello interval as packets state it: zero when it is under a second.
+    pub fn hello_seconds(&self) -> u16 {
+        self.hello().as_secs() as u16
+    }
+
+    pub fn dead_seconds(&self) -> u32 {
+        self.dead_interval.unwrap_or((4 * u32::from(self.hello_seconds())).max(1))
+    }
+
+    pub fn dead(&self) -> Duration {
+        Duration::from_secs(self.dead_seconds().into())
+    }
+
+    pub fn retransmit(&self) -> Duration {
+        Duration::from_secs(self.retransmit_interval.into())
+    }
+
+    pub(super) fn complete(&mut self, place: &Place<'_>, secrets: SecretReader<'_>) -> Result<(), Error> {
+        place.at("cost").within(self.cost.unwrap_or(1), 1, u16::MAX)?;
+        place.at("hello-interval").within(self.hello_interval, 1, u16::MAX)?;
+        place.at("poll-interval").within(self.poll_interval, 1, u16::MAX)?;
+        place.at("retransmit-interval").within(self.retransmit_interval, 1, 1800)?;
+        place.at("transmit-delay").within(self.transmit_delay, 1, 900)?;
+        place.at("hello-multiplier").within(self.hello_multiplier.unwrap_or(2), 2, 20)?;
+        if let Some(bfd) = self.bfd {
+            place.at("bfd").at("interval-ms").within(bfd.interval_ms, 5, 60_000)?;
+            place.at("bfd").at("multiplier").within(bfd.multiplier, 2, 255)?;
+        }
+        self.dead_interval = Some(self.dead_seconds());
+        let too_short = format!("it must be longer than the hello interval of {} s", self.hello_interval);
+        place.at("dead-interval").require(self.dead() > self.hello(), &too_short)?;
+        place.at("neighbors").require(
+            self.neighbors.is_empty() || matches!(self.network, NetworkType::Nbma | NetworkType::PointToMultipoint),
+            "only `nbma` and `point-to-multipoint` networks list their neighbors",
+        )?;
+        place.at("neighbors").require(self.neighbors.len() <= 512, "more than the limit of 512 neighbors")?;
+        for (index, neighbor) in self.neighbors.iter().enumerate() {
+            let place = place.at("neighbors").at(index);
+            place.require(is_unicast(neighbor.address), "a neighbor needs a unicast address")?;
+            place.require(
+                self.neighbors[..index].iter().all(|other| other.address != neighbor.address),
+                "this neighbor is listed twice",
+            )?;
+        }
+        self.authentication.as_mut().map_or(Ok(()), |auth| auth.complete(&place.at("authentication"), secrets))
+    }
+}

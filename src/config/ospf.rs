@@ -1,0 +1,303 @@
+//! The `ospf` section.
+
+use super::auth::{Authentication, SecretReader};
+use super::interface::{NetworkType, OspfInterface};
+use super::redistribute::{DefaultRoute, MAX_METRIC, Redistribute};
+use super::topologies::Topologies;
+use super::values::Prefix;
+use super::yaml::{Error, Ordered, Place};
+use crate::net::{AreaId, RouterId};
+use ipnet::Ipv4Net;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct OspfConfig {
+    /// For a named instance; by default, the router's.
+    pub router_id: Option<RouterId>,
+    /// For a named instance; by default, `distances.ospf`.
+    pub distance: Option<u8>,
+    /// In Mbit/s.
+    pub reference_bandwidth: u32,
+    pub areas: Ordered<AreaId, AreaConfig>,
+    pub redistribute: Redistribute,
+    pub summaries: Vec<Range>,
+    pub default_route: Option<DefaultRoute>,
+    pub rfc1583_compatibility: bool,
+    pub stub_router: StubRouter,
+    pub max_lsas: u32,
+    pub min_ls_interval_ms: u32,
+    pub min_ls_arrival_ms: u32,
+    pub spf: SpfDelays,
+    /// Precomputes loop-free alternates.
+    pub fast_reroute: bool,
+    /// Shares load over paths that cost up to this many times the shortest.
+    pub variance: Option<f64>,
+    pub graceful_restart: GracefulRestart,
+    pub topologies: Topologies,
+}
+
+impl Default for OspfConfig {
+    fn default() -> Self {
+        Self {
+            router_id: None,
+            distance: None,
+            reference_bandwidth: 100_000,
+            areas: Ordered::default(),
+            redistribute: Redistribute::default(),
+            summaries: Vec::new(),
+            default_route: None,
+            rfc1583_compatibility: false,
+            stub_router: StubRouter::default(),
+            max_lsas: 2_500_000,
+            // The RFC's 5 s would hold back a second change; this still clears the peers' MinLSArrival.
+            min_ls_interval_ms: 1200,
+            min_ls_arrival_ms: 1000,
+            spf: SpfDelays::default(),
+            fast_reroute: true,
+            variance: None,
+            graceful_restart: GracefulRestart::default(),
+            topologies: Topologies::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct StubRouter {
+    pub always: bool,
+    /// Seconds.
+    pub on_startup: u16,
+    /// Seconds.
+    pub on_shutdown: u16,
+}
+
+impl Default for StubRouter {
+    fn default() -> Self {
+        // Long enough for peers that calculate once a second.
+        Self { always: false, on_startup: 0, on_shutdown: 3 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct GracefulRestart {
+    /// Seconds.
+    pub grace_period: u16,
+    /// Also restarts gracefully after a crash.
+    pub unplanned: bool,
+    pub helper: bool,
+}
+
+impl Default for GracefulRestart {
+    fn default() -> Self {
+        Self { grace_period: 120, unplanned: false, helper: true }
+    }
+}
+
+/// The parameters of RFC 8405.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct SpfDelays {
+    pub initial_delay_ms: u32,
+    pub short_delay_ms: u32,
+    pub long_delay_ms: u32,
+    pub time_to_learn_ms: u32,
+    pub hold_down_ms: u32,
+}
+
+impl Default for SpfDelays {
+    fn default() -> Self {
+        Self { initial_delay_ms: 0, short_delay_ms: 20, long_delay_ms: 200, time_to_learn_ms: 500, hold_down_ms: 2000 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum AreaType {
+    Normal,
+    Stub,
+    Nssa,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum TranslatorRole {
+    Candidate,
+    Always,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct AreaConfig {
+    pub r#type: AreaType,
+    pub no_summary: bool,
+    pub default_cost: u32,
+    pub ranges: Vec<Range>,
+    pub nssa_ranges: Vec<Range>,
+    pub translator: TranslatorRole,
+    pub virtual_links: Vec<VirtualLink>,
+}
+
+static NORMAL_AREA: AreaConfig = AreaConfig {
+    r#type: AreaType::Normal,
+    no_summary: false,
+    default_cost: 1,
+    ranges: Vec::new(),
+    nssa_ranges: Vec::new(),
+    translator: TranslatorRole::Candidate,
+    virtual_links: Vec::new(),
+};
+
+impl Default for AreaConfig {
+    fn default() -> Self {
+        NORMAL_AREA.clone()
+    }
+}
+
+/// A prefix that is advertised in place of the routes inside it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Range {
+    pub prefix: Prefix,
+    #[serde(default = "yes")]
+    pub advertise: bool,
+    pub cost: Option<u32>,
+    pub tag: Option<u32>,
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Range {
+    /// The most specific of `ranges` that holds `prefix`.
+    pub fn covering(ranges: &[Self], prefix: Ipv4Net) -> Option<&Self> {
+        ranges.iter().filter(|range| range.prefix.0.contains(&prefix)).max_by_key(|range| range.prefix.0.prefix_len())
+    }
+
+    fn check_all(ranges: &[Self], place: &Place<'_>) -> Result<(), Error> {
+        let mut seen = std::collections::BTreeSet::new();
+        ranges.iter().enumerate().try_for_each(|(index, range)| {
+            place.at(index).require(seen.insert(range.prefix), "this prefix is listed twice")?;
+            place.at(index).at("cost").within(range.cost.unwrap_or(0), 0, MAX_METRIC)
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub struct VirtualLink {
+    pub router_id: RouterId,
+    pub hello_interval: Option<u16>,
+    pub dead_interval: Option<u32>,
+    pub retransmit_interval: Option<u16>,
+    pub authentication: Option<Authentication>,
+}
+
+impl VirtualLink {
+    /// The backbone interface that this link stands for.
+    pub fn as_interface(&self) -> OspfInterface {
+        let defaults = OspfInterface::default();
+        OspfInterface {
+            network: NetworkType::PointToPoint,
+            hello_interval: self.hello_interval.unwrap_or(defaults.hello_interval),
+            dead_interval: self.dead_interval,
+            retransmit_interval: self.retransmit_interval.unwrap_or(defaults.retransmit_interval),
+            authentication: self.authentication.clone(),
+            ..defaults
+        }
+    }
+
+    fn complete(&mut self, place: &Place<'_>, secrets: SecretReader<'_>) -> Result<(), Error> {
+        let mut interface = self.as_interface();
+        interface.complete(place, secrets)?;
+        self.hello_interval = Some(interface.hello_interval);
+        self.dead_interval = interface.dead_interval;
+        self.retransmit_interval = Some(interface.retransmit_interval);
+        self.authentication = interface.authentication;
+        Ok(())
+    }
+}
+
+impl OspfConfig {
+    pub fn area(&self, id: AreaId) -> &AreaConfig {
+        self.areas.get(&id).unwrap_or(&NORMAL_AREA)
+    }
+
+    /// Whether the router is configured to bring in routes from outside.
+    pub fn is_boundary(&self) -> bool {
+        !self.redistribute.is_empty() || self.default_route.is_some()
+    }
+
+    pub(super) fn complete(
+        &mut self,
+        router_id: Option<RouterId>,
+        place: &Place<'_>,
+        secrets: SecretReader<'_>,
+    ) -> Result<(), Error> {
+        place.at("reference-bandwidth").within(self.reference_bandwidth, 1, u32::MAX)?;
+        place.at("max-lsas").within(self.max_lsas, 100, u32::MAX)?;
+        place.at("min-ls-interval-ms").within(self.min_ls_interval_ms, 10, 60_000)?;
+        place.at("min-ls-arrival-ms").within(self.min_ls_arrival_ms, 0, 60_000)?;
+        let spf = self.spf;
+        for (key, delay) in [
+            ("initial-delay-ms", spf.initial_delay_ms),
+            ("short-delay-ms", spf.short_delay_ms),
+            ("long-delay-ms", spf.long_delay_ms),
+        ] {
+            place.at("spf").at(key).within(delay, 0, 60_000)?;
+        }
+        place
+            .at("spf")
+            .at("hold-down-ms")
+            .require(spf.hold_down_ms > spf.time_to_learn_ms, "it must be longer than `time-to-learn-ms`")?;
+        place.at("variance").within(self.variance.unwrap_or(1.0), 1.0, 128.0)?;
+        place.at("graceful-restart").at("grace-period").within(self.graceful_restart.grace_period, 1, 1800)?;
+        place.at("stub-router").at("on-shutdown").within(self.stub_router.on_shutdown, 0, 60)?;
+        self.topologies.check(&place.at("topologies"))?;
+        self.redistribute.complete(&place.at("redistribute"))?;
+        Range::check_all(&self.summaries, &place.at("summaries"))?;
+        if let Some(default) = &self.default_route {
+            place.at("default-route").at("metric").within(default.metric, 0, MAX_METRIC)?;
+        }
+        self.areas
+            .0
+            .iter_mut()
+            .try_for_each(|(id, area)| area.complete(*id, router_id, &place.at("areas").at(*id), secrets))
+    }
+}
+
+impl AreaConfig {
+    fn complete(
+        &mut self,
+        id: AreaId,
+        router_id: Option<RouterId>,
+        place: &Place<'_>,
+        secrets: SecretReader<'_>,
+    ) -> Result<(), Error> {
+        let (normal, nssa) = (self.r#type == AreaType::Normal, self.r#type == AreaType::Nssa);
+        place.at("type").require(normal || id != AreaId::BACKBONE, "the backbone cannot be a stub area or an NSSA")?;
+        place.at("no-summary").require(!(normal && self.no_summary), "it needs `type: stub` or `type: nssa`")?;
+        place.at("nssa-ranges").require(nssa || self.nssa_ranges.is_empty(), "it needs `type: nssa`")?;
+        place
+            .at("translator")
+            .require(nssa || self.translator == TranslatorRole::Candidate, "it needs `type: nssa`")?;
+        place.at("default-cost").within(self.default_cost, 0, MAX_METRIC)?;
+        Range::check_all(&self.ranges, &place.at("ranges"))?;
+        Range::check_all(&self.nssa_ranges, &place.at("nssa-ranges"))?;
+        if let Some(index) = self.ranges.iter().position(|range| range.tag.is_some()) {
+            return Err(place.at("ranges").at(index).at("tag").error("only external routes carry a tag"));
+        }
+        let place = place.at("virtual-links");
+        place.require(
+            self.virtual_links.is_empty() || (normal && id != AreaId::BACKBONE),
+            "a virtual link crosses a normal area other than the backbone",
+        )?;
+        let mut ends: std::collections::BTreeSet<_> = router_id.into_iter().collect();
+        self.virtual_links.iter_mut().enumerate().try_for_each(|(index, link)| {
+            place.at(index).require(ends.insert(link.router_id), "this router ID is our own, or is listed twice")?;
+            link.complete(&place.at(index), secrets)
+        })
+    }
+}

@@ -1,0 +1,124 @@
+//! Which routes from outside OSPF are advertised into it, and how.
+
+use super::values::Prefix;
+use super::yaml::{Error, Ordered, Place};
+use ipnet::Ipv4Net;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// One less than LSInfinity.
+pub(super) const MAX_METRIC: u32 = 0x00ff_fffe;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "u8", into = "u8")]
+pub enum MetricType {
+    One,
+    Two,
+}
+
+impl TryFrom<u8> for MetricType {
+    type Error = String;
+
+    fn try_from(number: u8) -> Result<Self, String> {
+        match number {
+            1 => Ok(Self::One),
+            2 => Ok(Self::Two),
+            _ => Err(format!("there is no metric type {number}: use 1 or 2")),
+        }
+    }
+}
+
+impl From<MetricType> for u8 {
+    fn from(metric_type: MetricType) -> u8 {
+        metric_type as u8 + 1
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Redistribute {
+    pub connected: Option<Redistribution>,
+    pub r#static: Option<Redistribution>,
+    pub kernel: Option<Redistribution>,
+    /// The routes of other OSPF instances, by name.
+    pub instances: Ordered<String, Redistribution>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct Redistribution {
+    pub metric: u32,
+    pub metric_type: MetricType,
+    pub tag: u32,
+    pub permit: Vec<Prefix>,
+    pub deny: Vec<Prefix>,
+    pub deny_tags: Vec<u32>,
+}
+
+impl Default for Redistribution {
+    fn default() -> Self {
+        Self {
+            metric: 20,
+            metric_type: MetricType::Two,
+            tag: 0,
+            permit: Vec::new(),
+            deny: Vec::new(),
+            deny_tags: Vec::new(),
+        }
+    }
+}
+
+impl Redistribution {
+    /// The longest listed prefix that covers the route decides, and `deny` wins a tie.
+    pub fn allows(&self, route: Ipv4Net) -> bool {
+        let longest = |list: &[Prefix]| {
+            list.iter().filter(|listed| listed.0.contains(&route)).map(|listed| listed.0.prefix_len()).max()
+        };
+        match (longest(&self.permit), longest(&self.deny)) {
+            (None, None) => self.permit.is_empty(),
+            (permit, deny) => permit > deny,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case", default)]
+pub struct DefaultRoute {
+    /// False advertises it only while a default from outside OSPF is in use.
+    pub always: bool,
+    pub metric: u32,
+    pub metric_type: MetricType,
+    pub tag: u32,
+}
+
+impl Default for DefaultRoute {
+    fn default() -> Self {
+        Self { always: false, metric: 1, metric_type: MetricType::Two, tag: 0 }
+    }
+}
+
+impl Redistribute {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub(super) fn complete(&mut self, place: &Place<'_>) -> Result<(), Error> {
+        for (key, source) in [("connected", &self.connected), ("static", &self.r#static), ("kernel", &self.kernel)] {
+            if let Some(source) = source {
+                place.at(key).at("metric").within(source.metric, 0, MAX_METRIC)?;
+            }
+        }
+        for (name, source) in &mut self.instances.0 {
+            place.at("instances").at(&*name).at("metric").within(source.metric, 0, MAX_METRIC)?;
+            if source.tag == 0 {
+                source.tag = default_tag(name);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The FNV-1a hash of an instance's name, so that border routers agree on a tag without being told.
+fn default_tag(instance: &str) -> u32 {
+    instance.bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)).max(1)
+}

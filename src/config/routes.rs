@@ -1,0 +1,66 @@
+//! The `static-routes` and `distances` sections.
+
+use super::values::{Prefix, is_unicast};
+use super::yaml::{Error, Place};
+use crate::net::NextHops;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::net::Ipv4Addr;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub struct StaticRoute {
+    pub prefix: Prefix,
+    #[serde(default, serialize_with = "super::interface::lone_or_list")]
+    pub via: Vec<Ipv4Addr>,
+    pub interface: Option<String>,
+    #[serde(default)]
+    pub blackhole: bool,
+    #[serde(default)]
+    pub unreachable: bool,
+    pub distance: Option<u8>,
+    pub tag: Option<u32>,
+}
+
+/// Among routes to one prefix the lowest distance wins. Connected routes have 0.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Distances {
+    pub r#static: u8,
+    pub kernel: u8,
+    pub ospf: u8,
+}
+
+impl Default for Distances {
+    fn default() -> Self {
+        Self { r#static: 1, kernel: 10, ospf: 110 }
+    }
+}
+
+/// 254 is kept for routes that come back from another instance, and 255 for those of an earlier run.
+pub(super) const MAX_DISTANCE: u8 = 253;
+
+impl Distances {
+    pub(super) fn check(&self, place: &Place<'_>) -> Result<(), Error> {
+        let distances = [("static", self.r#static), ("kernel", self.kernel), ("ospf", self.ospf)];
+        distances.into_iter().try_for_each(|(key, distance)| place.at(key).within(distance, 1, MAX_DISTANCE))
+    }
+}
+
+pub(super) fn check_statics(routes: &[StaticRoute], place: &Place<'_>) -> Result<(), Error> {
+    routes.iter().enumerate().try_for_each(|(index, route)| {
+        let place = place.at(index);
+        let forwards = !route.via.is_empty() || route.interface.is_some();
+        place.require(
+            [forwards, route.blackhole, route.unreachable].iter().filter(|&&given| given).count() == 1,
+            "give a next hop (`via`, `interface` or both), or `blackhole: true`, or `unreachable: true`",
+        )?;
+        if !route.via.iter().all(|via| is_unicast(*via) && !via.is_loopback()) {
+            return Err(place.at("via").error("a next hop needs another host's unicast address"));
+        }
+        if route.via.len() > NextHops::LIMIT {
+            return Err(place.at("via").error(format!("more than the limit of {} next hops", NextHops::LIMIT)));
+        }
+        route.distance.map_or(Ok(()), |distance| place.at("distance").within(distance, 1, MAX_DISTANCE))
+    })
+}

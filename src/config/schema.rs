@@ -1,0 +1,69 @@
+//! A JSON Schema of the configuration, for editors.
+
+use super::auth::Secret;
+use super::values::{Date, InterfaceAddress, Prefix};
+use super::yaml::Ordered;
+use super::{Config, MetricType};
+use crate::net::{AreaId, RouterId};
+use schemars::transform::RecursiveTransform;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde_json::{Value, json};
+use std::borrow::Cow;
+
+macro_rules! described_as {
+    ($($kind:ty => $schema:tt),* $(,)?) => {$(
+        impl JsonSchema for $kind {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($kind).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!($schema)
+            }
+        }
+    )*};
+}
+
+described_as! {
+    RouterId => {"type": ["string", "integer"], "pattern": "^[0-9.]+$"},
+    AreaId => {"type": ["string", "integer"], "pattern": "^[0-9.]+$"},
+    Prefix => {"type": "string", "pattern": "^([0-9.]+/[0-9]+|default)$"},
+    InterfaceAddress => {"type": "string", "pattern": "^[0-9.]+/[0-9]+$"},
+    Date => {"type": "string"},
+    Secret => {"type": ["string", "number"]},
+    MetricType => {"enum": [1, 2]},
+}
+
+impl<K, V: JsonSchema> JsonSchema for Ordered<K, V> {
+    fn schema_name() -> Cow<'static, str> {
+        format!("{}Map", V::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "object", "additionalProperties": generator.subschema_for::<V>()})
+    }
+}
+
+/// Says what the reader does: it refuses unknown keys, and takes a lone value for a list of one.
+fn as_read(schema: &mut Schema) {
+    if schema.get("properties").is_some() {
+        schema.insert("additionalProperties".to_owned(), false.into());
+    }
+    if let Some(items) = schema.remove("items") {
+        schema.remove("type");
+        schema.insert("if".to_owned(), json!({"type": "array"}));
+        schema.insert("then".to_owned(), json!({"items": items, "type": "array"}));
+        schema.insert("else".to_owned(), items);
+    }
+}
+
+pub fn schema() -> Value {
+    // The transform would go on into the `then` that it has just written, so that is told apart.
+    let once = |schema: &mut Schema| {
+        if schema.as_object().and_then(|fields| fields.keys().next()).is_none_or(|first| first != "items") {
+            as_read(schema);
+        }
+    };
+    let settings = schemars::generate::SchemaSettings::draft07().with_transform(RecursiveTransform(once));
+    settings.into_generator().into_root_schema_for::<Config>().to_value()
+}

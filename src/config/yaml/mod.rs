@@ -1,0 +1,97 @@
+//! Reads YAML as people save it, and keeps the line of every value for error messages.
+//!
+//! Text becomes a tree of [`Node`]s, and serde reads the tree. Scalars stay text until the type
+//! that wants them is known, so `0123` is a secret where a secret belongs and a number elsewhere.
+
+mod de;
+mod ordered;
+mod parse;
+mod text;
+mod tree;
+
+pub use de::{from_node, suggestion};
+pub use ordered::Ordered;
+pub use parse::parse;
+pub use text::{MAX_FILE_BYTES, decode_text};
+pub use tree::{Node, Value};
+
+use std::fmt;
+
+/// A fault in a file, with as much of its place as is known.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Error {
+    pub line: Option<u32>,
+    /// The keys that lead to the value, joined by dots.
+    pub path: String,
+    pub cause: String,
+}
+
+impl Error {
+    pub fn at_line(line: u32, cause: impl Into<String>) -> Self {
+        Self { line: Some(line), path: String::new(), cause: cause.into() }
+    }
+
+    pub fn new(cause: impl Into<String>) -> Self {
+        Self { line: None, path: String::new(), cause: cause.into() }
+    }
+
+    /// The message in the form that compilers use, which editors can jump to.
+    pub fn in_file(&self, file: &std::path::Path) -> String {
+        match self.line {
+            Some(line) => format!("{}:{line}: {self}", file.display()),
+            None => format!("{}: {self}", file.display()),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.path.is_empty() {
+            write!(f, "{}: ", self.path.escape_debug())?;
+        }
+        f.write_str(&self.cause)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A place in a parsed file, for faults that are found after reading.
+#[derive(Clone)]
+pub struct Place<'a> {
+    /// The value at `path`, or its nearest ancestor that the file spells out.
+    node: &'a Node,
+    line: u32,
+    path: String,
+}
+
+impl<'a> Place<'a> {
+    pub fn root(node: &'a Node) -> Self {
+        Self { node, line: node.line, path: String::new() }
+    }
+
+    /// The place of a key of this mapping, or of an index of this list.
+    pub fn at(&self, step: impl fmt::Display) -> Self {
+        let step = step.to_string();
+        let (line, node) = self.node.child(&step).unwrap_or((self.line, self.node));
+        Self { node, line, path: join_path(&self.path, &step) }
+    }
+
+    pub fn error(&self, cause: impl Into<String>) -> Error {
+        Error { line: Some(self.line), path: self.path.clone(), cause: cause.into() }
+    }
+
+    pub fn require(&self, holds: bool, cause: &str) -> Result<(), Error> {
+        if holds { Ok(()) } else { Err(self.error(cause)) }
+    }
+
+    pub fn within<T: PartialOrd + fmt::Display>(&self, value: T, least: T, most: T) -> Result<(), Error> {
+        if value >= least && value <= most {
+            return Ok(());
+        }
+        Err(self.error(format!("{value} is out of range: use {least} to {most}")))
+    }
+}
+
+fn join_path(path: &str, step: &str) -> String {
+    if path.is_empty() { step.to_owned() } else { format!("{path}.{step}") }
+}

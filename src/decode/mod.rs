@@ -1,0 +1,1 @@
+//! Reads OSPF packets out of capture files.

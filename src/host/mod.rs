@@ -1,0 +1,3 @@
+//! The Linux host: files, netlink, sockets and devices.
+
+pub mod files;

@@ -1,0 +1,40 @@
+//! crowfly, an OSPFv2 software router that forwards with AF_XDP.
+//!
+//! The interface is the `crowfly` command, so [`main`] is all that this crate exports. The
+//! `internals` feature opens the modules to the repository's own tests; it is not a stable API.
+
+// Some of what the tests need is of no use to the command. A build with the tests still checks.
+#![cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
+
+mod bfd;
+mod cli;
+mod config;
+mod daemon;
+mod dataplane;
+mod decode;
+mod fib;
+mod forward;
+mod host;
+mod lab;
+mod net;
+mod ospf;
+mod rib;
+mod routing;
+mod sim;
+mod status;
+mod topology;
+
+pub use cli::main;
+
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! open {
+        ($($layer:ident),*) => {$(
+            pub mod $layer {
+                pub use crate::$layer::*;
+            }
+        )*};
+    }
+    open!(bfd, config, dataplane, decode, fib, forward, host, lab, net, ospf, rib, routing, sim, status, topology);
+}

@@ -1,0 +1,5 @@
+//! The `crowfly` command.
+
+fn main() -> std::process::ExitCode {
+    crowfly::main()
+}

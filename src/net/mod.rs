@@ -1,0 +1,44 @@
+//! The vocabulary that every layer shares: addresses, links, next hops, checksums and time.
+
+pub mod checksum;
+mod ids;
+pub mod ipv4;
+mod link;
+mod next_hop;
+mod route;
+mod time;
+
+pub use ids::{AreaId, IfIndex, MacAddr, RouterId};
+pub use link::{Address, Link, LinkKind, Links};
+pub use next_hop::{NextHop, NextHops, Target};
+pub use route::{Backup, Bundle, Path, Route, RouteType, TopologyId};
+pub use time::{Time, earliest};
+
+use ipnet::Ipv4Net;
+use std::net::Ipv4Addr;
+
+pub const DEFAULT_PREFIX: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 0);
+
+/// The prefix that an address and a mask describe, unless the mask has holes.
+pub fn masked_prefix(address: Ipv4Addr, mask: Ipv4Addr) -> Option<Ipv4Net> {
+    Ipv4Net::with_netmask(address, mask).ok().map(|prefix| prefix.trunc())
+}
+
+/// Implements `Serialize` through `Display`, and `Deserialize` through `FromStr`.
+macro_rules! serde_as_text {
+    ($name:ty) => {
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                let text = <String as serde::Deserialize>::deserialize(deserializer)?;
+                text.trim().parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;

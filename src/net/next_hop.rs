@@ -1,0 +1,92 @@
+//! Where a route sends packets.
+
+use super::IfIndex;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHop {
+    pub interface: IfIndex,
+    /// `None` when the destination itself is on the link.
+    pub via: Option<Ipv4Addr>,
+    /// This hop's share of the flows, from 1 to 256.
+    pub weight: u16,
+}
+
+impl NextHop {
+    pub fn new(interface: IfIndex, via: Option<Ipv4Addr>) -> Self {
+        Self { interface, via, weight: 1 }
+    }
+}
+
+/// A sorted set of next hops. Clones share their storage, as a table has few distinct sets.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHops(Arc<[NextHop]>);
+
+impl NextHops {
+    /// The most paths that one route uses.
+    pub const LIMIT: usize = 64;
+
+    pub fn union(&self, other: &Self) -> Self {
+        if other.iter().all(|hop| self.contains(hop)) {
+            return self.clone();
+        }
+        self.iter().chain(other.iter()).copied().collect()
+    }
+
+    pub fn filtered(&self, keep: impl Fn(&NextHop) -> bool) -> Self {
+        if self.iter().all(&keep) {
+            return self.clone();
+        }
+        self.iter().copied().filter(keep).collect()
+    }
+}
+
+impl std::ops::Deref for NextHops {
+    type Target = [NextHop];
+
+    fn deref(&self) -> &[NextHop] {
+        &self.0
+    }
+}
+
+impl From<NextHop> for NextHops {
+    fn from(hop: NextHop) -> Self {
+        Self(Arc::new([hop]))
+    }
+}
+
+impl FromIterator<NextHop> for NextHops {
+    fn from_iter<I: IntoIterator<Item = NextHop>>(hops: I) -> Self {
+        let mut hops: Vec<NextHop> = hops.into_iter().collect();
+        hops.sort_unstable();
+        hops.dedup();
+        hops.truncate(Self::LIMIT);
+        Self(hops.into())
+    }
+}
+
+/// What happens to the packets that match a route.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Target {
+    Forward(NextHops),
+    /// Dropped silently.
+    Blackhole,
+    /// Answered with ICMP host unreachable.
+    Unreachable,
+    /// Answered with ICMP administratively prohibited.
+    Prohibit,
+    /// For this host: one of its own or broadcast addresses.
+    Local,
+    /// A route with properties that only the kernel implements, such as an MTU or an encapsulation.
+    Kernel,
+}
+
+impl Target {
+    pub fn next_hops(&self) -> &[NextHop] {
+        match self {
+            Self::Forward(hops) => hops,
+            _ => &[],
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Authentication of packets (Appendix D, RFC 5709).
+
+use super::rejection::Rejection;
+use super::wire::Envelope;
+use crate::config::{Algorithm, Authentication, Key};
+use hmac::digest::block_api::EagerHash;
+use hmac::{Hmac, KeyInit, Mac};
+use md5::{Digest, Md5};
+use subtle::ConstantTimeEq;
+
+const NULL: u16 = 0;
+const SIMPLE: u16 = 1;
+pub const CRYPTOGRAPHIC: u16 = 2;
+
+/// What authentication needs to know about the present.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AuthClock {
+    /// Seconds since 1970, for the lifetimes of keys.
+    pub date: u64,
+    /// The cryptographic sequence number to send. The caller keeps it from ever going back.
+    pub sequence: u32,
+}
+
+fn auth_type(auth: Option<&Authentication>) -> u16 {
+    auth.map_or(NULL, |auth| if auth.keys.is_empty() { SIMPLE } else { CRYPTOGRAPHIC })
+}
+
+pub fn type_name(auth_type: u16) -> &'static str {
+    ["none", "simple password", "cryptographic"].get(usize::from(auth_type)).unwrap_or(&"unknown")
+}
+
+pub fn describe(auth: Option<&Authentication>) -> &'static str {
+    type_name(auth_type(auth))
+}
+
+/// The most bytes that authentication adds after a packet.
+pub fn trailer_len(auth: Option<&Authentication>) -> usize {
+    auth.iter().flat_map(|auth| &auth.keys).map(|key| digest_len(key.algorithm)).max().unwrap_or(0)
+}
+
+fn digest_len(algorithm: Algorithm) -> usize {
+    match algorithm {
+        Algorithm::Md5 => 16,
+        Algorithm::HmacSha1 => 20,
+        Algorithm::HmacSha256 => 32,
+        Algorithm::HmacSha384 => 48,
+        Algorithm::HmacSha512 => 64,
+    }
+}
+
+/// D.4.3: the live key that started last, and among equals the last listed. When none is live, the
+/// one nearest to its lifetime: D.3 forbids both going silent and going unauthenticated.
+pub fn sending_key(keys: &[Key], date: u64) -> Option<&Key> {
+    keys.iter().max_by_key(|key| {
+        let (from, until) = (key.send_from.map_or(0, |from| from.0), key.send_until.map_or(u64::MAX, |until| until.0));
+        match date {
+            _ if date < from => (0, u64::MAX - from),
+            _ if date >= until => (1, until),
+            _ => (2, from),
+        }
+    })
+}
+
+/// D.4: fills in the checksum and authentication fields of an encoded packet.
+pub fn seal(packet: &mut Vec<u8>, auth: Option<&Authentication>, clock: AuthClock) {
+    packet[Envelope::AUTH_TYPE].copy_from_slice(&auth_type(auth).to_be_bytes());
+    match auth.and_then(|auth| sending_key(&auth.keys, clock.date)) {
+        Some(key) => {
+            let fields = u32::from(key.id) << 8 | digest_len(key.algorithm) as u32;
+            packet[Envelope::AUTH_DATA]
+                .copy_from_slice(&(u64::from(fields) << 32 | u64::from(clock.sequence)).to_be_bytes());
+            packet.extend(digest(key, packet));
+        }
+        None => {
+            let checksum = Envelope::checksum_of(packet);
+            packet[Envelope::CHECKSUM].copy_from_slice(&checksum.to_be_bytes());
+            packet[Envelope::AUTH_DATA].copy_from_slice(&password(auth));
+        }
+    }
+}
+
+/// D.5. Returns the packet's cryptographic sequence number, or 0 if it has none.
+pub fn verify(envelope: &Envelope<'_>, auth: Option<&Authentication>, date: u64) -> Result<u32, Rejection> {
+    if envelope.auth_type != CRYPTOGRAPHIC && Envelope::checksum_of(envelope.bytes) != 0 {
+        return Err(Rejection::Checksum);
+    }
+    if envelope.auth_type != auth_type(auth) {
+        return Err(Rejection::AuthType { theirs: type_name(envelope.auth_type), ours: describe(auth) });
+    }
+    match auth {
+        None => Ok(0),
+        Some(auth) if !auth.keys.is_empty() => verify_digest(envelope, &auth.keys, date),
+        Some(_) if password(auth).ct_eq(&envelope.auth_data).into() => Ok(0),
+        Some(_) => Err(Rejection::Password),
+    }
+}
+
+fn verify_digest(envelope: &Envelope<'_>, keys: &[Key], date: u64) -> Result<u32, Rejection> {
+    let [_, _, id, length, sequence @ ..] = envelope.auth_data;
+    let key = keys.iter().find(|key| key.id == id);
+    let key = key.ok_or_else(|| Rejection::KeyId { theirs: id, ours: keys.iter().map(|key| key.id).collect() })?;
+    let live = key.accept_from.is_none_or(|from| from.0 <= date) && key.accept_until.is_none_or(|until| date < until.0);
+    // D.3: the key that we still send with has not expired for good.
+    if !live && sending_key(keys, date).map(|key| key.id) != Some(id) {
+        return Err(Rejection::KeyLifetime { id });
+    }
+    let ours = digest_len(key.algorithm);
+    if usize::from(length) != ours {
+        return Err(Rejection::DigestLength { id, theirs: length.into(), ours });
+    }
+    let authentic = envelope.trailer.get(..ours).is_some_and(|theirs| digest(key, envelope.bytes).ct_eq(theirs).into());
+    if authentic { Ok(u32::from_be_bytes(sequence)) } else { Err(Rejection::Digest { id }) }
+}
+
+fn password(auth: Option<&Authentication>) -> [u8; 8] {
+    padded(auth.and_then(|auth| auth.password.as_ref()).map_or(&[], |password| password.expose()))
+}
+
+fn padded<const N: usize>(secret: &[u8]) -> [u8; N] {
+    std::array::from_fn(|at| secret.get(at).copied().unwrap_or(0))
+}
+
+fn digest(key: &Key, packet: &[u8]) -> Vec<u8> {
+    let secret = key.secret.as_ref().map_or(&[][..], |secret| secret.expose());
+    match key.algorithm {
+        Algorithm::Md5 => Md5::new().chain_update(packet).chain_update(padded::<16>(secret)).finalize().to_vec(),
+        Algorithm::HmacSha1 => hmac_digest::<sha1::Sha1>(secret, packet),
+        Algorithm::HmacSha256 => hmac_digest::<sha2::Sha256>(secret, packet),
+        Algorithm::HmacSha384 => hmac_digest::<sha2::Sha384>(secret, packet),
+        Algorithm::HmacSha512 => hmac_digest::<sha2::Sha512>(secret, packet),
+    }
+}
+
+/// RFC 5709 §3.3.
+fn hmac_digest<H: Digest + EagerHash>(secret: &[u8], packet: &[u8]) -> Vec<u8> {
+    const APAD: [u8; 4] = 0x878f_e1f3_u32.to_be_bytes();
+    let length = <H as Digest>::output_size();
+    // (1): unlike plain HMAC, a key is hashed as soon as it is longer than the digest.
+    let key = if secret.len() > length { H::digest(secret).to_vec() } else { secret.to_vec() };
+    let mut block = hmac::digest::Key::<Hmac<H>>::default();
+    block[..key.len()].copy_from_slice(&key);
+    Hmac::<H>::new(&block).chain_update(packet).chain_update(APAD.repeat(length / 4)).finalize().into_bytes().to_vec()
+}

@@ -1,0 +1,136 @@
+//! What the neighbours' own distances allow: loop-free alternates (RFC 5286) and unequal paths.
+
+use super::OwnLink;
+use super::graph::{Edge, Graph, Index, ROOT};
+use super::tree::{Anchor, UNREACHABLE, distances_from};
+use crate::net::{Backup, NextHop, NextHops};
+use crate::ospf::wire::Cost;
+use smallvec::SmallVec;
+
+/// Each neighbour costs one more run of Dijkstra's algorithm, so only the nearest are looked at.
+const MOST_NEIGHBORS: usize = 64;
+const FULL_WEIGHT: u64 = 256;
+
+/// One way to hand a packet to a neighbouring router.
+#[derive(Clone, Debug)]
+struct Exit {
+    hop: NextHop,
+    neighbor: Index,
+    cost: Cost,
+    /// The network crossed, unless the link is point-to-point.
+    lan: Option<Index>,
+    /// §3.5: the link has the highest metric in one direction.
+    costed_out: bool,
+    /// Which of the tables holds the neighbour's distances.
+    table: Option<usize>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Exits {
+    exits: Vec<Exit>,
+    tables: Vec<(Index, Vec<Cost>)>,
+}
+
+/// An exit, with its neighbour's distance to every vertex and to the destination at hand.
+struct Onward<'a> {
+    exit: &'a Exit,
+    distances: &'a [Cost],
+    rest: Cost,
+}
+
+impl Exits {
+    pub fn new(graph: &Graph, own: &[OwnLink]) -> Self {
+        let mut exits = Vec::new();
+        for edge in graph.edges(ROOT) {
+            let (own, to) = (&own[usize::from(edge.link)], edge.to as Index);
+            let exit = |via, neighbor, lan, back: u16| {
+                let costed_out = [edge.cost, back].contains(&u16::MAX);
+                Exit {
+                    hop: NextHop::new(own.interface, via),
+                    neighbor,
+                    cost: edge.cost.into(),
+                    lan,
+                    costed_out,
+                    table: None,
+                }
+            };
+            if graph.is_network(to) {
+                for neighbor in graph.edges(to).iter().map(|member| member.to as Index).filter(|member| *member != ROOT)
+                {
+                    exits.extend(
+                        graph.between(neighbor, to).map(|back| exit(Some(back.data), neighbor, Some(to), back.cost)),
+                    );
+                }
+            } else {
+                exits.push(exit(
+                    own.gateway,
+                    to,
+                    None,
+                    graph.between(to, ROOT).map(|back| back.cost).min().unwrap_or(u16::MAX),
+                ));
+            }
+        }
+        exits.sort_by_key(|exit| (exit.cost, exit.hop));
+        let mut tables: Vec<(Index, Vec<Cost>)> = Vec::new();
+        let several = exits.len() > 1;
+        for exit in exits.iter_mut().filter(|exit| several && !exit.costed_out) {
+            exit.table = tables.iter().position(|(neighbor, _)| *neighbor == exit.neighbor);
+            if exit.table.is_none() && tables.len() < MOST_NEIGHBORS {
+                exit.table = Some(tables.len());
+                tables.push((exit.neighbor, distances_from(graph, exit.neighbor, |_, _: &Edge, _| {})));
+            }
+        }
+        Self { exits, tables }
+    }
+
+    /// §6.1: a destination is as near as the nearest of the routers that advertise it.
+    fn onward<'a>(&'a self, anchors: &'a [Anchor]) -> impl Iterator<Item = Onward<'a>> {
+        self.exits.iter().filter_map(|exit| {
+            let distances = &self.tables[exit.table?].1;
+            let rest = anchors.iter().map(|anchor| distances[anchor.vertex] + anchor.cost).min()?;
+            (rest != UNREACHABLE).then_some(Onward { exit, distances, rest })
+        })
+    }
+
+    /// Adds to the shortest paths every neighbour that is strictly closer, if the path through it
+    /// costs at most `variance` times as much, and weights each by the inverse of its cost.
+    pub fn spread(&self, shortest: &NextHops, best: Cost, anchors: &[Anchor], variance: f64) -> NextHops {
+        let longer = self.onward(anchors).filter(|onward| onward.rest < best && !shortest.contains(&onward.exit.hop));
+        let longer = longer.map(|onward| (onward.exit.hop, onward.exit.cost + onward.rest));
+        let longer = longer.filter(|(_, cost)| f64::from(cost.0) <= variance * f64::from(best.0));
+        let weight = |cost: Cost| {
+            ((FULL_WEIGHT * u64::from(best.0) + u64::from(cost.0) / 2) / u64::from(cost.0.max(1))).clamp(1, FULL_WEIGHT)
+                as u16
+        };
+        let mut hops: Vec<NextHop> = longer.map(|(hop, cost)| NextHop { weight: weight(cost), ..hop }).collect();
+        if hops.is_empty() {
+            return shortest.clone();
+        }
+        hops.truncate(NextHops::LIMIT - shortest.len());
+        hops.extend(shortest.iter().map(|hop| NextHop { weight: FULL_WEIGHT as u16, ..*hop }));
+        let shift = hops.iter().map(|hop| hop.weight.trailing_zeros()).min().unwrap_or(0);
+        hops.into_iter().map(|hop| NextHop { weight: hop.weight >> shift, ..hop }).collect()
+    }
+
+    /// The best alternate for when all of `used` have failed. With `never_upstream`, only a
+    /// neighbour that cannot be sharing its own load with us will do.
+    pub fn backup(&self, used: &NextHops, best: Cost, anchors: &[Anchor], never_upstream: bool) -> Option<Backup> {
+        let is_used =
+            |exit: &&Exit| used.iter().any(|hop| (hop.interface, hop.via) == (exit.hop.interface, exit.hop.via));
+        let primaries: SmallVec<[&Exit; 4]> = self.exits.iter().filter(is_used).collect();
+        let alternates =
+            self.onward(anchors).filter(|onward| used.iter().all(|hop| hop.interface != onward.exit.hop.interface));
+        let ranked = alternates.filter_map(|Onward { exit, distances, rest }| {
+            // Whether the neighbour's paths keep clear of a vertex on the primary path.
+            let avoids =
+                |vertex: Index, primary: &Exit| rest < distances[vertex] + Cost(best.0.saturating_sub(primary.cost.0));
+            // Inequalities 1 and 4.
+            let loop_free = rest < distances[ROOT] + best && (rest <= best || !never_upstream);
+            let protects_link = primaries.iter().all(|primary| primary.lan.is_none_or(|lan| avoids(lan, primary)));
+            // Inequality 3.
+            let protects_node = primaries.iter().all(|primary| avoids(primary.neighbor, primary));
+            (loop_free && protects_link).then_some((!protects_node, rest >= best, exit.cost + rest, exit.hop))
+        });
+        ranked.min().map(|(link_only, _, _, hop)| Backup { hop, protects_node: !link_only })
+    }
+}

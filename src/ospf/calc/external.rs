@@ -1,0 +1,132 @@
+//! Routes to destinations outside the domain (§16.4, RFC 3101 §2.5).
+
+use super::Calculation;
+use super::internal::{Reach, View};
+use crate::config::{AreaType, MetricType, OspfConfig};
+use crate::net::{AreaId, Route, RouteType, RouterId};
+use crate::ospf::database::{Database, Scope};
+use crate::ospf::wire::{Body, Cost, ExternalLsa, ExternalRoute, LsType, Options, RouterFlags};
+use ipnet::Ipv4Net;
+use smallvec::SmallVec;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+/// One router's external LSA for a prefix, less the prefix itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Offer {
+    pub router: RouterId,
+    /// The area of a type-7 LSA.
+    pub nssa: Option<AreaId>,
+    /// The P bit.
+    pub propagate: bool,
+    /// Its mask only tells a default route (zero) from any other (all ones).
+    pub body: ExternalLsa,
+}
+
+pub type Offers = SmallVec<[Offer; 2]>;
+
+/// An external route, with the LSA that was installed for it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct External {
+    pub route: Arc<Route>,
+    pub offer: Offer,
+}
+
+/// (6b) and (6c). Lower is better.
+type Rank = (MetricType, Option<Cost>, bool);
+
+impl Calculation {
+    /// Steps (1) and (2).
+    pub fn offers(&self, database: &Database, prefix: Ipv4Net) -> Offers {
+        let nssas = self
+            .root
+            .areas
+            .keys()
+            .filter(|area| **area != AreaId::BACKBONE)
+            .map(|area| (Scope::Area(*area), LsType::NSSA, Some(*area)));
+        let mut offers = Offers::new();
+        for (scope, ls_type, nssa) in [(Scope::As, LsType::EXTERNAL, None)].into_iter().chain(nssas) {
+            for lsa in database.live_for(scope, ls_type, prefix) {
+                let (header, Ok(Body::External(mut body))) = (lsa.header(), lsa.body()) else { continue };
+                body.mask = if prefix.prefix_len() == 0 { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::BROADCAST };
+                let (router, propagate) =
+                    (header.key.advertising_router, nssa.is_some() && header.options.has(Options::NSSA));
+                if router != self.root.router_id {
+                    offers.push(Offer { router, nssa, propagate, body });
+                }
+            }
+        }
+        offers
+    }
+
+    pub fn external_route(&self, config: &OspfConfig, database: &Database, offers: &[Offer]) -> Option<(Route, Offer)> {
+        let (_, installed) = self.view(&self.default, config, database).external(offers)?;
+        let route = self.in_every_topology(config, database, |view| view.external(offers).map(|(reach, _)| reach))?;
+        Some((Route { tag: installed.body.route.tag, ..route }, installed.clone()))
+    }
+}
+
+impl View<'_> {
+    fn external<'a>(&self, offers: &'a [Offer]) -> Option<(Reach, &'a Offer)> {
+        let mut usable: Vec<(Rank, Reach, ExternalRoute, &Offer)> =
+            offers.iter().filter_map(|offer| self.weigh(offer)).collect();
+        let best = usable.iter().map(|(rank, ..)| *rank).min()?;
+        let rivals = usable.iter().filter(|(rank, ..)| (rank.0, rank.1) == (best.0, best.1)).count();
+        usable.retain(|(rank, ..)| *rank == best);
+        // (6d), then (6e).
+        let preference = |offer: &Offer| std::cmp::Reverse((offer.propagate, offer.nssa.is_none(), offer.router));
+        let installed = usable.iter().min_by_key(|(_, reach, _, offer)| (reach.cost, preference(offer)))?.3;
+        let mut reach = usable.iter().map(|(_, reach, ..)| reach.clone()).reduce(Reach::merged)?;
+        // RFC 5286 §2 (c) and (d): two border routers could pass the packet between their areas.
+        if let Some(tree) =
+            self.plane.trees.get(&reach.area).filter(|tree| reach.area != AreaId::BACKBONE && tree.border_routers > 1)
+        {
+            let is_inside = |offer: &Offer| {
+                tree.reachable_router(offer.router).map(|vertex| !tree.flags(vertex).has(RouterFlags::BORDER))
+            };
+            let inside: Vec<_> = usable.iter().filter_map(|(.., offer)| is_inside(offer)).collect();
+            if !inside.is_empty() && (inside.len() < rivals || inside.contains(&false)) {
+                reach.anchors.clear();
+            }
+        }
+        Some((reach, installed))
+    }
+
+    /// Steps (3) to (5) for one LSA.
+    fn weigh<'a>(&self, offer: &'a Offer) -> Option<(Rank, Reach, ExternalRoute, &'a Offer)> {
+        let route = offer.body.route_in(self.plane.topology)?;
+        let mut reach = match offer.nssa {
+            None => self.boundary(offer.router)?,
+            Some(area) => {
+                let unwanted = !offer.propagate || self.config.area(area).no_summary;
+                let refused = offer.body.mask.is_unspecified() && self.root.is_border() && unwanted;
+                self.boundary_in(area, offer.router)
+                    .filter(|reach| reach.route_type == RouteType::IntraArea && !refused)?
+            }
+        };
+        if let Some(address) = route.forwarding_address {
+            let is_ours = self
+                .root
+                .areas
+                .values()
+                .flat_map(|area| &area.links)
+                .any(|own| own.link.data == address || (own.link.id == address && own.link.metric == 0));
+            reach = self.address(address).filter(|_| !is_ours)?;
+            let through_right_area = match offer.nssa {
+                None => self.config.area(reach.area).r#type == AreaType::Normal,
+                Some(area) => reach.area == area && reach.route_type == RouteType::IntraArea,
+            };
+            through_right_area.then_some(())?;
+        }
+        let second_choice = self.is_second_choice(&reach);
+        reach.advertisers = [offer.router].into_iter().collect();
+        if route.metric_type == MetricType::One {
+            reach.route_type = RouteType::External1;
+            reach.cost = reach.cost + route.metric;
+            reach.anchors.iter_mut().for_each(|anchor| anchor.cost = anchor.cost + route.metric);
+        } else {
+            (reach.route_type, reach.type2_cost) = (RouteType::External2, Some(route.metric));
+        }
+        Some(((route.metric_type, reach.type2_cost, second_choice), reach, route, offer))
+    }
+}

@@ -1,0 +1,223 @@
+//! Paths inside the domain: intra-area (§16.1), inter-area (§16.2) and through transit areas (§16.3).
+
+use super::graph::ROOT;
+use super::tree::{Anchor, Tree};
+use super::{Plane, Root, VIRTUAL};
+use crate::config::{AreaType, OspfConfig, Range};
+use crate::net::{AreaId, NextHops, Path, RouteType, RouterId, Target};
+use crate::ospf::database::{Database, Scope};
+use crate::ospf::wire::{Body, Cost, LsType, Lsa, RouterFlags};
+use ipnet::Ipv4Net;
+use smallvec::SmallVec;
+use std::cmp::{Ordering, Reverse};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+/// What the calculation of one topology reads.
+pub struct View<'a> {
+    pub root: &'a Root,
+    pub plane: &'a Plane,
+    pub config: &'a OspfConfig,
+    pub database: &'a Database,
+}
+
+/// The shortest paths to a destination.
+#[derive(Clone, Debug)]
+pub struct Reach {
+    pub route_type: RouteType,
+    pub area: AreaId,
+    pub cost: Cost,
+    pub type2_cost: Option<Cost>,
+    pub hops: NextHops,
+    pub advertisers: SmallVec<[RouterId; 4]>,
+    /// Where the area's routers send such packets, the dearer places too. Empty when one area's
+    /// tree does not tell, and no alternate is safe.
+    pub anchors: SmallVec<[Anchor; 2]>,
+}
+
+#[derive(Clone, Copy)]
+enum Destination {
+    Network(Ipv4Net),
+    Boundary(RouterId),
+}
+
+impl Reach {
+    /// Keeps the cheaper of two, or both at one cost.
+    pub fn merged(mut self, mut other: Self) -> Self {
+        let anchors = match self.area == other.area && !self.anchors.is_empty() && !other.anchors.is_empty() {
+            true => self.anchors.iter().chain(&other.anchors).copied().collect(),
+            false if self.cost == other.cost => SmallVec::new(),
+            false => std::mem::take(if self.cost < other.cost { &mut self.anchors } else { &mut other.anchors }),
+        };
+        match self.cost.cmp(&other.cost) {
+            Ordering::Less => {}
+            Ordering::Greater => self = other,
+            Ordering::Equal => {
+                self.hops = self.hops.union(&other.hops);
+                self.advertisers.extend(other.advertisers);
+                self.advertisers.sort_unstable();
+                self.advertisers.dedup();
+            }
+        }
+        Self { anchors, ..self }
+    }
+
+    /// §16.4.1.
+    pub fn is_inside_non_backbone_area(&self) -> bool {
+        self.route_type == RouteType::IntraArea && self.area != AreaId::BACKBONE
+    }
+}
+
+fn through(tree: &Tree, area: AreaId, route_type: RouteType, anchor: Anchor) -> Reach {
+    Reach {
+        route_type,
+        area,
+        cost: tree.distance(anchor.vertex) + anchor.cost,
+        type2_cost: None,
+        hops: tree.hops(anchor.vertex).clone(),
+        advertisers: [tree.graph.vertices[anchor.vertex].advertiser].into_iter().collect(),
+        anchors: [anchor].into_iter().collect(),
+    }
+}
+
+impl View<'_> {
+    pub fn network(&self, prefix: Ipv4Net) -> Option<Reach> {
+        let destination = Destination::Network(prefix);
+        let inter_area = || {
+            // §16.2 (3).
+            let is_our_range =
+                self.plane.ranges.range((prefix, AreaId(0))..=(prefix, AreaId(u32::MAX))).next().is_some();
+            let trees = self.plane.trees.iter().filter(|(area, _)| !is_our_range && self.reads_summaries(**area));
+            trees.filter_map(|(area, tree)| self.summarized(*area, tree, destination)).reduce(Reach::merged)
+        };
+        self.through_transit_areas(self.intra_area(prefix).or_else(inter_area)?, destination)
+    }
+
+    fn intra_area(&self, prefix: Ipv4Net) -> Option<Reach> {
+        let reaches = self.plane.trees.iter().flat_map(|(area, tree)| {
+            tree.anchors(prefix).map(move |anchor| {
+                let reach = through(tree, *area, RouteType::IntraArea, anchor);
+                if anchor.vertex == ROOT { Reach { hops: tree.direct_hops(prefix), ..reach } } else { reach }
+            })
+        });
+        reaches.reduce(Reach::merged)
+    }
+
+    /// RFC 3509 §2.2 (2).
+    fn reads_summaries(&self, area: AreaId) -> bool {
+        area == AreaId::BACKBONE || !(self.root.is_border() && self.root.backbone_connection)
+    }
+
+    /// §16.2 (1), (2), (4) and (7), for one area's summary-LSAs.
+    fn summarized(&self, area: AreaId, tree: &Tree, destination: Destination) -> Option<Reach> {
+        let reach = |lsa: &Lsa| {
+            let vertex = tree.reachable_router(lsa.key().advertising_router)?;
+            let Ok(Body::Summary(summary)) = lsa.body() else { return None };
+            let anchor = Anchor { vertex, cost: summary.metric_in(self.plane.topology)? };
+            (vertex != ROOT && tree.flags(vertex).has(RouterFlags::BORDER))
+                .then(|| through(tree, area, RouteType::InterArea, anchor))
+        };
+        match destination {
+            Destination::Network(prefix) => self
+                .database
+                .live_for(Scope::Area(area), LsType::SUMMARY, prefix)
+                .filter_map(reach)
+                .reduce(Reach::merged),
+            Destination::Boundary(id) => self
+                .database
+                .live_with_id(Scope::Area(area), LsType::ASBR_SUMMARY, id.0)
+                .filter_map(reach)
+                .reduce(Reach::merged),
+        }
+    }
+
+    /// §16.3. `None` if only unresolved virtual next hops are left.
+    fn through_transit_areas(&self, mut reach: Reach, destination: Destination) -> Option<Reach> {
+        if reach.area != AreaId::BACKBONE {
+            return Some(reach);
+        }
+        for (area, tree) in self.plane.trees.iter().filter(|(_, tree)| tree.is_transit) {
+            let Some(better) = self.summarized(*area, tree, destination).filter(|other| other.cost <= reach.cost)
+            else {
+                continue;
+            };
+            reach.hops = if better.cost == reach.cost { reach.hops.union(&better.hops) } else { better.hops };
+            reach.cost = better.cost;
+            reach.anchors.clear();
+        }
+        reach.hops = reach.hops.filtered(|hop| hop.interface != VIRTUAL);
+        (!reach.hops.is_empty()).then_some(reach)
+    }
+
+    /// The routing table's entry for an AS boundary router in one area.
+    pub fn boundary_in(&self, area: AreaId, router: RouterId) -> Option<Reach> {
+        let tree = self.plane.trees.get(&area).filter(|_| router != self.root.router_id)?;
+        let reach = match tree.reachable_router(router).filter(|vertex| tree.flags(*vertex).has(RouterFlags::BOUNDARY))
+        {
+            Some(vertex) => through(tree, area, RouteType::IntraArea, Anchor { vertex, cost: Cost(0) }),
+            None if self.reads_summaries(area) => self.summarized(area, tree, Destination::Boundary(router))?,
+            None => return None,
+        };
+        self.through_transit_areas(reach, Destination::Boundary(router))
+    }
+
+    /// §16.4 (3): the preferred entry.
+    pub fn boundary(&self, router: RouterId) -> Option<Reach> {
+        let areas = self.plane.trees.keys().filter(|area| self.config.area(**area).r#type == AreaType::Normal);
+        areas
+            .filter_map(|area| self.boundary_in(*area, router))
+            .min_by_key(|reach| (self.is_second_choice(reach), reach.cost, Reverse(reach.area)))
+    }
+
+    /// §16.4.1.
+    pub fn is_second_choice(&self, reach: &Reach) -> bool {
+        !self.config.rfc1583_compatibility && !reach.is_inside_non_backbone_area()
+    }
+
+    /// The longest match among the internal routes, with the address as gateway if it is on a link of ours.
+    pub fn address(&self, address: Ipv4Addr) -> Option<Reach> {
+        let mut reach = (0..=32).rev().find_map(|length| self.network(Ipv4Net::new_assert(address, length).trunc()))?;
+        if reach.hops.iter().any(|hop| hop.via.is_none()) {
+            reach.hops = reach
+                .hops
+                .iter()
+                .filter(|hop| hop.via.is_none())
+                .map(|hop| crate::net::NextHop { via: Some(address), ..*hop })
+                .collect();
+            reach.anchors.clear();
+        }
+        Some(reach)
+    }
+
+    /// §12.4.3: a range covers only the networks that are reached in its own area.
+    pub fn active_ranges(&self) -> BTreeMap<(Ipv4Net, AreaId), Cost> {
+        let mut active = BTreeMap::new();
+        for (&area, tree) in &self.plane.trees {
+            let ranges = &self.config.area(area).ranges;
+            for (prefix, range) in tree.prefixes().filter_map(|prefix| Some((prefix, Range::covering(ranges, prefix)?)))
+            {
+                if let Some(reach) = self.network(prefix).filter(|reach| reach.area == area) {
+                    let cost: &mut Cost = active.entry((range.prefix.0, area)).or_default();
+                    *cost = range.cost.map_or(reach.cost.max(*cost), Cost);
+                }
+            }
+        }
+        active
+    }
+
+    /// Adds the longer paths and the alternate that the configuration asks for.
+    pub fn path(&self, reach: &Reach) -> Path {
+        let (mut hops, mut backup) = (reach.hops.clone(), None);
+        let has_gateways = hops.iter().all(|hop| hop.via.is_some());
+        if let Some(tree) = self.plane.trees.get(&reach.area).filter(|_| has_gateways && !reach.anchors.is_empty()) {
+            if let Some(variance) = self.config.variance {
+                hops = tree.exits.spread(&hops, reach.cost, &reach.anchors, variance);
+            }
+            if self.config.fast_reroute {
+                backup = tree.exits.backup(&hops, reach.cost, &reach.anchors, self.config.variance.is_some());
+            }
+        }
+        let cost = reach.type2_cost.unwrap_or(reach.cost).0;
+        Path { target: Target::Forward(hops), backup, cost, forward_cost: reach.type2_cost.map(|_| reach.cost.0) }
+    }
+}

@@ -1,0 +1,178 @@
+//! The shortest-path tree of one area (§16.1), with its next hops (§16.1.1).
+
+use super::alternates::Exits;
+use super::graph::{Edge, Graph, Index, ROOT};
+use super::{OwnLink, Root, VIRTUAL};
+use crate::config::OspfConfig;
+use crate::net::{AreaId, NextHop, NextHops, RouterId, TopologyId};
+use crate::ospf::database::Database;
+use crate::ospf::wire::{Cost, RouterFlags};
+use ipnet::Ipv4Net;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::net::Ipv4Addr;
+
+pub const UNREACHABLE: Cost = Cost(u32::MAX);
+
+/// A vertex that leads to a destination, and what the rest of the way costs.
+#[derive(Clone, Copy, Debug)]
+pub struct Anchor {
+    pub vertex: Index,
+    pub cost: Cost,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tree {
+    pub graph: Graph,
+    /// TransitCapability.
+    pub is_transit: bool,
+    pub(super) border_routers: usize,
+    pub(super) exits: Exits,
+    own: Vec<OwnLink>,
+    distances: Vec<Cost>,
+    hops: Vec<NextHops>,
+    parents: Vec<u32>,
+}
+
+/// Dijkstra's algorithm. `relaxed` hears of each edge that gives a shortest path so far, and whether it ties.
+pub fn distances_from(graph: &Graph, source: Index, mut relaxed: impl FnMut(Index, &Edge, bool)) -> Vec<Cost> {
+    let mut distances = vec![UNREACHABLE; graph.vertices.len()];
+    let mut done = vec![false; graph.vertices.len()];
+    // (3): at one distance, networks come before routers.
+    let mut candidates = BinaryHeap::from([Reverse((Cost(0), true, source as u32))]);
+    distances[source] = Cost(0);
+    while let Some(Reverse((distance, _, from))) = candidates.pop() {
+        let from = from as Index;
+        if std::mem::replace(&mut done[from], true) {
+            continue;
+        }
+        for edge in graph.edges(from) {
+            let (to, through) = (edge.to as Index, distance + edge.cost.into());
+            // (2c) and (2d).
+            if !done[to] && through <= distances[to] && through < UNREACHABLE {
+                let ties = std::mem::replace(&mut distances[to], through) == through;
+                relaxed(from, edge, ties);
+                if !ties {
+                    candidates.push(Reverse((through, !graph.is_network(to), edge.to)));
+                }
+            }
+        }
+    }
+    distances
+}
+
+impl Tree {
+    pub(super) fn new(
+        root: &Root,
+        area: AreaId,
+        topology: TopologyId,
+        config: &OspfConfig,
+        database: &Database,
+    ) -> Self {
+        let own = &root.areas[&area];
+        let mut graph = Graph::new(root, own, area, topology, database);
+        let mut hops = vec![NextHops::default(); graph.vertices.len()];
+        let mut parents = vec![0; graph.vertices.len()];
+        let distances = distances_from(&graph, ROOT, |from, edge, ties| {
+            let to = edge.to as Index;
+            let new = next_hops(&graph, &own.links, from, &hops[from], edge);
+            if !ties {
+                parents[to] = from as u32;
+            }
+            hops[to] = if ties { hops[to].union(&new) } else { new };
+        });
+        let networks =
+            graph.vertices.iter().enumerate().filter_map(|(index, vertex)| Some((vertex.network?, index, 0)));
+        graph.stubs.extend(networks);
+        graph.stubs.retain(|(_, vertex, _)| distances[*vertex] != UNREACHABLE);
+        graph.stubs.sort_unstable();
+        // RFC 5286 §2 (a).
+        let wants_exits = (config.fast_reroute || config.variance.is_some()) && !graph.has_virtual_links;
+        let exits = if wants_exits { Exits::new(&graph, &own.links) } else { Exits::default() };
+        let mut tree = Self { graph, own: own.links.clone(), distances, hops, parents, exits, ..Self::default() };
+        let count = |flag| tree.routers().filter(|router| tree.flags(*router).has(flag)).count();
+        (tree.is_transit, tree.border_routers) =
+            (area != AreaId::BACKBONE && count(RouterFlags::VIRTUAL_LINK) > 0, count(RouterFlags::BORDER));
+        tree
+    }
+
+    pub fn distance(&self, vertex: Index) -> Cost {
+        self.distances[vertex]
+    }
+
+    pub fn is_reachable(&self, vertex: Index) -> bool {
+        self.distances[vertex] != UNREACHABLE
+    }
+
+    pub fn hops(&self, vertex: Index) -> &NextHops {
+        &self.hops[vertex]
+    }
+
+    pub fn flags(&self, vertex: Index) -> RouterFlags {
+        self.graph.vertices[vertex].flags
+    }
+
+    pub fn reachable_router(&self, id: RouterId) -> Option<Index> {
+        self.graph.router(id).filter(|vertex| self.is_reachable(*vertex))
+    }
+
+    /// The reachable routers, this one included.
+    pub fn routers(&self) -> impl Iterator<Item = Index> {
+        (0..self.distances.len()).filter(|vertex| self.is_reachable(*vertex) && !self.graph.is_network(*vertex))
+    }
+
+    pub(super) fn prefixes(&self) -> impl Iterator<Item = Ipv4Net> {
+        self.graph.stubs.iter().map(|(prefix, ..)| *prefix)
+    }
+
+    /// The reachable vertices that have the network attached.
+    pub(super) fn anchors(&self, prefix: Ipv4Net) -> impl Iterator<Item = Anchor> {
+        let from = &self.graph.stubs[self.graph.stubs.partition_point(|(other, ..)| *other < prefix)..];
+        from.iter()
+            .take_while(move |(other, ..)| *other == prefix)
+            .map(|&(_, vertex, cost)| Anchor { vertex, cost: cost.into() })
+    }
+
+    /// The way onto a stub network of our own.
+    pub(super) fn direct_hops(&self, prefix: Ipv4Net) -> NextHops {
+        let is_it = |own: &&OwnLink| {
+            own.gateway.is_none() && crate::net::masked_prefix(own.link.id, own.link.data) == Some(prefix)
+        };
+        self.own.iter().filter(is_it).map(|own| NextHop::new(own.interface, None)).collect()
+    }
+
+    /// One shortest path, from the root to a reachable vertex.
+    pub fn path_to(&self, vertex: Index) -> Vec<Index> {
+        let mut path: Vec<_> =
+            std::iter::successors(Some(vertex), |at| (*at != ROOT).then(|| self.parents[*at] as Index)).collect();
+        path.reverse();
+        path
+    }
+
+    /// A router's address on the link that it is reached by, unless that link is unnumbered.
+    pub fn address_towards_root(&self, vertex: Index) -> Option<Ipv4Addr> {
+        let addresses = self
+            .graph
+            .between(vertex, self.parents[vertex] as Index)
+            .chain(self.graph.edges(vertex))
+            .map(|edge| edge.data);
+        addresses.into_iter().find(|data| data.octets()[0] != 0)
+    }
+}
+
+/// §16.1.1: the next hops to the far end of `edge`, given those to its near end.
+fn next_hops(graph: &Graph, own: &[OwnLink], from: Index, inherited: &NextHops, edge: &Edge) -> NextHops {
+    if from == ROOT {
+        let own = &own[usize::from(edge.link)];
+        return NextHop::new(own.interface, own.gateway).into();
+    }
+    let is_direct = |hop: &NextHop| hop.via.is_none() && hop.interface != VIRTUAL;
+    if !inherited.iter().any(is_direct) {
+        return inherited.clone();
+    }
+    let (direct, mut hops): (Vec<NextHop>, Vec<NextHop>) = inherited.iter().partition(|hop| is_direct(hop));
+    for back in graph.between(edge.to as Index, from) {
+        hops.extend(direct.iter().map(|hop| NextHop::new(hop.interface, Some(back.data))));
+    }
+    hops.into_iter().collect()
+}

@@ -1,0 +1,173 @@
+//! Sending (§9.5) and receiving (§10.5) Hello packets.
+
+use super::interface::{Interface, InterfaceState};
+use super::neighbor::{Neighbor, NeighborEvent, NeighborState};
+use super::receive::Sender;
+use super::rejection::Rejection;
+use super::wire::{ALL_SPF_ROUTERS, Hello, Options, Packet};
+use crate::config::NetworkType;
+use crate::net::Time;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+const MOST_NEIGHBORS: usize = 1024;
+/// The least time between two hellos that are sent ahead of schedule.
+const HURRY_GAP: Duration = Duration::from_millis(50);
+
+fn area_type_name(options: Options) -> &'static str {
+    match (options.has(Options::EXTERNAL), options.has(Options::NSSA)) {
+        (true, false) => "normal",
+        (false, false) => "stub",
+        (false, true) => "nssa",
+        (true, true) => "invalid",
+    }
+}
+
+impl Interface {
+    /// Brings the next Hello forward, because it has news.
+    pub(super) fn hurry_hello(&mut self, now: Time) {
+        let soonest = self.last_hurried.map_or(now, |last| now.max(last + HURRY_GAP));
+        if self.hello_timer.is_some_and(|at| soonest < at) {
+            (self.hello_timer, self.last_hurried) = (Some(soonest), Some(soonest));
+        }
+    }
+
+    pub(super) fn send_hellos(&mut self, now: Time) {
+        self.hello_timer = Some(now + self.config().hello());
+        let hello = self.hello();
+        for destination in self.hello_destinations(now) {
+            self.outbox.push_front((destination, Packet::Hello(hello.clone())));
+        }
+    }
+
+    /// A Hello that lists nobody, which makes neighbours drop the adjacency without waiting.
+    pub(super) fn send_goodbye(&mut self, now: Time) {
+        let hello = Hello { neighbors: Vec::new(), designated: None, backup: None, ..self.hello() };
+        for destination in self.hello_destinations(now) {
+            self.outbox.push_back((destination, Packet::Hello(hello.clone())));
+        }
+    }
+
+    fn hello(&self) -> Hello {
+        let heard = self.neighbors.iter().filter(|neighbor| neighbor.state >= NeighborState::Init);
+        Hello {
+            mask: if self.settings.unnumbered { Ipv4Addr::UNSPECIFIED } else { self.settings.address.subnet.netmask() },
+            hello_interval: self.config().hello_seconds(),
+            options: self.options(),
+            priority: self.config().priority,
+            dead_interval: self.config().dead_seconds(),
+            designated: self.designated,
+            backup: self.backup,
+            neighbors: heard.map(|neighbor| neighbor.router_id).collect(),
+        }
+    }
+
+    fn hello_destinations(&mut self, now: Time) -> Vec<Ipv4Addr> {
+        let network = self.config().network;
+        if matches!(network, NetworkType::Broadcast | NetworkType::PointToPoint) {
+            return vec![self.settings.remote.unwrap_or(ALL_SPF_ROUTERS)];
+        }
+        // Without a list of neighbours, a point-to-multipoint network finds them by multicast.
+        let multicast = network == NetworkType::PointToMultipoint && self.config().neighbors.is_empty();
+        let mut destinations = Vec::from_iter(multicast.then_some(ALL_SPF_ROUTERS));
+        let next_poll = now + Duration::from_secs(self.config().poll_interval.into());
+        for index in 0..self.neighbors.len() {
+            let neighbor = &self.neighbors[index];
+            let wanted = if network == NetworkType::Nbma {
+                self.greets_on_nbma(neighbor)
+            } else {
+                !multicast || neighbor.unicast
+            };
+            if wanted && (neighbor.state != NeighborState::Down || neighbor.next_poll <= now) {
+                destinations.push(neighbor.address);
+                self.neighbors[index].next_poll = next_poll;
+            }
+        }
+        destinations
+    }
+
+    /// §9.5.1.
+    fn greets_on_nbma(&self, neighbor: &Neighbor) -> bool {
+        match self.config().priority {
+            0 => self.is_designated_or_backup(neighbor.address),
+            _ => neighbor.priority > 0 || self.is_designated_or_backup(self.address()),
+        }
+    }
+
+    fn check_hello(&self, hello: &Hello) -> Result<(), Rejection> {
+        let (config, mask) = (self.config(), self.settings.address.subnet.netmask());
+        let (theirs, ours) = (area_type_name(hello.options), area_type_name(self.options()));
+        if !self.is_point_to_point() && hello.mask != mask {
+            Err(Rejection::Mask { theirs: hello.mask, ours: mask })
+        } else if hello.hello_interval != config.hello_seconds() {
+            Err(Rejection::HelloInterval { theirs: hello.hello_interval, ours: config.hello_seconds() })
+        } else if hello.dead_interval != config.dead_seconds() {
+            Err(Rejection::DeadInterval { theirs: hello.dead_interval, ours: config.dead_seconds() })
+        } else if theirs != ours {
+            Err(Rejection::AreaType { theirs, ours })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Finds or makes the entry for the sender of a Hello.
+    fn admit(&mut self, now: Time, sender: &Sender) -> Result<usize, Rejection> {
+        let at_address = self.neighbors.iter().position(|neighbor| neighbor.address == sender.address);
+        let index = match (self.find_neighbor(sender).or(at_address), self.neighbors.first()) {
+            (Some(index), _) => index,
+            (None, Some(other)) if self.is_point_to_point() => return Err(Rejection::SecondNeighbor(other.router_id)),
+            (None, _) if self.neighbors.len() >= MOST_NEIGHBORS => {
+                return Err(Rejection::NeighborLimit(MOST_NEIGHBORS));
+            }
+            (None, _) => self.add_neighbor(now, sender.address, 0),
+        };
+        if self.neighbors[index].router_id != sender.router_id {
+            self.neighbor_event(now, index, NeighborEvent::Kill("its address came back with another router ID"));
+        }
+        Ok(index)
+    }
+
+    pub(super) fn receive_hello(&mut self, now: Time, sender: &Sender, hello: &Hello) -> Result<(), Rejection> {
+        self.check_hello(hello)?;
+        let index = self.admit(now, sender)?;
+        let neighbor = &mut self.neighbors[index];
+        // RFC 3623 §3: what a restarting router has forgotten changes nothing here.
+        if neighbor.helped_until.is_some() {
+            neighbor.crypto_sequence = sender.crypto_sequence;
+            self.neighbor_event(now, index, NeighborEvent::HelloReceived);
+            if !hello.neighbors.contains(&self.router_id) {
+                self.hurry_hello(now);
+            }
+            return Ok(());
+        }
+        let own = Some(sender.address);
+        let claims = |neighbor: &Neighbor| (neighbor.priority, neighbor.designated == own, neighbor.backup == own);
+        let (claimed, was_heard) = (claims(neighbor), neighbor.state >= NeighborState::Init);
+        self.links_changed |= neighbor.address != sender.address;
+        (neighbor.router_id, neighbor.address, neighbor.unicast) = (sender.router_id, sender.address, sender.unicast);
+        (neighbor.priority, neighbor.designated, neighbor.backup) = (hello.priority, hello.designated, hello.backup);
+        neighbor.crypto_sequence = sender.crypto_sequence;
+        let claims_changed = claims(neighbor) != claimed;
+        if !was_heard {
+            self.problems.forget(sender.address);
+        }
+
+        self.neighbor_event(now, index, NeighborEvent::HelloReceived);
+        // §9.5.1: an ineligible router answers the eligible ones that it does not greet by itself.
+        let ineligible_on_nbma = self.config().network == NetworkType::Nbma && self.config().priority == 0;
+        if ineligible_on_nbma && hello.priority > 0 && !self.is_designated_or_backup(sender.address) {
+            self.outbox.push_back((sender.address, Packet::Hello(self.hello())));
+        }
+        if !hello.neighbors.contains(&self.router_id) {
+            self.neighbor_event(now, index, NeighborEvent::OneWayReceived);
+            return Ok(());
+        }
+        self.neighbor_event(now, index, NeighborEvent::TwoWayReceived);
+        self.election_due |= claims_changed;
+        let backup_seen = hello.backup == own || (hello.designated == own && hello.backup.is_none());
+        if self.state == InterfaceState::Waiting && backup_seen {
+            self.wait_timer = Some(now);
+        }
+        Ok(())
+    }
+}

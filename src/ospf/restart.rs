@@ -1,0 +1,199 @@
+//! Restarting gracefully (RFC 3623 §2 and §5).
+
+use super::database::Scope;
+use super::instance::Instance;
+use super::interface::{Interface, InterfaceId, InterfaceState};
+use super::lifecycle::Phase;
+use super::wire::{
+    ALL_SPF_ROUTERS, Body, Grace, Hello, LinkType, LsAge, LsType, Lsa, LsaKey, Packet, RouterLink, SequenceNumber,
+};
+use crate::config::NetworkType;
+use crate::net::{AreaId, RouterId, Time};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+const CHECK_GAP: Duration = Duration::from_millis(100);
+/// §5: copies of each grace-LSA after an unplanned outage, when no acknowledgment is awaited.
+const COPIES: usize = 3;
+
+/// While it lasts, the router changes neither its LSAs nor its routes.
+#[derive(Clone, Copy, Debug)]
+pub struct Restart {
+    started: Time,
+    end: Time,
+    next_check: Time,
+}
+
+impl Restart {
+    pub fn deadline(&self) -> Time {
+        self.next_check
+    }
+}
+
+/// How an area compares with our LSAs from before the restart.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Progress {
+    Restored,
+    Waiting,
+    Inconsistent,
+}
+
+impl Instance {
+    pub fn is_restarting(&self) -> bool {
+        self.restart.is_some()
+    }
+
+    fn speaking(&self) -> Vec<InterfaceId> {
+        self.interfaces.values().filter(|interface| interface.speaks()).map(|interface| interface.id).collect()
+    }
+
+    fn grace_lsa(&self, id: InterfaceId, planned: bool) -> Lsa {
+        let (interface, key) = (&self.interfaces[&id], Grace::key(self.router_id));
+        let address = (!interface.is_point_to_point()).then(|| interface.address());
+        let grace = Grace { period: self.config.graceful_restart.grace_period.into(), planned, address };
+        // Taken from the date, as a helper may hold an instance that this process has never seen.
+        let dated = SequenceNumber(SequenceNumber::INITIAL.0 + (self.clock.date % (1 << 30)) as i32);
+        let held = self.database.get(Scope::Link(id), key).and_then(|entry| entry.lsa.header().sequence.next());
+        Lsa::new(key, interface.options(), held.unwrap_or(dated).max(dated), &grace.encode())
+    }
+
+    /// §2.1. The process may end once [`Self::is_acknowledged`].
+    pub fn announce_restart(&mut self, now: Time) {
+        for id in self.speaking() {
+            self.publish(now, Scope::Link(id), self.grace_lsa(id, true));
+        }
+    }
+
+    /// Enters graceful restart. Call it once the interfaces are set, before the first `advance`.
+    pub fn resume(&mut self, now: Time, left: Duration, planned: bool) {
+        tracing::info!("restarting gracefully, for up to {} s", left.as_secs());
+        self.restart = Some(Restart { started: now, end: now + left, next_check: now + CHECK_GAP });
+        self.phase = Phase::Running;
+        for id in self.speaking().into_iter().filter(|_| !planned) {
+            let lsa = self.grace_lsa(id, false);
+            self.publish(now, Scope::Link(id), lsa.clone());
+            let Some(interface) = self.interfaces.get_mut(&id) else { continue };
+            let mut destinations: Vec<_> = interface.neighbors.iter().map(|neighbor| neighbor.address).collect();
+            if destinations.is_empty() && interface.config().network != NetworkType::Nbma {
+                destinations.push(ALL_SPF_ROUTERS);
+            }
+            interface
+                .outbox
+                .extend(destinations.repeat(COPIES).into_iter().map(|to| (to, Packet::Update(vec![lsa.clone()]))));
+        }
+        // Ahead of the first hellos.
+        self.send_pending(now);
+    }
+
+    /// §2.2.
+    pub(super) fn check_restart(&mut self, now: Time) {
+        let Some(restart) = self.restart.as_mut().filter(|restart| restart.next_check <= now) else { return };
+        restart.next_check = now + CHECK_GAP;
+        let Restart { started, end, .. } = *restart;
+        let speaking = self.interfaces.values().filter(|interface| interface.speaks());
+        let areas: BTreeSet<AreaId> = speaking.map(Interface::area).collect();
+        match areas.into_iter().map(|area| self.progress(area, now - started)).max() {
+            Some(Progress::Inconsistent) => self.end_restart(now, "a neighbor is not helping"),
+            Some(Progress::Waiting) if now >= end => self.end_restart(now, "the grace period is over"),
+            Some(Progress::Waiting) => {}
+            // A pending calculation may yet bring up a virtual link.
+            _ if self.backoff.deadline().is_some() && now < end => {}
+            _ => self.end_restart(now, "every adjacency is back"),
+        }
+    }
+
+    fn progress(&self, area: AreaId, waited: Duration) -> Progress {
+        let interfaces =
+            || self.interfaces.values().filter(move |interface| interface.speaks() && interface.area() == area);
+        let neighbors = || interfaces().flat_map(|interface| &interface.neighbors);
+        let Some(links) = self.links_of(area, self.router_id) else {
+            let silent = interfaces().all(|interface| waited > interface.config().dead())
+                && !neighbors().any(|neighbor| neighbor.floods());
+            return match neighbors().any(|neighbor| neighbor.is_full()) {
+                true => Progress::Inconsistent,
+                false if silent => Progress::Restored,
+                false => Progress::Waiting,
+            };
+        };
+        let wait_for = |restored: bool| if restored { Progress::Restored } else { Progress::Waiting };
+        let of_link = |link: &RouterLink| match link.link_type {
+            LinkType::TRANSIT => {
+                let attached =
+                    self.database.live_with_id(Scope::Area(area), LsType::NETWORK, link.id.into()).find_map(|lsa| {
+                        match lsa.body() {
+                            Ok(Body::Network(network)) => Some(network.routers),
+                            _ => None,
+                        }
+                    });
+                let lan = || {
+                    interfaces()
+                        .filter(|interface| interface.address() == link.data)
+                        .flat_map(|interface| &interface.neighbors)
+                };
+                let is_back = |id: &RouterId| {
+                    *id == self.router_id || lan().any(|neighbor| neighbor.router_id == *id && neighbor.is_full())
+                };
+                match attached {
+                    Some(routers) if !routers.contains(&self.router_id) => Progress::Inconsistent,
+                    Some(routers) if link.id == link.data => wait_for(routers.iter().all(is_back)),
+                    _ => wait_for(lan().any(|neighbor| neighbor.address == link.id && neighbor.is_full())),
+                }
+            }
+            kind if kind.leads_to_router() => {
+                let peer = RouterId::from(link.id);
+                let leads =
+                    |link: &RouterLink, to: RouterId| link.link_type.leads_to_router() && RouterId::from(link.id) == to;
+                if self
+                    .links_of(area, peer)
+                    .is_some_and(|theirs| !theirs.iter().any(|back| leads(back, self.router_id)))
+                {
+                    return Progress::Inconsistent;
+                }
+                let full = neighbors().filter(|neighbor| neighbor.router_id == peer && neighbor.is_full()).count();
+                wait_for(full >= links.iter().filter(|link| leads(link, peer)).count())
+            }
+            _ => Progress::Restored,
+        };
+        links
+            .iter()
+            .map(of_link)
+            .chain([wait_for(!neighbors().any(|neighbor| neighbor.is_exchanging()))])
+            .max()
+            .unwrap_or(Progress::Restored)
+    }
+
+    fn links_of(&self, area: AreaId, router: RouterId) -> Option<Vec<RouterLink>> {
+        match self.database.get(Scope::Area(area), LsaKey::router(router)).filter(|entry| entry.is_live())?.lsa.body() {
+            Ok(Body::Router(body)) => Some(body.links),
+            _ => None,
+        }
+    }
+
+    /// §2.3.
+    pub(super) fn end_restart(&mut self, now: Time, cause: &str) {
+        if self.restart.take().is_some() {
+            tracing::info!("the graceful restart has ended: {cause}");
+            for id in self.speaking() {
+                self.publish(now, Scope::Link(id), self.grace_lsa(id, true).at_age(LsAge::MAX));
+            }
+            self.start_over(now, "the graceful restart ended");
+        }
+    }
+}
+
+impl Interface {
+    /// §2 (3), for the backup as well: takes up the role that a neighbour remembers us in.
+    pub(super) fn resume_role(&mut self, now: Time, hello: &Hello) {
+        let remembered = [hello.designated, hello.backup].contains(&Some(self.address()));
+        if self.state == InterfaceState::Waiting && remembered {
+            (self.designated, self.backup) = (hello.designated, hello.backup);
+            // The election keeps the other role only for a neighbour that has been heard to claim it.
+            let heard = |address| {
+                address == self.address() || self.neighbors.iter().any(|neighbor| neighbor.address == address)
+            };
+            if hello.designated.into_iter().chain(hello.backup).all(heard) {
+                self.wait_timer = Some(now);
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The RIB: every candidate for every prefix, in a tree bitmap, and the choice among them.
+
+use crate::net::{Route, RouteType, Target};
+use ipnet::Ipv4Net;
+use prefix_trie::PrefixMap;
+use smallvec::SmallVec;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+/// Who offers a route. Each source has at most one for a prefix; at one distance, the first here wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Source {
+    /// The kernel's local table: this host's own and broadcast addresses.
+    Local,
+    Connected,
+    /// By its distance.
+    Static(u8),
+    Kernel,
+    /// By the instance's slot in the router.
+    Ospf(u8),
+    /// Left in the kernel by an earlier run.
+    Inherited,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Candidate {
+    pub source: Source,
+    pub distance: u8,
+    pub route: Arc<Route>,
+}
+
+impl Candidate {
+    /// Lower wins. Between OSPF instances at one distance, the type and then the cost decide.
+    fn rank(&self) -> (u8, bool, RouteType, u32, Source) {
+        (self.distance, self.source != Source::Local, self.route.route_type, self.route.path.cost, self.source)
+    }
+
+    /// Why it loses to `winner`.
+    pub fn loses_because(&self, winner: &Self) -> String {
+        let (ours, theirs) = (&self.route, &winner.route);
+        if self.distance != winner.distance {
+            format!("its distance is {}, against {}", self.distance, winner.distance)
+        } else if winner.route.path.target == Target::Local {
+            "the address is this router's own".to_owned()
+        } else if ours.route_type != theirs.route_type {
+            format!("at one distance, {} beats {}", theirs.route_type, ours.route_type)
+        } else if ours.path.cost != theirs.path.cost {
+            format!("its cost is {}, against {}", ours.path.cost, theirs.path.cost)
+        } else {
+            "it ties, and its instance comes later".to_owned()
+        }
+    }
+}
+
+/// The candidates for one prefix, best first.
+type Candidates = SmallVec<[Candidate; 1]>;
+
+#[derive(Default)]
+pub struct Rib {
+    prefixes: PrefixMap<Ipv4Net, Candidates>,
+}
+
+impl Rib {
+    /// Replaces or withdraws what `source` offers. Returns whether the choice for the prefix changed.
+    pub fn set(&mut self, prefix: Ipv4Net, source: Source, offer: Option<(u8, Arc<Route>)>) -> bool {
+        let new = offer.map(|(distance, route)| Candidate { source, distance, route });
+        let Some(candidates) = self.prefixes.get_mut(&prefix) else {
+            return new.is_some_and(|new| self.prefixes.insert(prefix, [new].into()).is_none());
+        };
+        let place = candidates.iter().position(|candidate| candidate.source == source);
+        if place.map(|place| &candidates[place]) == new.as_ref() {
+            return false;
+        }
+        candidates.retain(|candidate| candidate.source != source);
+        candidates.extend(new);
+        candidates.sort_by_key(Candidate::rank);
+        let changed = place == Some(0) || candidates.first().is_some_and(|best| best.source == source);
+        if candidates.is_empty() {
+            self.prefixes.remove(&prefix);
+        }
+        changed
+    }
+
+    pub fn len(&self) -> usize {
+        self.prefixes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.prefixes.is_empty()
+    }
+
+    /// Best first.
+    pub fn candidates(&self, prefix: Ipv4Net) -> &[Candidate] {
+        self.prefixes.get(&prefix).map_or(&[], |candidates| candidates)
+    }
+
+    pub fn selected(&self, prefix: Ipv4Net) -> Option<&Candidate> {
+        self.candidates(prefix).first()
+    }
+
+    /// The prefixes that hold `address`, shortest first.
+    pub fn covering(&self, address: Ipv4Addr) -> Vec<(Ipv4Net, &[Candidate])> {
+        self.prefixes.cover(&address.into()).map(|(prefix, candidates)| (prefix, &candidates[..])).collect()
+    }
+
+    /// Every prefix in order, starting after `position`, so that a long walk can be done in slices.
+    pub fn after(&self, position: Option<Ipv4Net>) -> impl Iterator<Item = (Ipv4Net, &[Candidate])> {
+        let walk = match position {
+            Some(position) => self.prefixes.iter_from(&position, false),
+            None => self.prefixes.iter(),
+        };
+        walk.map(|(prefix, candidates)| (prefix, &candidates[..]))
+    }
+}

@@ -1,0 +1,282 @@
+//! The whole control plane without I/O: links, statics, kernel routes and OSPF instances, meeting in the RIB.
+//!
+//! The daemon and the simulator drive the same [`Router`].
+
+mod interfaces;
+mod redistribution;
+mod statics;
+
+pub use interfaces::connected_routes;
+
+use crate::config::Config;
+use crate::net::{IfIndex, Links, Route, RouterId, Time, earliest};
+use crate::ospf::auth::AuthClock;
+use crate::ospf::{Instance, InterfaceId, Received, Transmit};
+use crate::rib::{Candidate, Rib, Source};
+use ipnet::Ipv4Net;
+use statics::Statics;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Prefixes looked at in one go.
+const SLICE: usize = 1024;
+/// How long every adjacency must have stood before routes of an earlier run are taken to be stale.
+const CALM: Duration = Duration::from_secs(3);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("no router ID can be chosen, as no interface has an IPv4 address: set `router-id`")]
+pub struct NoRouterId;
+
+/// An OSPF instance, under the name that it has in the configuration.
+pub struct Named {
+    pub name: String,
+    pub ospf: Instance,
+    /// Gone from the configuration, and withdrawing.
+    retired: bool,
+}
+
+/// A prefix, and the route now chosen for it.
+pub type Change = (Ipv4Net, Option<Candidate>);
+
+pub struct Router {
+    pub config: Arc<Config>,
+    pub links: Links,
+    pub rib: Rib,
+    pub router_id: RouterId,
+    /// By the slot that [`Source::Ospf`] holds. The default instance has slot 0.
+    pub instances: BTreeMap<u8, Named>,
+    statics: Statics,
+    /// A walk over the RIB that applies a new policy, and the last prefix that it saw.
+    review: Option<Option<Ipv4Net>>,
+    /// When the routes of an earlier run go at the latest.
+    inherited_until: Option<Time>,
+    keeps_inherited: bool,
+    changes: Vec<Change>,
+    random: fastrand::Rng,
+}
+
+impl Router {
+    pub fn new(now: Time, config: Arc<Config>, links: Links, seed: u64) -> Result<Self, NoRouterId> {
+        let mut router = Self {
+            router_id: interfaces::router_id(&config, &links)?,
+            statics: Statics::default(),
+            config,
+            links,
+            rib: Rib::default(),
+            instances: BTreeMap::new(),
+            review: None,
+            inherited_until: None,
+            keeps_inherited: true,
+            changes: Vec::new(),
+            random: fastrand::Rng::with_seed(seed),
+        };
+        router.apply_config(now);
+        Ok(router)
+    }
+
+    /// Applies the difference. The caller has seen to it that no router ID changes.
+    pub fn reconfigure(&mut self, now: Time, config: Arc<Config>) {
+        let old = std::mem::replace(&mut self.config, config);
+        if (old.distances, &old.ospf, &old.instances)
+            != (self.config.distances, &self.config.ospf, &self.config.instances)
+        {
+            self.review = Some(None);
+        }
+        self.apply_config(now);
+    }
+
+    fn apply_config(&mut self, now: Time) {
+        let config = self.config.clone();
+        for instance in self.instances.values_mut().filter(|instance| config.instance(&instance.name).is_err()) {
+            instance.retired = true;
+            instance.ospf.configure(now, &instance.ospf.config.clone(), BTreeMap::new());
+        }
+        for (name, ospf) in config.all_instances() {
+            let free = (0..=u8::MAX).find(|slot| !self.instances.contains_key(slot));
+            if let (None, Some(slot)) = (self.instance(name), free) {
+                let ospf =
+                    Instance::new(now, ospf.router_id.unwrap_or(self.router_id), ospf.clone(), self.random.u64(..));
+                self.instances.insert(slot, Named { name: name.to_owned(), ospf, retired: false });
+            }
+        }
+        self.statics.configure(&config);
+        self.apply_links(now);
+    }
+
+    pub fn set_links(&mut self, now: Time, links: Links) {
+        if links != self.links {
+            self.links = links;
+            self.apply_links(now);
+        }
+    }
+
+    fn apply_links(&mut self, now: Time) {
+        self.statics.resolve(&self.links);
+        for instance in self.instances.values_mut().filter(|instance| !instance.retired && !instance.ospf.is_stopped())
+        {
+            let Ok(config) = self.config.instance(&instance.name) else { continue };
+            instance.ospf.configure(
+                now,
+                config,
+                interfaces::settings(&self.config, &instance.name, &self.links, instance.ospf.router_id),
+            );
+        }
+        self.redistribute_own_networks();
+    }
+
+    pub fn instance(&self, name: &str) -> Option<&Instance> {
+        self.instances
+            .values()
+            .find(|instance| instance.name == name && !instance.retired)
+            .map(|instance| &instance.ospf)
+    }
+
+    pub fn ospf(&self) -> impl Iterator<Item = &Instance> {
+        self.instances.values().map(|instance| &instance.ospf)
+    }
+
+    pub fn ospf_mut(&mut self) -> impl Iterator<Item = &mut Instance> {
+        self.instances.values_mut().map(|instance| &mut instance.ospf)
+    }
+
+    pub fn link_name(&self, index: IfIndex) -> String {
+        self.links.get(&index).map_or_else(|| format!("if{}", index.0), |link| link.name.clone())
+    }
+
+    pub fn set_clock(&mut self, clock: AuthClock) {
+        self.ospf_mut().for_each(|ospf| ospf.clock = clock);
+    }
+
+    /// Takes a route that the host has: a local, connected, kernel or inherited one.
+    pub fn set_host_route(&mut self, now: Time, prefix: Ipv4Net, source: Source, route: Option<Arc<Route>>) {
+        if source == Source::Inherited && route.is_some() && self.inherited_until.is_none() {
+            let longest =
+                self.ospf().flat_map(|ospf| ospf.interfaces.values()).map(|interface| interface.config().dead()).max();
+            self.inherited_until = Some(now + longest.unwrap_or_default() + CALM * 2);
+        }
+        self.offer(prefix, source, route);
+    }
+
+    fn offer(&mut self, prefix: Ipv4Net, source: Source, route: Option<Arc<Route>>) {
+        let offer = route.map(|route| (self.distance(source, &route), route));
+        if self.rib.set(prefix, source, offer) {
+            self.changes.push((prefix, self.rib.selected(prefix).cloned()));
+            self.redistribute(prefix);
+        }
+    }
+
+    /// Takes an OSPF packet. Call [`Self::advance`] after one or several.
+    pub fn receive(&mut self, now: Time, received: Received<'_>) {
+        let owner = self
+            .instances
+            .iter()
+            .find(|(_, instance)| instance.ospf.interfaces.contains_key(&InterfaceId::Link(received.interface)));
+        if let Some(instance) = self.instances.get_mut(&owner.map_or(0, |(slot, _)| *slot)) {
+            instance.ospf.receive(now, received);
+        }
+    }
+
+    /// Does what is due, or one slice of it.
+    pub fn advance(&mut self, now: Time) {
+        for (prefix, distance, route) in self.statics.take_slice(SLICE) {
+            self.offer(prefix, Source::Static(distance), route);
+        }
+        for slot in Vec::from_iter(self.instances.keys().copied()) {
+            let Some(instance) = self.instances.get_mut(&slot) else { continue };
+            let was_restarting = instance.ospf.is_restarting();
+            instance.ospf.advance(now);
+            if was_restarting && !instance.ospf.is_restarting() {
+                self.inherited_until = self.inherited_until.map(|_| now);
+            }
+            for (prefix, route) in instance.ospf.take_routes() {
+                self.offer(prefix, Source::Ospf(slot), route);
+            }
+        }
+        self.expire_inherited(now);
+        self.review_slice();
+    }
+
+    /// Routes of an earlier run stand in until this one has learned its own.
+    fn expire_inherited(&mut self, now: Time) {
+        let Some(until) = self.inherited_until else { return };
+        let mut speaking = self.ospf().flat_map(|ospf| ospf.interfaces.values()).filter(|interface| interface.speaks());
+        let is_calm = speaking.all(|interface| {
+            interface.neighbors.iter().any(|neighbor| neighbor.is_full() && now - neighbor.since >= CALM)
+        });
+        drop(speaking);
+        if (is_calm || until <= now) && self.is_settled() && !self.ospf().any(Instance::is_exchanging) {
+            (self.inherited_until, self.keeps_inherited, self.review) = (None, false, Some(None));
+        } else if until <= now {
+            self.inherited_until = Some(now + Duration::from_millis(100));
+        }
+    }
+
+    fn review_slice(&mut self) {
+        let Some(position) = self.review else { return };
+        let slice: Vec<_> =
+            self.rib.after(position).take(SLICE).map(|(prefix, candidates)| (prefix, candidates.to_vec())).collect();
+        self.review = slice.last().map(|(prefix, _)| Some(*prefix));
+        for (prefix, candidates) in slice {
+            for Candidate { source, route, .. } in candidates {
+                let stays = match source {
+                    Source::Inherited => self.keeps_inherited,
+                    Source::Ospf(slot) => self.instances.get(&slot).is_some_and(|instance| !instance.retired),
+                    _ => true,
+                };
+                self.offer(prefix, source, stays.then_some(route));
+            }
+            self.redistribute(prefix);
+        }
+        if self.review.is_none() {
+            self.instances.retain(|_, instance| !instance.retired);
+        }
+    }
+
+    /// Whether the RIB holds all that the present input gives.
+    pub fn is_settled(&self) -> bool {
+        !self.statics.is_pending() && self.review.is_none() && self.ospf().all(Instance::is_settled)
+    }
+
+    /// When [`Self::advance`] is next needed; in the past while work is left.
+    pub fn next_deadline(&self) -> Option<Time> {
+        let busy = (self.statics.is_pending() || self.review.is_some()).then_some(Time::START);
+        earliest([busy, self.inherited_until].into_iter().chain(self.ospf().map(Instance::next_deadline)))
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.ospf_mut().find_map(Instance::poll_transmit)
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// The adjacencies that `config` would take down, each with the cause.
+    pub fn resets(&self, config: &Config, links: &Links) -> Vec<String> {
+        let mut resets = Vec::new();
+        for Named { name, ospf, .. } in self.instances.values() {
+            let settings = interfaces::settings(config, name, links, ospf.router_id);
+            for (interface, neighbor) in ospf.neighbors() {
+                let cause = match (config.instance(name), interface.id) {
+                    (Err(_), _) => Some("its instance is removed"),
+                    (Ok(new), InterfaceId::Virtual { transit, peer }) => {
+                        match new.area(transit).virtual_links.iter().find(|link| link.router_id == peer) {
+                            Some(link) => interfaces::disagreement(interface.config(), &link.as_interface()),
+                            None => Some("the virtual link is removed"),
+                        }
+                    }
+                    (Ok(new), InterfaceId::Link(index)) => match settings.get(&index) {
+                        Some(settings) => {
+                            Instance::reset_by(interface, settings, new.area(settings.config.area).r#type)
+                                .or(interfaces::disagreement(interface.config(), &settings.config))
+                        }
+                        None => Some("OSPF no longer runs on the interface"),
+                    },
+                };
+                resets.extend(cause.map(|cause| format!("{} on {}: {cause}", neighbor.router_id, interface.name())));
+            }
+        }
+        resets
+    }
+}

@@ -1,0 +1,155 @@
+//! Routes, for `show routes` and `simulate`.
+
+use super::Row;
+use crate::config::DEFAULT_INSTANCE;
+use crate::net::{AreaId, NextHop, RouteType, Target, TopologyId};
+use crate::rib::{Candidate, Source};
+use crate::routing::Router;
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+use std::net::Ipv4Addr;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HopView {
+    /// Absent when the destination is on the link.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub via: Option<Ipv4Addr>,
+    pub interface: String,
+    /// Known only in a simulation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub router: Option<String>,
+    /// Only among unequal paths.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<u16>,
+    /// For a backup: `link` or `node`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub protects: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RouteView {
+    pub prefix: Ipv4Net,
+    pub r#type: RouteType,
+    pub cost: u32,
+    pub next_hops: Vec<HopView>,
+    pub distance: u8,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward_cost: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<HopView>,
+    /// In place of next hops: `blackhole`, `unreachable`, `prohibit`, `local` or `kernel`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub action: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub area: Option<AreaId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<u32>,
+    /// Absent for the default instance.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub instance: Option<String>,
+    /// The topology asked for has no path of its own, so this is the default topology's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fallback: bool,
+    /// An earlier run left it in the kernel.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inherited: bool,
+}
+
+impl HopView {
+    pub fn new(router: &Router, hop: &NextHop) -> Self {
+        Self { via: hop.via, interface: router.link_name(hop.interface), router: None, weight: None, protects: None }
+    }
+}
+
+impl std::fmt::Display for HopView {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let place = self.router.clone().or(self.via.map(|via| via.to_string()));
+        let words = [
+            place,
+            Some(self.interface.clone()),
+            self.weight.map(|weight| format!("weight {weight}")),
+            self.protects.as_ref().map(|what| format!("({what})")),
+        ];
+        f.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
+    }
+}
+
+impl RouteView {
+    pub fn new(router: &Router, prefix: Ipv4Net, candidate: &Candidate, topology: TopologyId) -> Self {
+        let (route, path) = (&candidate.route, candidate.route.path_in(topology));
+        let hops = path.target.next_hops();
+        let unequal = hops.iter().any(|hop| hop.weight != hops[0].weight);
+        let action = match path.target {
+            Target::Forward(_) => None,
+            Target::Blackhole => Some("blackhole"),
+            Target::Unreachable => Some("unreachable"),
+            Target::Prohibit => Some("prohibit"),
+            Target::Local => Some("local"),
+            Target::Kernel => Some("kernel"),
+        };
+        let instance = if let Source::Ospf(slot) = candidate.source { router.instances.get(&slot) } else { None };
+        let protects = |node| Some(if node { "node" } else { "link" }.to_owned());
+        Self {
+            prefix,
+            r#type: route.route_type,
+            cost: path.cost,
+            next_hops: hops
+                .iter()
+                .map(|hop| HopView { weight: unequal.then_some(hop.weight), ..HopView::new(router, hop) })
+                .collect(),
+            distance: candidate.distance,
+            forward_cost: path.forward_cost,
+            backup: path.backup.map(|backup| HopView {
+                protects: protects(backup.protects_node),
+                ..HopView::new(router, &backup.hop)
+            }),
+            action: action.map(str::to_owned),
+            area: route.area,
+            tag: Some(route.tag).filter(|tag| *tag != 0),
+            instance: instance.map(|instance| instance.name.clone()).filter(|name| name != DEFAULT_INSTANCE),
+            fallback: topology != TopologyId::DEFAULT && instance.is_some() && route.own_path(topology).is_none(),
+            inherited: candidate.source == Source::Inherited,
+        }
+    }
+
+    /// The route in use among a prefix's candidates. The host's own addresses are not listed, but
+    /// for those that are a connected network too, as on a loopback.
+    pub fn chosen(router: &Router, prefix: Ipv4Net, candidates: &[Candidate], topology: TopologyId) -> Option<Self> {
+        let shown = match candidates {
+            [first, rest @ ..] if first.source == Source::Local => {
+                rest.first().filter(|next| next.source == Source::Connected)
+            }
+            _ => candidates.first(),
+        };
+        shown.map(|candidate| Self::new(router, prefix, candidate, topology))
+    }
+
+    /// Whether it survives the loss of any one next hop without a new calculation.
+    pub fn is_protected(&self) -> bool {
+        self.backup.is_some() || self.next_hops.len() > 1
+    }
+}
+
+impl Row for RouteView {
+    fn headings() -> &'static [&'static str] {
+        &["PREFIX", "TYPE", "COST", "NEXT HOPS", "BACKUP", "INSTANCE", "NOTE"]
+    }
+
+    fn cells(&self) -> Vec<String> {
+        let hops = self.next_hops.iter().map(HopView::to_string).chain(self.action.clone());
+        let notes = [
+            self.tag.map(|tag| format!("tag {tag}")),
+            self.fallback.then(|| "default topology".to_owned()),
+            self.inherited.then(|| "from an earlier run".to_owned()),
+        ];
+        vec![
+            self.prefix.to_string(),
+            self.r#type.to_string(),
+            self.forward_cost.map_or(self.cost.to_string(), |forward| format!("{}/{forward}", self.cost)),
+            hops.collect::<Vec<_>>().join(", "),
+            self.backup.as_ref().map(HopView::to_string).unwrap_or_default(),
+            self.instance.clone().unwrap_or_default(),
+            notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        ]
+    }
+}
