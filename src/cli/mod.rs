@@ -1,9 +1,13 @@
 //! The command line.
 
 mod check;
+mod client;
 mod decode;
+mod explain;
 mod lab;
+mod show;
 mod simulate;
+mod what_if;
 
 use clap::{Parser, Subcommand};
 use std::io::Write;
@@ -23,6 +27,12 @@ enum Command {
     Check(check::Args),
     /// Print a JSON Schema of the configuration, for editors
     Schema,
+    /// Ask the running router
+    Show(show::Args),
+    /// Say which route an address takes, and why
+    Explain(explain::Args),
+    /// List the routes that a failure or a new cost would change
+    WhatIf(what_if::Args),
     /// Build a topology from namespaces and real routers
     Lab(lab::Args),
     /// Run a topology in virtual time, without root
@@ -36,6 +46,9 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Check(args) => check::run(&args),
         Command::Schema => print_json(&crate::config::schema()),
+        Command::Show(args) => show::run(&args),
+        Command::Explain(args) => explain::run(&args),
+        Command::WhatIf(args) => what_if::run(&args),
         Command::Lab(args) => lab::run(&args),
         Command::Simulate(args) => simulate::run(&args),
         Command::Decode(args) => decode::run(&args),

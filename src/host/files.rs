@@ -26,3 +26,13 @@ pub fn secrets_beside(file: &Path) -> impl Fn(&Path) -> Result<String, String> {
 pub fn read_config(path: &Path) -> Result<Config> {
     Config::from_node(&read_yaml(path)?, &secrets_beside(path)).map_err(|error| anyhow!(error.in_file(path)))
 }
+
+/// A number that no other live network namespace has.
+pub fn namespace_number() -> u64 {
+    std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| std::os::unix::fs::MetadataExt::ino(&namespace))
+}
+
+/// Each network namespace has its own, so `ip netns exec r1 crowfly show …` finds the right router.
+pub fn default_socket() -> std::path::PathBuf {
+    format!("/run/crowfly/router-{}.sock", namespace_number()).into()
+}

@@ -1,0 +1,5 @@
+//! SPF time.
+
+pub fn run(_: &mut crate::report::Report) -> anyhow::Result<()> {
+    anyhow::bail!("this suite is not available yet")
+}

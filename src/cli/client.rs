@@ -1,0 +1,66 @@
+//! Asking the running router.
+
+use crate::host::files;
+use crate::status::request::{Reply, Request};
+use anyhow::{Context, Result, anyhow};
+use serde::de::DeserializeOwned;
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// Long enough for a reload of the largest file.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(clap::Args)]
+pub struct Socket {
+    /// The router's control socket [default: the one of this network namespace, in /run/crowfly]
+    #[arg(long, value_name = "PATH", global = true)]
+    socket: Option<PathBuf>,
+}
+
+impl Socket {
+    pub fn path(&self) -> PathBuf {
+        self.socket.clone().unwrap_or_else(files::default_socket)
+    }
+
+    pub fn send(&self, request: &Request) -> Result<BufReader<UnixStream>> {
+        let path = self.path();
+        let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => {
+                anyhow!("cannot open {}: run as root, or as the router's user", path.display())
+            }
+            _ => anyhow!(
+                "no router answers at {} ({error}): start one with `crowfly run`, or give its --socket",
+                path.display()
+            ),
+        })?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream
+            .write_all((serde_json::to_string(request)? + "\n").as_bytes())
+            .map_err(|error| anyhow!("the router refused the request: {error}"))?;
+        Ok(BufReader::new(stream))
+    }
+
+    /// The items of the answer, as they come.
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
+        let mut reader = self.send(request)?;
+        Ok(std::iter::from_fn(move || next_item(&mut reader).transpose()))
+    }
+
+    pub fn ask_one<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        next_item(&mut self.send(request)?)?.context("the router gave no answer")
+    }
+}
+
+pub fn next_item<T: DeserializeOwned>(reader: &mut impl BufRead) -> Result<Option<T>> {
+    let mut line = String::new();
+    if reader.read_line(&mut line).map_err(|error| anyhow!("the router stopped answering: {error}"))? == 0 {
+        return Err(anyhow!("the router closed the connection before it had answered"));
+    }
+    match serde_json::from_str(&line).context("the router's answer cannot be read: is it another version?")? {
+        Reply::Item(item) => Ok(Some(item)),
+        Reply::Error(cause) => Err(anyhow!(cause)),
+        Reply::End => Ok(None),
+    }
+}

@@ -1,0 +1,8 @@
+//! `crowfly show`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: &Args) -> anyhow::Result<()> {
+    anyhow::bail!("this command is not available yet")
+}

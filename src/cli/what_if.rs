@@ -1,0 +1,8 @@
+//! `crowfly what_if`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: &Args) -> anyhow::Result<()> {
+    anyhow::bail!("this command is not available yet")
+}
