@@ -1,5 +1,6 @@
 //! The benchmarks. Arguments name the suites to run; without any, all run.
 
+mod forwarding;
 mod recovery;
 mod report;
 mod spf;
@@ -10,7 +11,12 @@ use report::Report;
 
 type Suite = fn(&mut Report) -> anyhow::Result<()>;
 
-const SUITES: &[(&str, Suite)] = &[("spf", spf::run), ("recovery", recovery::run), ("million", recovery::run_million)];
+const SUITES: &[(&str, Suite)] = &[
+    ("forwarding", forwarding::run),
+    ("spf", spf::run),
+    ("recovery", recovery::run),
+    ("million", recovery::run_million),
+];
 
 fn main() -> anyhow::Result<()> {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
