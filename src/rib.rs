@@ -35,6 +35,17 @@ impl Candidate {
         (self.distance, self.source != Source::Local, self.route.route_type, self.route.path.cost, self.source)
     }
 
+    /// The one that a list of routes shows. The host's own addresses are left out, but for those
+    /// that are a connected network too, as on a loopback.
+    pub fn listed(candidates: &[Self]) -> Option<&Self> {
+        match candidates {
+            [first, rest @ ..] if first.source == Source::Local => {
+                rest.first().filter(|next| next.source == Source::Connected)
+            }
+            _ => candidates.first(),
+        }
+    }
+
     /// Why it loses to `winner`.
     pub fn loses_because(&self, winner: &Self) -> String {
         let (ours, theirs) = (&self.route, &winner.route);

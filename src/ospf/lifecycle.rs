@@ -59,6 +59,11 @@ impl Instance {
         }
     }
 
+    /// Whether a timer is running whose end will change what is advertised.
+    pub fn is_in_transition(&self) -> bool {
+        self.phase.deadline().is_some() || self.origin.is_handing_over() || self.helping
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.phase == Phase::Stopped
     }

@@ -87,6 +87,7 @@ impl<'a> Reader<'a> {
         known.iter().copied().find(|candidate| same_word(candidate, word)).ok_or_else(|| {
             let remedy = match suggestion(word, known.iter().copied()) {
                 Some(candidate) => format!("did you mean `{candidate}`?"),
+                None if known.is_empty() => "this takes none".to_owned(),
                 None => format!("use one of {}", known.join(", ")),
             };
             Error::new(format!("unknown {what} {}: {remedy}", self.quoted(word)))
@@ -157,14 +158,8 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         visitor.visit_newtype_struct(self)
     }
 
-    /// A lone value stands for a list of one.
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let items = match &self.node.value {
-            Value::List(items) => &items[..],
-            Value::Empty | Value::Null => &[],
-            Value::Text(_) | Value::Map(_) => std::slice::from_ref(self.node),
-        };
-        visitor.visit_seq(Items { reader: &self, rest: items.iter().enumerate() })
+        visitor.visit_seq(Items { reader: &self, rest: self.node.items().iter().enumerate() })
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {

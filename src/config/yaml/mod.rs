@@ -13,7 +13,7 @@ pub use de::{from_node, suggestion};
 pub use ordered::Ordered;
 pub use parse::parse;
 pub use text::{MAX_FILE_BYTES, decode_text};
-pub use tree::{Node, Value};
+pub use tree::{Node, Value, same_word};
 
 use std::fmt;
 
@@ -78,6 +78,12 @@ impl<'a> Place<'a> {
 
     pub fn error(&self, cause: impl Into<String>) -> Error {
         Error { line: Some(self.line), path: self.path.clone(), cause: cause.into() }
+    }
+
+    /// Takes in a fault of a tree that was read apart from the file, and that belongs here.
+    pub fn adopt(&self, error: Error) -> Error {
+        let path = if error.path.is_empty() { self.path.clone() } else { join_path(&self.path, &error.path) };
+        Error { line: error.line.or(Some(self.line)), path, ..error }
     }
 
     pub fn require(&self, holds: bool, cause: &str) -> Result<(), Error> {

@@ -34,6 +34,15 @@ impl Node {
         }
     }
 
+    /// A lone value stands for a list of one.
+    pub fn items(&self) -> &[Node] {
+        match &self.value {
+            Value::List(items) => items,
+            Value::Empty | Value::Null => &[],
+            Value::Text(_) | Value::Map(_) => std::slice::from_ref(self),
+        }
+    }
+
     /// The value under a key or at an index, with the line on which it is introduced.
     pub fn child(&self, step: &str) -> Option<(u32, &Node)> {
         if let Value::List(items) = &self.value {
@@ -100,7 +109,7 @@ impl Node {
 }
 
 /// Keywords are the same whatever their case, and whatever separates their words.
-pub(super) fn same_word(a: &str, b: &str) -> bool {
+pub fn same_word(a: &str, b: &str) -> bool {
     fn letters(word: &str) -> impl Iterator<Item = char> {
         word.chars().filter(|c| !matches!(c, '-' | '_' | ' ')).map(|c| c.to_ascii_lowercase())
     }

@@ -76,6 +76,11 @@ impl Origin {
         self.deferred.is_empty()
     }
 
+    /// Whether we still translate for an NSSA that has elected another router.
+    pub fn is_handing_over(&self) -> bool {
+        self.translating.values().any(Option::is_some)
+    }
+
     /// The ranges that stand for external routes.
     pub fn aggregated(&self) -> impl Iterator<Item = Ipv4Net> {
         self.summaries.ranges().chain(self.translations.ranges())

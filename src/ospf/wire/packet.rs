@@ -53,6 +53,10 @@ impl<'a> Envelope<'a> {
         self.packet_type == 1
     }
 
+    pub fn is_update(&self) -> bool {
+        self.packet_type == 4
+    }
+
     pub fn packet(&self) -> Result<Packet, WireError> {
         let reader = &mut Reader::new(&self.bytes[Self::LEN..], "packet body");
         match self.packet_type {

@@ -1,0 +1,26 @@
+# Two hosts, and three routers in a triangle. Traffic takes r1-r3, and goes through r2 when that fails.
+#
+#              r2
+#            /    \
+#   h1 --- r1 ---- r3 --- h2
+
+routers:
+  r1: {router-id: 10.255.0.1}
+  r2: {router-id: 10.255.0.2}
+  r3: {router-id: 10.255.0.3}
+
+hosts:
+  h1:
+  h2:
+
+links:
+  - {ends: [r1, r3], cost: 10}
+  - {ends: [r1, r2], cost: 10}
+  - {ends: [r2, r3], cost: 10}
+  - {ends: [h1, r1], subnet: 10.1.0.0/24}   # r1 is 10.1.0.1 and h1 is 10.1.0.2
+  - {ends: [h2, r3], subnet: 10.2.0.0/24}
+
+# Only `crowfly simulate` plays these. Times are seconds after the network first converges.
+events:
+  - {at: 10, link: [r1, r3], state: down}
+  - {at: 20, link: [r1, r3], state: up}

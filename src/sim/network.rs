@@ -1,0 +1,193 @@
+//! The event loop: packets in flight and routers' timers, in order of virtual time.
+
+use super::{Frame, Node, Wire};
+use crate::net::{IfIndex, LinkKind, Time};
+use crate::ospf::Received;
+use crate::ospf::auth::AuthClock;
+use crate::ospf::wire::Envelope;
+use crate::routing::Router;
+use crate::topology::{NodeId, Topology};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+/// What one slice of a long job is taken to cost.
+const SLICE_TIME: Duration = Duration::from_micros(10);
+/// The date at the start, for the lifetimes of keys: 2026-01-01.
+const START_DATE: u64 = 1_767_225_600;
+
+/// Sees each packet with the router that sends it. It may change the packet, and returns false to lose it.
+pub type Tap = Box<dyn FnMut(Time, usize, &mut Frame) -> bool>;
+
+enum Job {
+    Wake,
+    Arrive(IfIndex, Frame),
+}
+
+pub struct Network {
+    pub topology: Topology,
+    /// In the order of the topology's routers.
+    pub nodes: Vec<Node>,
+    /// In the order of the topology's links.
+    pub wires: Vec<Wire>,
+    pub tap: Option<Tap>,
+    pub now: Time,
+    /// OSPF packets sent so far.
+    pub packets: u64,
+    /// Calls of [`Router::advance`] so far.
+    pub advances: u64,
+    pub last_route_change: Time,
+    /// When a route last changed, an update was sent, or something was done to the network.
+    pub(super) last_activity: Time,
+    pub(super) random: fastrand::Rng,
+    /// By time, then in the order of scheduling.
+    jobs: BTreeMap<(Time, u64), (usize, Job)>,
+    scheduled: u64,
+}
+
+impl Network {
+    /// Boots every router.
+    pub fn new(topology: Topology, seed: u64) -> Self {
+        let mut nodes: Vec<Node> = topology.routers.iter().map(|router| Node::new(router.config.clone())).collect();
+        let mut wires = Vec::new();
+        for link in &topology.links {
+            let mut wire = Wire { is_cable: link.ends.len() == 2, delay: link.delay, ..Wire::default() };
+            for end in &link.ends {
+                let NodeId::Router(router) = end.node else { continue };
+                let interface = nodes[router].add_interface(&end.interface, LinkKind::Ethernet, link.mtu);
+                nodes[router].wires.insert(interface, wires.len());
+                wire.ends.push((router, interface));
+            }
+            wires.push(wire);
+        }
+        let mut network = Self {
+            topology,
+            nodes,
+            wires,
+            tap: None,
+            now: Time::START,
+            packets: 0,
+            advances: 0,
+            last_route_change: Time::START,
+            last_activity: Time::START,
+            random: fastrand::Rng::with_seed(seed),
+            jobs: BTreeMap::new(),
+            scheduled: 0,
+        };
+        (0..network.nodes.len()).for_each(|node| network.boot(node, None));
+        network
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        self.run_until(self.now + span);
+    }
+
+    pub fn run_until(&mut self, end: Time) {
+        while self.step(end) {}
+    }
+
+    /// Does the next job that is due by `end`. If there is none, moves on to `end` and returns false.
+    pub fn step(&mut self, end: Time) -> bool {
+        let Some(next) = self.jobs.first_entry().filter(|next| next.key().0 <= end) else {
+            self.now = self.now.max(end);
+            return false;
+        };
+        let ((at, _), (node, job)) = next.remove_entry();
+        self.now = at;
+        match job {
+            // A router that was woken earlier leaves its old alarm behind.
+            Job::Wake if self.nodes[node].wake == Some(at) => self.advance(node),
+            Job::Wake => {}
+            Job::Arrive(interface, frame) => self.arrive(node, interface, frame),
+        }
+        true
+    }
+
+    fn schedule(&mut self, at: Time, node: usize, job: Job) {
+        self.scheduled += 1;
+        self.jobs.insert((at, self.scheduled), (node, job));
+    }
+
+    pub(super) fn wake(&mut self, node: usize, at: Time) {
+        if self.nodes[node].wake.is_none_or(|planned| at < planned) {
+            self.nodes[node].wake = Some(at);
+            self.schedule(at, node, Job::Wake);
+        }
+    }
+
+    /// The router of a node, with its clock set.
+    pub(super) fn running(&mut self, node: usize) -> Option<&mut Router> {
+        let date = START_DATE + self.now.since_start().as_secs();
+        let router = self.nodes[node].router.as_mut()?;
+        router.set_clock(AuthClock { date, sequence: date as u32 });
+        Some(router)
+    }
+
+    fn advance(&mut self, node: usize) {
+        let now = self.now;
+        self.nodes[node].wake = None;
+        let Some(router) = self.running(node) else { return };
+        router.advance(now);
+        let (changed, deadline) = (!router.take_changes().is_empty(), router.next_deadline());
+        let sent = Vec::from_iter(std::iter::from_fn(|| router.poll_transmit()));
+        self.advances += 1;
+        if changed {
+            (self.last_route_change, self.last_activity) = (now, now);
+        }
+        for packet in sent {
+            self.packets += 1;
+            if Envelope::parse(&packet.payload).is_ok_and(|envelope| envelope.is_update()) {
+                self.last_activity = now;
+            }
+            let (source, destination, ttl) = (packet.source, packet.destination, if packet.routed { 64 } else { 1 });
+            let mut frame = Frame { source, destination, ttl, payload: packet.payload.into() };
+            match self.tap.as_mut().is_none_or(|tap| tap(now, node, &mut frame)) {
+                true if packet.routed => self.route(node, frame),
+                true => self.transmit(node, packet.interface, destination, &frame),
+                false => {}
+            }
+        }
+        if let Some(at) = crate::net::earliest([deadline, self.nodes[node].restart_by]) {
+            self.wake(node, at.max(now + SLICE_TIME));
+        }
+        self.restart_if_ready(node);
+    }
+
+    fn transmit(&mut self, node: usize, interface: IfIndex, next_hop: Ipv4Addr, frame: &Frame) {
+        let Some(&wire) = self.nodes[node].wires.get(&interface) else { return };
+        for end in 0..self.wires[wire].ends.len() {
+            let (peer, interface) = self.wires[wire].ends[end];
+            if peer != node && (next_hop.is_multicast() || self.nodes[peer].owns(next_hop)) {
+                for transit in self.wires[wire].transit_times(&mut self.random) {
+                    self.schedule(self.now + transit, peer, Job::Arrive(interface, frame.clone()));
+                }
+            }
+        }
+    }
+
+    /// Forwards the packets of virtual links.
+    fn route(&mut self, node: usize, frame: Frame) {
+        let hop =
+            self.nodes[node].lookup(frame.destination).and_then(|route| route.path.target.next_hops().first().copied());
+        if let Some(hop) = hop {
+            self.transmit(node, hop.interface, hop.via.unwrap_or(frame.destination), &frame);
+        }
+    }
+
+    /// Hands a node a packet, as if it had come in on `interface`.
+    pub fn arrive(&mut self, node: usize, interface: IfIndex, frame: Frame) {
+        let (now, machine) = (self.now, &self.nodes[node]);
+        if !machine.links.get(&interface).is_some_and(|link| link.running) {
+            return;
+        }
+        let Frame { source, destination, ttl, .. } = frame;
+        if !destination.is_multicast() && !machine.owns(destination) {
+            if ttl > 1 {
+                self.route(node, Frame { ttl: ttl - 1, ..frame });
+            }
+        } else if let Some(router) = self.running(node) {
+            router.receive(now, Received { interface, source, destination, payload: &frame.payload });
+            self.wake(node, now);
+        }
+    }
+}

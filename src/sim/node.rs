@@ -1,0 +1,102 @@
+//! A simulated machine: its interfaces, and the router that runs on it.
+
+use crate::config::{Config, Selector};
+use crate::net::{Address, IfIndex, Link, LinkKind, Links, Route, Time};
+use crate::rib::Source;
+use crate::routing::{Router, connected_routes};
+use ipnet::Ipv4Net;
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+pub struct Node {
+    pub config: Arc<Config>,
+    pub links: Links,
+    /// `None` while no process runs.
+    pub router: Option<Router>,
+    pub powered: bool,
+    /// The wire that each interface but the loopback is on.
+    pub wires: BTreeMap<IfIndex, usize>,
+    /// When the router is next advanced.
+    pub(super) wake: Option<Time>,
+    /// A graceful restart has been announced, and goes ahead by this time.
+    pub(super) restart_by: Option<Time>,
+    /// What the kernel forwards by between two processes.
+    pub(super) kept: Vec<(Ipv4Net, Arc<Route>)>,
+}
+
+impl Node {
+    pub(super) fn new(config: Arc<Config>) -> Self {
+        let (links, wires) = Default::default();
+        let mut node =
+            Self { config, links, router: None, powered: true, wires, wake: None, restart_by: None, kept: Vec::new() };
+        node.add_interface(crate::topology::LOOPBACK, LinkKind::Loopback, u16::MAX);
+        node
+    }
+
+    pub(super) fn add_interface(&mut self, name: &str, kind: LinkKind, mtu: u16) -> IfIndex {
+        let index = IfIndex(self.links.len() as u32 + 1);
+        let configured = self.config.interfaces.get(&Selector::Name(name.to_owned()));
+        let addresses =
+            configured.iter().flat_map(|entry| &entry.address).map(|address| Address::from(address.0)).collect();
+        let (name, mtu) = (name.to_owned(), mtu.into());
+        let link = Link { index, name, kind, enabled: true, running: true, mtu, addresses, ..Link::default() };
+        self.links.insert(index, link);
+        index
+    }
+
+    pub fn owns(&self, address: Ipv4Addr) -> bool {
+        self.links.values().flat_map(|link| &link.addresses).any(|own| own.local == address)
+    }
+
+    /// The longest match for an address.
+    pub fn lookup(&self, address: Ipv4Addr) -> Option<Arc<Route>> {
+        let Some(router) = &self.router else {
+            let matching = self.kept.iter().filter(|(prefix, _)| prefix.contains(&address));
+            return matching.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, route)| route.clone());
+        };
+        Some(router.rib.covering(address).pop()?.1.first()?.route.clone())
+    }
+
+    /// Starts a process, which finds the routes that the last one left.
+    pub(super) fn boot(&mut self, now: Time, seed: u64) {
+        // Only a router without an ID fails to start, and a topology gives each one.
+        self.router = Router::new(now, self.config.clone(), self.links.clone(), seed).ok();
+        self.powered = true;
+        let Some(router) = &mut self.router else { return };
+        for ((prefix, source), route) in connected_routes(&self.links) {
+            router.set_host_route(now, prefix, source, Some(route));
+        }
+        for (prefix, route) in self.kept.drain(..) {
+            router.set_host_route(now, prefix, Source::Inherited, Some(route));
+        }
+        router.take_changes();
+    }
+
+    /// Ends the process at once. Its OSPF routes stay in the kernel.
+    pub(super) fn kill(&mut self) {
+        (self.wake, self.restart_by) = (None, None);
+        let Some(router) = self.router.take() else { return };
+        let chosen = router.rib.after(None).filter_map(|(prefix, candidates)| Some((prefix, candidates.first()?)));
+        let learned = chosen.filter(|(_, chosen)| matches!(chosen.source, Source::Ospf(_) | Source::Inherited));
+        self.kept = learned.map(|(prefix, chosen)| (prefix, chosen.route.clone())).collect();
+    }
+
+    /// Tells the router what a kernel would, once `links` has changed.
+    pub(super) fn report_links(&mut self, now: Time) {
+        let Some(router) = &mut self.router else { return };
+        let (old, new) = (connected_routes(&router.links), connected_routes(&self.links));
+        router.set_links(now, self.links.clone());
+        for &(prefix, source) in old.keys().chain(new.keys()) {
+            router.set_host_route(now, prefix, source, new.get(&(prefix, source)).cloned());
+        }
+    }
+
+    /// Whether nothing is under way that could still change a route.
+    pub(super) fn is_at_rest(&self) -> bool {
+        let Some(router) = &self.router else { return true };
+        let at_rest =
+            |ospf: &crate::ospf::Instance| ospf.is_acknowledged() && !ospf.is_exchanging() && !ospf.is_in_transition();
+        self.restart_by.is_none() && router.is_settled() && router.ospf().all(at_rest)
+    }
+}
