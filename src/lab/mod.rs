@@ -1,1 +1,19 @@
-//! Networks of real routers in namespaces.
+//! Networks of real routers in namespaces: the harness behind `crowfly lab`, the tests and the benchmarks.
+//!
+//! Nothing here touches the machine's own interfaces, and everything goes when its handle is dropped
+//! or this process dies.
+
+mod janitor;
+mod link;
+mod namespace;
+mod process;
+mod router;
+mod wait;
+
+pub use janitor::scratch_folder;
+pub use link::{Veth, veth};
+pub use namespace::Namespace;
+pub use nix::sys::signal::Signal;
+pub use process::{Process, output_of};
+pub use router::{Crowfly, Launch};
+pub use wait::{PATIENCE, wait_for, wait_until, wait_within};
