@@ -1,0 +1,68 @@
+# Each target installs the Debian packages that it lacks, and uses sudo only for that and for namespaces.
+
+BUILD_PACKAGES := build-essential clang llvm libelf-dev zlib1g-dev pkg-config
+DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
+TEST_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool nftables iptables tshark tcpdump socat prometheus systemd
+BENCH_PACKAGES := $(DEMO_PACKAGES) frr bird2 ethtool dpdk dpdk-dev valgrind
+
+TARGET  := $(or $(CARGO_TARGET_DIR),target)
+# The profile of `make build`, `make demo` and `make deb`: release or dev.
+PROFILE := release
+CROWFLY := $(TARGET)/$(PROFILE:dev=debug)/crowfly
+
+# cargo builds as the user, and runs what it built as root.
+ifneq ($(shell id -u),0)
+SUDO    := sudo
+AS_ROOT := --config "target.'cfg(all())'.runner = ['sudo', '--preserve-env']"
+endif
+
+# The tests that are ignored need CROWFLY_TEST_DATA, or take long and have a name that says so.
+ifneq ($(shell cargo nextest --version 2>/dev/null),)
+RUN_TESTS := cargo nextest run --locked $(AS_ROOT) $(if $(CROWFLY_TEST_DATA),--run-ignored all)
+else
+RUN_TESTS := cargo test --locked --no-fail-fast $(AS_ROOT) -- --test-threads 4 --skip long_ \
+	$(if $(CROWFLY_TEST_DATA),--include-ignored)
+endif
+
+.PHONY: build demo test lint bench soak test-vm deb toolchain
+
+build: toolchain
+	cargo build --locked --profile $(PROFILE)
+
+demo: build
+	@.ci/install $(DEMO_PACKAGES)
+	@$(SUDO) $(CROWFLY) lab config/labs/demo.yaml --name demo -- config/labs/demo.sh
+
+test: toolchain
+	@.ci/install $(TEST_PACKAGES)
+	@$(SUDO) true
+	$(RUN_TESTS)
+
+lint: toolchain
+	@.ci/install shellcheck
+	cargo fmt --check
+	cargo fmt --check --manifest-path tests/fuzz/Cargo.toml
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --all-targets --manifest-path tests/fuzz/Cargo.toml --target-dir $(TARGET) -- -D warnings
+	git grep -lzE '^#!.*[/ ](ba)?sh$$' | xargs -0 shellcheck
+	bench/trex/check.sh
+
+# `make bench SUITES=recovery` runs only the suites named.
+bench: toolchain
+	@.ci/install $(BENCH_PACKAGES)
+	cargo bench --locked $(AS_ROOT) --bench bench -- $(SUITES)
+
+soak: toolchain
+	@.ci/install $(TEST_PACKAGES)
+	cargo test --locked $(AS_ROOT) --test forwarding -- --ignored long_soak
+
+test-vm: toolchain
+	tests/vm/run.sh
+
+deb: build
+	@.ci/install dpkg-dev
+	config/debian/build.sh $(CROWFLY) $(TARGET)
+
+toolchain:
+	@command -v cargo >/dev/null || { echo "crowfly needs Rust 1.95 or later: see https://rustup.rs" >&2; exit 1; }
+	@.ci/install $(BUILD_PACKAGES)

@@ -1,0 +1,123 @@
+//! Graceful restart (RFC 3623) under traffic, with each peer in the other role.
+
+use crate::cases;
+use crate::failover::{triangle, under_traffic};
+use crate::support::network::{Kind, Kind::*, Link, Network, P2P, Speaker};
+use crate::support::{Probe, Process, wait_until};
+use anyhow::Result;
+use serde_json::Value;
+use std::time::Duration;
+
+/// What a worker held at the instant of a handover is lost. At a probe every 2 ms, that is a few.
+const HANDOVER: usize = 25;
+
+/// Router 2 of a triangle restarts, while the kernels of its neighbours are watched for a reroute.
+struct Scene {
+    probe: Probe,
+    monitor: Process,
+    network: Network,
+}
+
+impl Scene {
+    fn new(kinds: [Kind; 3], dead: u16) -> Result<Self> {
+        let mut network = triangle(kinds, Link { dead, ..P2P })?;
+        network.routers().for_each(|router| network[router].graceful = true);
+        let probe = under_traffic(&mut network)?;
+        let monitor = Process::spawn(network[1].namespace.command("ip").args(["monitor", "route"]))?;
+        Ok(Self { probe, monitor, network })
+    }
+
+    fn helpers_of_crowfly(&self) -> Result<usize> {
+        let neighbors: Vec<Value> = self.network.crowfly(1).show("neighbors")?;
+        Ok(neighbors.iter().filter(|neighbor| neighbor["helping"] == true).count())
+    }
+
+    fn ends_undisturbed(self, tolerated: usize) -> Result<()> {
+        self.network.wait_quiet()?;
+        self.probe.wait_flowing(0, 100)?;
+        let outcome = self.probe.finish()?;
+        assert!(outcome.lost <= tolerated, "{outcome:?}");
+        let changes = self.monitor.log();
+        assert!(!changes.contains("10.1.3.0/24 via 10.0.2.3"), "the traffic was rerouted:\n{changes}");
+        // The watch itself works: a real failure does show.
+        self.network[2].namespace.ip("link set eth0 down")?;
+        wait_until("a reroute", || Ok(self.monitor.log().contains("via 10.0.2.3")))
+    }
+}
+
+fn restarts_in_place(helper: Kind) -> Result<()> {
+    let mut scene = Scene::new([helper, Crowfly, helper], 4)?;
+    let crowfly = scene.network.crowfly_mut(2);
+    crowfly.ask("restart")?;
+    crowfly.wait_ready()?;
+    scene.ends_undisturbed(HANDOVER)
+}
+
+fn stays_away_past_the_dead_interval(helper: Kind) -> Result<()> {
+    let mut scene = Scene::new([helper, Crowfly, helper], 4)?;
+    let crowfly = scene.network.crowfly_mut(2);
+    crowfly.ask("restart --exit")?;
+    assert!(crowfly.process.wait()?.success());
+    std::thread::sleep(Duration::from_secs(5));
+    crowfly.start_again()?;
+    scene.ends_undisturbed(HANDOVER)
+}
+
+fn recovers_from_a_crash(helper: Kind) -> Result<()> {
+    let mut scene = Scene::new([helper, Crowfly, helper], 20)?;
+    scene.network.crowfly_mut(2).start_again()?;
+    scene.ends_undisturbed(HANDOVER)
+}
+
+fn helps(peer: Kind) -> Result<()> {
+    let mut scene = Scene::new([Crowfly, peer, Crowfly], 4)?;
+    match scene.network.speaker_mut(2) {
+        Speaker::Frr(frr) => drop(frr.ask("graceful-restart prepare ip ospf")?),
+        Speaker::Bird(bird) => drop(bird.ask("graceful restart")?),
+        Speaker::Crowfly(crowfly) => drop(crowfly.ask("restart --exit")?),
+    }
+    wait_until("crowfly to help", || Ok(scene.helpers_of_crowfly()? == 1))?;
+    if let Speaker::Frr(frr) = scene.network.speaker_mut(2) {
+        frr.stop_ospfd()?;
+    }
+    std::thread::sleep(Duration::from_secs(5));
+    let config = scene.network[2].for_frr();
+    match scene.network.speaker_mut(2) {
+        Speaker::Frr(frr) => frr.start_ospfd(&config)?,
+        Speaker::Bird(bird) => bird.recover()?,
+        Speaker::Crowfly(crowfly) => crowfly.start_again()?,
+    }
+    wait_until("the help to end", || Ok(scene.helpers_of_crowfly()? == 0))?;
+    scene.ends_undisturbed(if peer == Crowfly { HANDOVER } else { 0 })
+}
+
+cases! {
+    restarts_in_place_beside_frr: restarts_in_place(Frr);
+    restarts_in_place_beside_bird: restarts_in_place(Bird);
+    is_upgraded_slowly_beside_frr: stays_away_past_the_dead_interval(Frr);
+    is_upgraded_slowly_beside_bird: stays_away_past_the_dead_interval(Bird);
+    recovers_from_a_crash_beside_frr: recovers_from_a_crash(Frr);
+    recovers_from_a_crash_beside_bird: recovers_from_a_crash(Bird);
+    recovers_from_a_crash_beside_crowfly: recovers_from_a_crash(Crowfly);
+    helps_frr_to_restart: helps(Frr);
+    helps_bird_to_restart: helps(Bird);
+    helps_crowfly_to_restart: helps(Crowfly);
+}
+
+#[test]
+fn a_damaged_state_file_means_a_cold_start_and_a_log_line() -> Result<()> {
+    let mut network = Network::line(&[Crowfly, Bird], &[P2P])?;
+    network.converge()?;
+    let crowfly = network.crowfly_mut(1);
+    crowfly.ask("restart --exit")?;
+    crowfly.process.wait()?;
+    for file in std::fs::read_dir(crowfly.state_dir())? {
+        let path = file?.path();
+        let whole = std::fs::read(&path)?;
+        std::fs::write(&path, &whole[..whole.len() / 2])?;
+    }
+    crowfly.start_again()?;
+    assert!(crowfly.log().contains("cold"), "{}", crowfly.log());
+    network.wait_adjacencies(1, 1)?;
+    network.converge()
+}
