@@ -1,16 +1,20 @@
-//! Asking the running router.
+//! Asking the running router, and printing a long answer as it comes.
 
 use crate::host::files;
 use crate::status::request::{Reply, Request};
+use crate::status::{Pages, Row};
 use anyhow::{Context, Result, anyhow};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{BufRead, BufReader, BufWriter, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
 /// Long enough for a reload of the largest file.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// Rows of a table that are held in order to align them.
+const PAGE: usize = 4096;
 
 #[derive(clap::Args)]
 pub struct Socket {
@@ -63,4 +67,29 @@ pub fn next_item<T: DeserializeOwned>(reader: &mut impl BufRead) -> Result<Optio
         Reply::Error(cause) => Err(anyhow!(cause)),
         Reply::End => Ok(None),
     }
+}
+
+/// Prints a JSON list with an item on each line. It is left unclosed if the answer breaks off.
+pub fn print_list<T: Serialize>(items: impl Iterator<Item = Result<T>>) -> Result<()> {
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    let mut is_empty = true;
+    for item in items {
+        let item = serde_json::to_string(&item?)?;
+        write!(out, "{}\n  {item}", if std::mem::take(&mut is_empty) { "[" } else { "," })?;
+    }
+    writeln!(out, "{}", if is_empty { "[]" } else { "\n]" })?;
+    Ok(out.flush()?)
+}
+
+pub fn print_table<T: Row>(mut items: impl Iterator<Item = Result<T>>) -> Result<()> {
+    let mut pages = Pages::default();
+    let mut page: Vec<T> = items.by_ref().take(PAGE).collect::<Result<_>>()?;
+    super::print(&pages.next(&page))?;
+    while page.len() == PAGE {
+        page = items.by_ref().take(PAGE).collect::<Result<_>>()?;
+        if !page.is_empty() {
+            super::print(&pages.next(&page))?;
+        }
+    }
+    Ok(())
 }

@@ -10,7 +10,7 @@ const FED_BACK_DISTANCE: u8 = 254;
 const INHERITED_DISTANCE: u8 = 255;
 
 impl Router {
-    pub(super) fn distance(&self, source: Source, route: &Route) -> u8 {
+    pub fn distance(&self, source: Source, route: &Route) -> u8 {
         match source {
             Source::Local | Source::Connected => 0,
             Source::Static(distance) => distance,

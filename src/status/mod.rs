@@ -1,11 +1,31 @@
 //! What a router says about itself: one set of types for tables, JSON and metrics.
 
 pub mod counters;
+mod database;
+mod explain;
+mod filter;
+mod interfaces;
+mod logs;
+mod lsa;
+mod neighbors;
+mod picture;
+mod protection;
 mod query;
 pub mod request;
 mod routes;
 mod table;
+mod what_if;
 
+pub use database::StoredLsa;
+pub use explain::Explanation;
+pub use filter::Filter;
+pub use interfaces::InterfaceView;
+pub use logs::{NeighborChangeView, SpfRunView};
+pub use lsa::{BodyView, LsaView};
+pub use neighbors::NeighborView;
+pub use picture::{Picture, PictureFormat};
+pub use protection::Protection;
 pub use query::{Answer, Host, Query, Step};
 pub use routes::{HopView, RouteView};
-pub use table::{Row, printable, table};
+pub use table::{Pages, Row, printable, table};
+pub use what_if::{Event, LinkName, RouteChange};

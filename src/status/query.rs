@@ -1,16 +1,38 @@
 //! Questions for a running router, answered a slice at a time so that none stalls it.
 
+use super::filter::Filter;
+use super::what_if::{Event, WhatIf};
+use super::{Picture, database, explain, interfaces, logs, neighbors, routes};
 use crate::bfd;
 use crate::net::{IfIndex, MacAddr, NextHop, Time};
 use crate::routing::Router;
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::net::Ipv4Addr;
 
+/// Each is answered with items of one type, which its comment names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Query {
-    Neighbors,
+    /// [`super::NeighborView`].
+    Neighbors(Filter),
+    /// [`super::InterfaceView`].
+    Interfaces(Filter),
+    /// [`super::StoredLsa`].
+    Database { filter: Filter, detail: bool },
+    /// [`super::RouteView`].
+    Routes(Filter),
+    /// [`super::SpfRunView`].
+    SpfLog(Filter),
+    /// [`super::NeighborChangeView`].
+    NeighborLog(Filter),
+    /// One [`Picture`].
+    Topology(Filter),
+    /// One [`super::Explanation`].
+    Explain { address: Ipv4Addr, dscp: Option<u8>, filter: Filter },
+    /// [`super::RouteChange`].
+    WhatIf { events: Vec<Event>, filter: Filter },
 }
 
 /// What only a real host knows.
@@ -31,14 +53,43 @@ pub enum Step {
     Detach(Box<dyn FnOnce() -> Result<Vec<Value>, String> + Send>),
 }
 
-pub struct Answer(Query);
+/// A query, and how far its answer has come.
+pub struct Answer {
+    query: Query,
+    last_prefix: Option<Ipv4Net>,
+    last_lsa: Option<database::Cursor>,
+    what_if: WhatIf,
+}
 
 impl Answer {
     pub fn new(query: Query) -> Self {
-        Self(query)
+        Self { query, last_prefix: None, last_lsa: None, what_if: WhatIf::default() }
     }
 
-    pub fn step(&mut self, _router: &Router, _host: &dyn Host, _now: Time) -> Result<Step, String> {
-        Err(format!("{:?} is not available yet", self.0))
+    pub fn step(&mut self, router: &Router, host: &dyn Host, now: Time) -> Result<Step, String> {
+        match &self.query {
+            Query::Neighbors(filter) => step(neighbors::list(router, host, now, filter)?, false),
+            Query::Interfaces(filter) => step(interfaces::list(router, host, now, filter)?, false),
+            Query::SpfLog(filter) => step(logs::spf_runs(router, now, filter)?, false),
+            Query::NeighborLog(filter) => step(logs::neighbor_changes(router, now, filter)?, false),
+            Query::Topology(filter) => step(vec![Picture::new(router, filter)?], false),
+            Query::Explain { address, dscp, filter } => {
+                step(vec![explain::explain(router, host, now, (*address, *dscp), filter)?], false)
+            }
+            Query::WhatIf { events, filter } => {
+                step(self.what_if.slice(router, filter, events)?, !self.what_if.is_done())
+            }
+            Query::Database { filter, detail } => {
+                step(database::slice(router, now, filter, *detail, &mut self.last_lsa)?, self.last_lsa.is_some())
+            }
+            Query::Routes(filter) => {
+                step(routes::slice(router, filter, &mut self.last_prefix)?, self.last_prefix.is_some())
+            }
+        }
     }
+}
+
+fn step<T: Serialize>(items: Vec<T>, more: bool) -> Result<Step, String> {
+    let items: Result<_, _> = items.iter().map(serde_json::to_value).collect();
+    items.map(if more { Step::More } else { Step::Done }).map_err(|error| error.to_string())
 }

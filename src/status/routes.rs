@@ -1,13 +1,16 @@
 //! Routes, for `show routes` and `simulate`.
 
 use super::Row;
-use crate::config::DEFAULT_INSTANCE;
+use super::filter::{Filter, admits, label};
 use crate::net::{AreaId, NextHop, RouteType, Target, TopologyId};
 use crate::rib::{Candidate, Source};
 use crate::routing::Router;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 use std::net::Ipv4Addr;
+
+/// Prefixes looked at in one go.
+const SLICE: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HopView {
@@ -106,22 +109,23 @@ impl RouteView {
             action: action.map(str::to_owned),
             area: route.area,
             tag: Some(route.tag).filter(|tag| *tag != 0),
-            instance: instance.map(|instance| instance.name.clone()).filter(|name| name != DEFAULT_INSTANCE),
+            instance: instance.and_then(label),
             fallback: topology != TopologyId::DEFAULT && instance.is_some() && route.own_path(topology).is_none(),
             inherited: candidate.source == Source::Inherited,
         }
     }
 
-    /// The route in use among a prefix's candidates. The host's own addresses are not listed, but
-    /// for those that are a connected network too, as on a loopback.
+    /// The route in use among a prefix's candidates, if it is one that is listed.
     pub fn chosen(router: &Router, prefix: Ipv4Net, candidates: &[Candidate], topology: TopologyId) -> Option<Self> {
-        let shown = match candidates {
-            [first, rest @ ..] if first.source == Source::Local => {
-                rest.first().filter(|next| next.source == Source::Connected)
-            }
-            _ => candidates.first(),
-        };
-        shown.map(|candidate| Self::new(router, prefix, candidate, topology))
+        shown(candidates).map(|candidate| Self::new(router, prefix, candidate, topology))
+    }
+
+    pub(super) fn cost_text(&self) -> String {
+        self.forward_cost.map_or(self.cost.to_string(), |forward| format!("{}/{forward}", self.cost))
+    }
+
+    pub(super) fn hops_text(&self) -> String {
+        self.next_hops.iter().map(HopView::to_string).chain(self.action.clone()).collect::<Vec<_>>().join(", ")
     }
 
     /// Whether it survives the loss of any one next hop without a new calculation.
@@ -130,13 +134,48 @@ impl RouteView {
     }
 }
 
+/// The host's own addresses are not listed, but for those that are a connected network too, as on a loopback.
+fn shown(candidates: &[Candidate]) -> Option<&Candidate> {
+    match candidates {
+        [first, rest @ ..] if first.source == Source::Local => {
+            rest.first().filter(|next| next.source == Source::Connected)
+        }
+        _ => candidates.first(),
+    }
+}
+
+/// The next prefixes inside `within`. `cursor` is left at the last of them, or at `None` when there are no more.
+pub(super) fn walk<'a>(
+    router: &'a Router,
+    within: Option<Ipv4Net>,
+    cursor: &mut Option<Ipv4Net>,
+) -> Vec<(Ipv4Net, &'a [Candidate])> {
+    let within = within.unwrap_or_default().trunc();
+    let first = cursor.is_none().then(|| (within, router.rib.candidates(within)));
+    let rest = router.rib.after(cursor.or(Some(within))).take_while(|(prefix, _)| within.contains(prefix));
+    let found: Vec<_> = first.into_iter().chain(rest).take(SLICE).collect();
+    *cursor = found.get(SLICE - 1).map(|(prefix, _)| *prefix);
+    found
+}
+
+pub(super) fn slice(router: &Router, filter: &Filter, cursor: &mut Option<Ipv4Net>) -> Result<Vec<RouteView>, String> {
+    let (topology, instances) = (filter.topology(router)?, filter.instances(router)?);
+    let is_wanted = |Candidate { source, route, .. }: &&Candidate| {
+        admits(filter.area, route.area)
+            && filter.advertising_router.is_none_or(|id| route.advertisers.contains(&id))
+            && (filter.instance.is_none() || instances.iter().any(|(slot, _)| *source == Source::Ospf(*slot)))
+    };
+    let view =
+        |(prefix, candidates)| Some(RouteView::new(router, prefix, shown(candidates).filter(is_wanted)?, topology));
+    Ok(walk(router, filter.prefix, cursor).into_iter().filter_map(view).collect())
+}
+
 impl Row for RouteView {
     fn headings() -> &'static [&'static str] {
         &["PREFIX", "TYPE", "COST", "NEXT HOPS", "BACKUP", "INSTANCE", "NOTE"]
     }
 
     fn cells(&self) -> Vec<String> {
-        let hops = self.next_hops.iter().map(HopView::to_string).chain(self.action.clone());
         let notes = [
             self.tag.map(|tag| format!("tag {tag}")),
             self.fallback.then(|| "default topology".to_owned()),
@@ -145,8 +184,8 @@ impl Row for RouteView {
         vec![
             self.prefix.to_string(),
             self.r#type.to_string(),
-            self.forward_cost.map_or(self.cost.to_string(), |forward| format!("{}/{forward}", self.cost)),
-            hops.collect::<Vec<_>>().join(", "),
+            self.cost_text(),
+            self.hops_text(),
             self.backup.as_ref().map(HopView::to_string).unwrap_or_default(),
             self.instance.clone().unwrap_or_default(),
             notes.into_iter().flatten().collect::<Vec<_>>().join(", "),

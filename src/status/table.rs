@@ -1,5 +1,7 @@
 //! Aligned tables.
 
+use std::fmt::Display;
+
 /// A value that is one line of a table.
 pub trait Row {
     fn headings() -> &'static [&'static str];
@@ -8,26 +10,56 @@ pub trait Row {
 
 /// Escapes control characters, so that text from outside cannot drive a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    let mut safe = String::with_capacity(text.len());
+    text.chars().for_each(|c| if c.is_control() { safe.extend(c.escape_default()) } else { safe.push(c) });
+    safe
+}
+
+/// An empty cell for `None`.
+pub(super) fn text(value: &Option<impl Display>) -> String {
+    value.as_ref().map(ToString::to_string).unwrap_or_default()
+}
+
+/// A length of time, in its two largest units.
+pub(super) fn span(seconds: u64) -> String {
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
+        3600..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
+        _ => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
+    }
 }
 
 /// Every column is as wide as its widest cell. One that is empty throughout is left out.
 pub fn table<R: Row>(rows: &[R]) -> String {
-    let headings: Vec<String> = R::headings().iter().map(|heading| (*heading).to_owned()).collect();
-    let body: Vec<Vec<String>> =
-        rows.iter().map(|row| row.cells().iter().map(|cell| printable(cell)).collect()).collect();
-    let width = |column: usize| {
-        let widest = body.iter().map(|cells| cells[column].chars().count()).max();
-        (widest != Some(0)).then(|| widest.unwrap_or(0).max(headings[column].len()))
-    };
-    let widths: Vec<Option<usize>> = (0..headings.len()).map(width).collect();
-    let line = |cells: &Vec<String>| {
-        let padded: String = cells
-            .iter()
-            .zip(&widths)
-            .filter_map(|(cell, width)| width.map(|width| format!("{cell:width$}  ")))
-            .collect();
-        format!("{}\n", padded.trim_end())
-    };
-    [&headings].into_iter().chain(&body).map(line).collect()
+    Pages::default().next(rows)
+}
+
+/// A table that is too long to hold, a page at a time. Columns only ever widen, and the headings
+/// come again when one does.
+#[derive(Default)]
+pub struct Pages {
+    /// Zero for a column that is left out.
+    widths: Vec<usize>,
+}
+
+impl Pages {
+    pub fn next<R: Row>(&mut self, rows: &[R]) -> String {
+        let headings: Vec<String> = R::headings().iter().map(|heading| (*heading).to_owned()).collect();
+        let body: Vec<Vec<String>> =
+            rows.iter().map(|row| row.cells().iter().map(|cell| printable(cell)).collect()).collect();
+        let width = |column: usize| {
+            let widest = body.iter().map(|cells| cells[column].chars().count()).max();
+            let needed = if widest == Some(0) { 0 } else { widest.unwrap_or(0).max(headings[column].len()) };
+            needed.max(self.widths.get(column).copied().unwrap_or(0))
+        };
+        let widths: Vec<usize> = (0..headings.len()).map(width).collect();
+        let is_new = std::mem::replace(&mut self.widths, widths) != self.widths;
+        let line = |cells: &Vec<String>| {
+            let shown = cells.iter().zip(&self.widths).filter(|(_, width)| **width > 0);
+            let padded: String = shown.map(|(cell, width)| format!("{cell:width$}  ")).collect();
+            format!("{}\n", padded.trim_end())
+        };
+        is_new.then_some(&headings).into_iter().chain(&body).map(line).collect()
+    }
 }

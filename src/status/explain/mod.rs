@@ -1,0 +1,162 @@
+//! Which route an address takes, and why.
+
+mod claims;
+mod text;
+
+use super::filter::Filter;
+use super::{HopView, Host, RouteView, StoredLsa};
+use crate::net::{AreaId, NextHop, Time, TopologyId};
+use crate::rib::{Candidate, Source};
+use crate::routing::{Named, Router};
+use claims::Judge;
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+use std::net::Ipv4Addr;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Explanation {
+    pub address: Ipv4Addr,
+    /// Absent for the default one.
+    pub topology: Option<String>,
+    pub route: Option<RouteView>,
+    /// Every other route that covers the address.
+    pub losers: Vec<Loser>,
+    /// Those that name the matching prefix or a longer one.
+    pub lsas: Vec<Evidence>,
+    /// One shortest path for each LSA that is used.
+    pub paths: Vec<AreaPath>,
+    pub exits: Vec<Exit>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Loser {
+    pub route: RouteView,
+    pub lost_because: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Evidence {
+    pub prefix: Ipv4Net,
+    pub lsa: StoredLsa,
+    /// Of the route that it would give alone.
+    pub cost: Option<u32>,
+    /// Absent if its instance uses it.
+    pub lost_because: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AreaPath {
+    pub area: AreaId,
+    pub steps: Vec<PathStep>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PathStep {
+    /// A router's ID, or a network's prefix.
+    pub name: String,
+    /// From this router.
+    pub cost: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Exit {
+    #[serde(flatten)]
+    pub hop: HopView,
+    pub backup: bool,
+    /// Forwarding avoids it already.
+    pub failed: bool,
+    /// Absent when the kernel sends the packet.
+    pub port: Option<String>,
+    pub mac: Option<String>,
+}
+
+/// `dscp` chooses the topology, unless the filter names one.
+pub(super) fn explain(
+    router: &Router,
+    host: &dyn Host,
+    now: Time,
+    (address, dscp): (Ipv4Addr, Option<u8>),
+    filter: &Filter,
+) -> Result<Explanation, String> {
+    let marked = dscp.and_then(|dscp| router.config.ospf.topologies.of_dscp(dscp)).map(|(name, _)| name.clone());
+    let filter = Filter { topology: filter.topology.clone().or(marked), ..filter.clone() };
+    let topology = filter.topology(router)?;
+    let covering = router.rib.covering(address);
+    let mut candidates =
+        covering.iter().rev().flat_map(|(prefix, candidates)| candidates.iter().map(|candidate| (*prefix, candidate)));
+    let winner = candidates.next();
+    let view = |(prefix, candidate)| RouteView::new(router, prefix, candidate, topology);
+    let loser = |(prefix, candidate): (Ipv4Net, _)| {
+        let (longest, best) = winner?;
+        let lost_because =
+            if prefix == longest { Candidate::loses_because(candidate, best) } else { format!("{longest} is longer") };
+        Some(Loser { route: view((prefix, candidate)), lost_because })
+    };
+    let mut explanation = Explanation {
+        address,
+        topology: filter.topology.clone().filter(|_| topology != TopologyId::DEFAULT),
+        route: winner.map(view),
+        losers: candidates.filter_map(loser).collect(),
+        lsas: Vec::new(),
+        paths: Vec::new(),
+        exits: winner.map(|(_, best)| exits(router, host, address, best, topology)).unwrap_or_default(),
+    };
+    for (slot, named) in filter.instances(router)? {
+        let won = winner.is_some_and(|(_, best)| best.source == Source::Ospf(slot));
+        explanation.add_evidence(named, now, topology, won);
+    }
+    Ok(explanation)
+}
+
+impl Explanation {
+    fn add_evidence(&mut self, named: &Named, now: Time, topology: TopologyId, won: bool) {
+        let ospf = &named.ospf;
+        let route_to = |prefix| ospf.calculation.route(&ospf.config, &ospf.database, prefix);
+        let matched = self.route.as_ref().map(|route| route.prefix);
+        let falls_back = matched.and_then(route_to).is_some_and(|route| route.own_path(topology).is_none());
+        let has_topology = ospf.calculation.trees(topology).next().is_some();
+        let judge = Judge { ospf, topology: if falls_back || !has_topology { TopologyId::DEFAULT } else { topology } };
+        let claims = judge.claims(self.address);
+        let relevant = |claims: &&[claims::Claim]| matched.is_none_or(|matched| matched.contains(&claims[0].prefix));
+        for rivals in claims.chunk_by(|a, b| a.prefix == b.prefix).filter(relevant) {
+            let best = route_to(rivals[0].prefix);
+            for claim in rivals {
+                let Some(entry) = ospf.database.get(claim.scope, claim.key) else { continue };
+                let (lost_because, worth) = (judge.objection(claim, best.as_ref()), claim.worth.as_ref().ok());
+                let end = worth.and_then(|worth| worth.end).filter(|_| won && lost_because.is_none());
+                let path = end.and_then(|end| path(judge, end)).filter(|path| !self.paths.contains(path));
+                self.paths.extend(path);
+                let lsa = StoredLsa::new(named, claim.scope, entry, now, false);
+                self.lsas.push(Evidence {
+                    prefix: claim.prefix,
+                    lsa,
+                    cost: worth.map(|worth| worth.cost),
+                    lost_because,
+                });
+            }
+        }
+    }
+}
+
+fn path(judge: Judge<'_>, (area, end): (AreaId, usize)) -> Option<AreaPath> {
+    let (_, tree) = judge.trees().find(|(other, _)| *other == area)?;
+    let step = |index: usize| {
+        let vertex = &tree.graph.vertices[index];
+        let name = vertex.network.map_or(vertex.id.to_string(), |prefix| prefix.to_string());
+        PathStep { name, cost: tree.distance(index).0 }
+    };
+    Some(AreaPath { area, steps: tree.path_to(end).into_iter().map(step).collect() })
+}
+
+fn exits(router: &Router, host: &dyn Host, address: Ipv4Addr, best: &Candidate, topology: TopologyId) -> Vec<Exit> {
+    let path = best.route.path_in(topology);
+    let exit = |hop: &NextHop, backup| Exit {
+        hop: HopView::new(router, hop),
+        backup,
+        failed: host.has_failed(hop),
+        port: host.port_mode(hop.interface),
+        mac: host.mac_of(hop.interface, hop.via.unwrap_or(address)).map(|mac| mac.to_string()),
+    };
+    let primary = path.target.next_hops().iter().map(|hop| exit(hop, false));
+    primary.chain(path.backup.map(|backup| exit(&backup.hop, true))).collect()
+}

@@ -1,0 +1,138 @@
+//! Interfaces: those that run OSPF, those that only forward, and those that should be there.
+
+use super::filter::{Filter, admits, label};
+use super::table::{Row, text};
+use super::{Host, neighbors};
+use crate::config::{NetworkType, Selector};
+use crate::net::{AreaId, Link, Time};
+use crate::ospf::{Interface, InterfaceId, auth};
+use crate::routing::Router;
+use serde::{Deserialize, Serialize};
+use std::net::Ipv4Addr;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct InterfaceView {
+    pub name: String,
+    /// OSPF's state; without OSPF, `Up`, `Down` or `Missing`.
+    pub state: String,
+    pub address: Option<String>,
+    pub mtu: Option<u32>,
+    /// How it is attached, if it is a port.
+    pub port: Option<String>,
+    pub area: Option<AreaId>,
+    pub network: Option<NetworkType>,
+    pub cost: Option<u16>,
+    pub priority: Option<u8>,
+    pub hello_interval: Option<u16>,
+    pub dead_interval: Option<u64>,
+    /// The kind only.
+    pub authentication: Option<String>,
+    pub designated_router: Option<Ipv4Addr>,
+    pub backup_designated_router: Option<Ipv4Addr>,
+    pub neighbors: usize,
+    pub adjacencies: usize,
+    pub instance: Option<String>,
+    pub problems: Vec<String>,
+}
+
+pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter) -> Result<Vec<InterfaceView>, String> {
+    let topology = filter.topology(router)?;
+    let mut views = Vec::new();
+    for (_, named) in filter.instances(router)? {
+        for interface in named.ospf.interfaces.values().filter(|interface| admits(filter.area, interface.area())) {
+            let mut view = InterfaceView { instance: label(named), ..with_ospf(interface, host, now) };
+            if topology.0 != 0 {
+                view.cost = interface.settings.topology_costs.iter().find(|(id, _)| *id == topology.0).map(|own| own.1);
+            }
+            views.push(view);
+        }
+    }
+    if filter.instance.is_none() && filter.area.is_none() {
+        views.extend(router.links.values().filter_map(|link| without_ospf(router, link, host)));
+        views.extend(missing(router));
+    }
+    Ok(views)
+}
+
+fn with_ospf(interface: &Interface, host: &dyn Host, now: Time) -> InterfaceView {
+    let (settings, config) = (&interface.settings, interface.config());
+    let refused: Vec<_> = interface.problems.current(now).collect();
+    let symptoms = interface.neighbors.iter().enumerate().filter_map(|(index, neighbor)| {
+        let is_explained = refused.iter().any(|(sender, _)| *sender == neighbor.address);
+        let symptom = neighbors::symptom(interface, index, now).filter(|_| !is_explained)?;
+        Some(format!("{}: {symptom}", neighbor.address))
+    });
+    let refusals = refused.iter().map(|(sender, problem)| format!("{sender}: {}", problem.rejection));
+    let no_path = (interface.is_virtual() && !interface.is_up())
+        .then(|| "the transit area has no path to the other end".to_owned());
+    InterfaceView {
+        name: settings.name.clone(),
+        state: interface.state.to_string(),
+        address: Some(if settings.unnumbered { "unnumbered".to_owned() } else { settings.address.to_string() }),
+        mtu: Some(settings.mtu),
+        port: host.port_mode(settings.egress).filter(|_| !interface.is_virtual()),
+        area: Some(config.area),
+        network: Some(config.network),
+        cost: Some(settings.cost),
+        priority: Some(config.priority),
+        hello_interval: Some(config.hello_interval),
+        dead_interval: Some(config.dead().as_secs()),
+        authentication: Some(auth::describe(config.authentication.as_ref()).to_owned()),
+        designated_router: interface.designated,
+        backup_designated_router: interface.backup,
+        neighbors: interface.neighbors.len(),
+        adjacencies: interface.neighbors.iter().filter(|neighbor| neighbor.is_full()).count(),
+        instance: None,
+        problems: refusals.chain(symptoms).chain(no_path).collect(),
+    }
+}
+
+fn without_ospf(router: &Router, link: &Link, host: &dyn Host) -> Option<InterfaceView> {
+    let runs_ospf = router.ospf().any(|ospf| ospf.interfaces.contains_key(&InterfaceId::Link(link.index)));
+    let (_, config) = router.config.interface(link).filter(|_| !runs_ospf)?;
+    let address = link.routable_addresses().next().map(ToString::to_string);
+    let lacks_address = config.ospf.is_some() && address.is_none();
+    Some(InterfaceView {
+        name: link.name.clone(),
+        state: if link.running { "Up" } else { "Down" }.to_owned(),
+        address,
+        mtu: Some(link.mtu),
+        port: host.port_mode(link.index),
+        problems: Vec::from_iter(lacks_address.then(|| "OSPF is waiting for an IPv4 address".to_owned())),
+        ..InterfaceView::default()
+    })
+}
+
+fn missing(router: &Router) -> impl Iterator<Item = InterfaceView> {
+    let named = router.config.interfaces.iter().filter(|(selector, _)| matches!(selector, Selector::Name(_)));
+    named.filter(|(selector, _)| !router.links.values().any(|link| selector.matches(link))).map(|(selector, _)| {
+        InterfaceView {
+            name: selector.to_string(),
+            state: "Missing".to_owned(),
+            problems: vec!["the host has no interface of this name".to_owned()],
+            ..InterfaceView::default()
+        }
+    })
+}
+
+impl Row for InterfaceView {
+    fn headings() -> &'static [&'static str] {
+        &["INTERFACE", "ADDRESS", "STATE", "AREA", "COST", "HELLO/DEAD", "FULL", "DR", "PORT", "INSTANCE", "PROBLEMS"]
+    }
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.name.clone(),
+            text(&self.address),
+            self.state.clone(),
+            text(&self.area),
+            text(&self.cost),
+            text(&self.hello_interval.zip(self.dead_interval).map(|(hello, dead)| format!("{hello}/{dead}"))),
+            text(&self.area.map(|_| format!("{} of {}", self.adjacencies, self.neighbors))),
+            text(&self.designated_router),
+            text(&self.port),
+            text(&self.instance),
+            self.problems.join("; "),
+        ]
+    }
+}

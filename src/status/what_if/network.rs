@@ -1,0 +1,189 @@
+//! A copy of the network as the database describes it, which events can change.
+
+use super::{Event, LinkName};
+use crate::config::OspfConfig;
+use crate::net::{AreaId, IfIndex, RouterId, TopologyId, masked_prefix};
+use crate::ospf::calc::{Calculation, OwnArea, OwnLink, Root};
+use crate::ospf::database::{Database, Entry, Scope};
+use crate::ospf::wire::{Body, LinkType, LsType, Lsa, LsaKey, RouterLink, RouterLsa};
+use crate::routing::Router;
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+
+#[derive(Clone)]
+pub struct Network {
+    pub root: Root,
+    pub database: Database,
+    pub failed_interfaces: BTreeSet<IfIndex>,
+}
+
+/// One direction of a link, as the router at its near end advertises it.
+struct End {
+    area: AreaId,
+    router: RouterId,
+    link: RouterLink,
+    /// For a link of our own.
+    own: Option<(IfIndex, Option<Ipv4Addr>)>,
+}
+
+impl Network {
+    /// An event that names what the database lacks is an error.
+    pub fn apply(&mut self, event: &Event, router: &Router, topology: TopologyId) -> Result<(), String> {
+        match event {
+            Event::FailRouter(id) => self.fail_router(*id)?,
+            Event::FailLink(name) => self.named(name, router)?.iter().for_each(|end| self.fail_link(end)),
+            Event::Cost(name, cost) => {
+                self.named(name, router)?.iter().for_each(|end| self.set_cost(end, topology, *cost));
+            }
+        }
+        self.root.areas.retain(|_, area| !area.links.is_empty());
+        let backbone = self.root.areas.get(&AreaId::BACKBONE).into_iter().flat_map(|area| &area.links);
+        self.root.backbone_connection &= backbone.into_iter().any(|own| own.link.link_type != LinkType::STUB);
+        Ok(())
+    }
+
+    fn router_lsa(&self, area: AreaId, router: RouterId) -> Option<RouterLsa> {
+        match self.database.get(Scope::Area(area), LsaKey::router(router))?.lsa.body() {
+            Ok(Body::Router(body)) => Some(body),
+            _ => None,
+        }
+    }
+
+    /// The calculation as another router of `area` would do it, as far as costs go.
+    pub fn seen_from(&self, router: RouterId, area: AreaId, config: &OspfConfig) -> Option<Calculation> {
+        let RouterLsa { flags, links } = self.router_lsa(area, router)?;
+        let links = links.into_iter().map(|link| OwnLink { link, interface: IfIndex(1), gateway: None }).collect();
+        let root = Root { router_id: router, areas: [(area, OwnArea { flags, links })].into(), ..Root::default() };
+        Some(Calculation::new(root, config, &self.database))
+    }
+
+    fn ends(&self, router: RouterId) -> Vec<End> {
+        let mut ends = Vec::new();
+        for (&area, own) in &self.root.areas {
+            let end = |link, own| End { area, router, link, own };
+            if router == self.root.router_id {
+                ends.extend(own.links.iter().map(|own| end(own.link.clone(), Some((own.interface, own.gateway)))));
+            } else {
+                ends.extend(
+                    self.router_lsa(area, router).into_iter().flat_map(|lsa| lsa.links).map(|link| end(link, None)),
+                );
+            }
+        }
+        ends
+    }
+
+    fn known(&self, router: RouterId) -> Result<Vec<End>, String> {
+        let ends = Some(self.ends(router)).filter(|ends| !ends.is_empty());
+        ends.ok_or_else(|| format!("{router} is not a router in any area that this router is attached to"))
+    }
+
+    fn named(&self, name: &LinkName, router: &Router) -> Result<Vec<End>, String> {
+        let (mut ends, missing);
+        match name {
+            LinkName::Interface(name) => {
+                let index = router.links.values().find(|link| link.name == *name).map(|link| link.index);
+                ends = self.ends(self.root.router_id);
+                ends.retain(|end| end.own.map(|(interface, _)| interface) == index);
+                missing = format!("{name:?} is not an interface that is up in this OSPF instance");
+            }
+            LinkName::Between(near, far) => {
+                let far_ends = self.known(*far)?;
+                let shares = |end: &End, other: &End| {
+                    (other.area, other.link.link_type, other.link.id) == (end.area, LinkType::TRANSIT, end.link.id)
+                };
+                ends = self.known(*near)?;
+                ends.retain(|end| match end.link.link_type {
+                    LinkType::TRANSIT => near != far && far_ends.iter().any(|other| shares(end, other)),
+                    kind => kind.leads_to_router() && end.link.id == Ipv4Addr::from(*far),
+                });
+                missing = format!("no link joins {near} to {far}");
+            }
+        }
+        if ends.is_empty() { Err(missing) } else { Ok(ends) }
+    }
+
+    /// Runs `keep` on each of a router's links, which it may change.
+    fn edit(&mut self, end: &End, keep: impl Fn(&mut RouterLink) -> bool) {
+        let router = end.router;
+        if let Some(own) = self.root.areas.get_mut(&end.area).filter(|_| router == self.root.router_id) {
+            own.links.retain_mut(|own| keep(&mut own.link));
+        }
+        if let Some(mut body) = self.router_lsa(end.area, router) {
+            body.links.retain_mut(|link| keep(link));
+            self.replace(Scope::Area(end.area), LsaKey::router(router), &Body::Router(body));
+        }
+    }
+
+    pub fn replace(&mut self, scope: Scope, key: LsaKey, body: &Body) {
+        if let Some(old) = self.database.get(scope, key).filter(|old| old.is_live()) {
+            let header = old.lsa.header();
+            let lsa = Lsa::new(key, header.options, header.sequence, &body.encode());
+            self.database.insert(scope, Entry { lsa, ..old.clone() });
+        }
+    }
+
+    /// The other direction of a point-to-point link. Parallel links are told apart by their subnets.
+    fn way_back(&self, end: &End) -> Option<End> {
+        let mut back = self.ends(end.link.id.into());
+        back.retain(|other| (other.area, other.link.link_type) == (end.area, end.link.link_type));
+        back.retain(|other| end.link.link_type.leads_to_router() && other.link.id == Ipv4Addr::from(end.router));
+        let stubs = self.ends(end.router);
+        let is_opposite = |other: &End| {
+            stubs.iter().any(|stub| is_subnet_of(&stub.link, end.link.data) && holds(&stub.link, other.link.data))
+                || end.own.is_some_and(|(_, gateway)| gateway == Some(other.link.data))
+        };
+        back.into_iter().min_by_key(|other| !is_opposite(other))
+    }
+
+    /// Both ends lose a point-to-point link and its subnet. A shared network loses only this router.
+    fn fail_link(&mut self, end: &End) {
+        let back = self.way_back(end);
+        for (near, far) in [(Some(end), back.as_ref()), (back.as_ref(), Some(end))] {
+            let Some(near) = near else { continue };
+            let is_on_wire = |link: &RouterLink| {
+                near.link.link_type == LinkType::POINT_TO_POINT
+                    && (is_subnet_of(link, near.link.data) || far.is_some_and(|far| holds(link, far.link.data)))
+            };
+            self.edit(near, |link| *link != near.link && !is_on_wire(link));
+            self.failed_interfaces.extend(near.own.map(|(interface, _)| interface));
+        }
+    }
+
+    fn set_cost(&mut self, end: &End, topology: TopologyId, cost: u16) {
+        let has_subnet = end.link.link_type == LinkType::POINT_TO_POINT;
+        self.edit(end, |link| {
+            if *link == end.link || (has_subnet && is_subnet_of(link, end.link.data)) {
+                let own = link.other_metrics.iter_mut().filter(|(id, _)| *id == topology.0).map(|(_, metric)| metric);
+                let ordinary = (topology == TopologyId::DEFAULT).then_some(&mut link.metric);
+                own.chain(ordinary).for_each(|metric| *metric = cost);
+            }
+            true
+        });
+    }
+
+    /// Its neighbours keep their side of each link, as when it hangs or is behind a switch.
+    fn fail_router(&mut self, id: RouterId) -> Result<(), String> {
+        if id == self.root.router_id {
+            return Err(format!("{id} is this router: ask one of its neighbors"));
+        }
+        let mut found = false;
+        for scope in self.database.scopes() {
+            found |= self.database.remove(scope, LsaKey::router(id)).is_some();
+            let summaries = self.database.live_with_id(scope, LsType::ASBR_SUMMARY, id.0);
+            for key in Vec::from_iter(summaries.map(Lsa::key)) {
+                found |= self.database.remove(scope, key).is_some();
+            }
+        }
+        if found { Ok(()) } else { self.known(id).map(drop) }
+    }
+}
+
+fn holds(link: &RouterLink, address: Ipv4Addr) -> bool {
+    let prefix = masked_prefix(link.id, link.data).filter(|_| link.link_type == LinkType::STUB);
+    prefix.is_some_and(|prefix| prefix.contains(&address))
+}
+
+/// A host route is no subnet: an unnumbered link borrows a loopback's address, which outlives it.
+fn is_subnet_of(link: &RouterLink, address: Ipv4Addr) -> bool {
+    holds(link, address) && link.data != Ipv4Addr::BROADCAST
+}
