@@ -1,8 +1,45 @@
 //! `crowfly decode`.
 
-#[derive(clap::Args)]
-pub struct Args {}
+use crate::decode::{Decoder, Skip};
+use anyhow::{Context, Result};
+use std::fs::File;
+use std::io::{BufReader, Read, Write};
+use std::path::PathBuf;
 
-pub fn run(_: &Args) -> anyhow::Result<()> {
-    anyhow::bail!("this command is not available yet")
+#[derive(clap::Args)]
+pub struct Args {
+    /// A pcap or pcapng file, or - for standard input
+    capture: PathBuf,
+    /// Print a line of JSON for each packet
+    #[arg(long)]
+    json: bool,
+    /// Say nothing of frames that carry other protocols
+    #[arg(long, short)]
+    quiet: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let is_piped = args.capture.as_os_str() == "-";
+    let name = if is_piped { "standard input".to_owned() } else { args.capture.display().to_string() };
+    let cannot_read = || format!("cannot read {name}");
+    let input: Box<dyn Read> = match is_piped {
+        true => Box::new(std::io::stdin()),
+        false => Box::new(File::open(&args.capture).with_context(cannot_read)?),
+    };
+    for record in Decoder::new(BufReader::new(input)).with_context(cannot_read)? {
+        let record = record.with_context(|| format!("cannot read the rest of {name}"))?;
+        let frame = record.frame;
+        let remarks = match record.decode() {
+            Ok(packet) => {
+                super::print(&if args.json { serde_json::to_string(&packet)? + "\n" } else { packet.to_string() })?;
+                packet.faults()
+            }
+            Err(Skip::Other(_) | Skip::Fragment) if args.quiet => continue,
+            Err(reason) => vec![reason.to_string()],
+        };
+        for remark in remarks {
+            std::io::stderr().write_all(format!("frame {frame}: {remark}\n").as_bytes())?;
+        }
+    }
+    Ok(())
 }

@@ -1,1 +1,98 @@
-//! Reads OSPF packets out of capture files.
+//! The OSPF packets of a capture file, read with the router's own parsers. Pure but for a reader.
+
+mod capture;
+mod fragments;
+mod link;
+mod view;
+
+pub use capture::CaptureError;
+pub use view::{Contents, PacketView};
+
+use crate::net::ipv4::{Datagram, DatagramError, PROTOCOL_OSPF};
+use crate::ospf::wire::{Envelope, WireError};
+use capture::{Capture, Frame};
+use fragments::Fragments;
+use std::io::Read;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+/// Why a frame gave no OSPFv2 packet.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Skip {
+    #[error("not OSPFv2: {0}")]
+    Other(String),
+    #[error("a fragment, which is decoded with the last of its datagram")]
+    Fragment,
+    #[error("link type {0} is not supported")]
+    LinkType(u16),
+    #[error("malformed: the link-layer or tunnel header is cut short")]
+    LinkHeader,
+    #[error("malformed: {0}")]
+    Ip(#[from] DatagramError),
+    #[error("malformed: {0}")]
+    Ospf(#[from] WireError),
+}
+
+/// The payload of a whole datagram of protocol 89.
+#[derive(Clone, Debug)]
+pub struct Carried {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    pub payload: Vec<u8>,
+}
+
+/// One frame of the capture.
+#[derive(Debug)]
+pub struct Record {
+    /// Counts from 1.
+    pub frame: u64,
+    /// Since 1970.
+    pub time: Duration,
+    pub carried: Result<Carried, Skip>,
+}
+
+impl Record {
+    pub fn decode(self) -> Result<PacketView, Skip> {
+        let carried = self.carried?;
+        Ok(PacketView::new(self.frame, self.time, &carried, &Envelope::parse(&carried.payload)?)?)
+    }
+}
+
+/// Yields every frame, and ends after the first error in the file itself.
+pub struct Decoder<R> {
+    capture: Option<Capture<R>>,
+    fragments: Fragments,
+    frames: u64,
+}
+
+impl<R: Read> Decoder<R> {
+    /// `reader` is asked for no byte beyond the present frame, so a live pipe works. Buffer it.
+    pub fn new(reader: R) -> Result<Self, CaptureError> {
+        Ok(Self { capture: Some(Capture::open(reader)?), fragments: Fragments::default(), frames: 0 })
+    }
+
+    fn unwrap(&mut self, frame: &Frame) -> Result<Carried, Skip> {
+        let datagram = link::datagram(frame.link_type, &frame.bytes)?;
+        let Datagram { source, destination, protocol, .. } = datagram;
+        if protocol != PROTOCOL_OSPF {
+            return Err(Skip::Other(format!("IP protocol {protocol}")));
+        }
+        let payload = self.fragments.whole(frame.time, &datagram).ok_or(Skip::Fragment)?;
+        Ok(Carried { source, destination, payload })
+    }
+}
+
+impl<R: Read> Iterator for Decoder<R> {
+    type Item = Result<Record, CaptureError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let frame = self.capture.as_mut()?.next_frame();
+        if !matches!(frame, Ok(Some(_))) {
+            self.capture = None;
+        }
+        Some(frame.transpose()?.map(|frame| {
+            self.frames += 1;
+            Record { frame: self.frames, time: frame.time, carried: self.unwrap(&frame) }
+        }))
+    }
+}
