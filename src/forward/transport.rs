@@ -1,0 +1,43 @@
+//! Finishing the TCP and UDP checksums that a sender on a virtual link left to the hardware.
+//!
+//! Nothing marks such a packet, but its checksum field holds exactly the sum of the pseudo-header.
+//! If a finished checksum happens to equal that, working it out again gives the same value.
+
+use super::pipeline::Headers;
+use crate::net::checksum;
+use crate::net::ipv4::HEADER_LEN;
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+pub const SCTP: u8 = 132;
+
+/// `payload` and `rest` follow the IP header. Only `rest` may end in padding.
+#[inline(always)]
+pub fn finish_checksum(headers: &Headers<'_>, payload: &mut [u8], rest: &[&[u8]]) {
+    let at = match headers.protocol() {
+        TCP => 16,
+        UDP => 6,
+        _ => return,
+    };
+    let length = usize::from(headers.total_length()) - HEADER_LEN;
+    let word = |at| u64::from(u32::from_be_bytes(headers.bytes(at)));
+    let pseudo_header = checksum::fold(word(26) + word(30) + u64::from(headers.protocol()) + length as u64);
+    if payload.get(at..at + 2) == Some(&pseudo_header.to_be_bytes()) && !headers.is_fragment() {
+        let sum = finished(payload, rest, length);
+        // RFC 768: in UDP, zero would mean that there is no checksum.
+        let sum = if sum == 0 && headers.protocol() == UDP { 0xffff } else { sum };
+        payload[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+    }
+}
+
+#[inline(never)]
+fn finished(payload: &[u8], rest: &[&[u8]], length: usize) -> u16 {
+    let (mut sum, mut done) = (0, 0);
+    for part in [payload].iter().chain(rest) {
+        let part = &part[..part.len().min(length - done)];
+        let own = checksum::fold(checksum::sum(part));
+        sum += u64::from(if done % 2 == 0 { own } else { own.swap_bytes() });
+        done += part.len();
+    }
+    !checksum::fold(sum)
+}
