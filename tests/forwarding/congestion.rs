@@ -1,0 +1,106 @@
+//! Frames that cannot leave, or have nowhere to go, must not hold up the rest.
+
+use crate::network::{Network, flows, flows_to};
+use crate::router::{Engine, balanced, port};
+use crate::support::{Namespace, wait_for};
+use crate::traffic::Datagram;
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+on_both_engines!(
+    a_congested_egress_does_not_stall_the_others,
+    a_dead_egress_does_not_stall_the_others,
+    more_unroutable_packets_than_frames_leak_none,
+    every_packet_that_is_sent_is_counted_under_its_fate,
+);
+
+/// Sends `count` of the `doomed` from host 0, with flows to host 2 between them that must all arrive.
+fn others_pass(network: &Network, doomed: &[Datagram], count: u64) -> Result<()> {
+    let frames = network.hosts[0].frames(doomed);
+    (0..count.div_ceil(frames.len() as u64)).try_for_each(|_| {
+        network.hosts[0].sender.send(&frames);
+        network.carry(0, &flows(0, 2, 8)).map(drop)
+    })
+}
+
+fn a_congested_egress_does_not_stall_the_others(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    // The frames wait in a slow queue beyond the port, and until they leave it the router does not get them back.
+    let (switch, beyond) = (&network.hosts[1].namespace, Namespace::new("beyond")?);
+    network.router.ip("neighbor add 10.0.1.9 lladdr 02:00:00:00:01:09 dev p1\nroute add 244.0.0.0/8 via 10.0.1.9")?;
+    let router = network.start(json!({}))?;
+    switch.bridge("switch", &[(&beyond, "eth0")])?;
+    beyond.ip("link set eth0 address 02:00:00:00:01:09\nroute add local 240.0.0.0/4 dev lo")?;
+    switch.sh("ip link set eth0 master switch; tc qdisc add dev switch-0 root tbf rate 1kbit burst 2k limit 100m")?;
+    wait_for("the bridge", || switch.sh("test $(bridge link | grep -c 'state forwarding') = 2"))?;
+
+    others_pass(&network, &flows_to("244.0.0.1", 128), 2 * router.counters()?.frames.total)?;
+    let counters = router.counters()?;
+    if engine == Engine::AfXdp {
+        ensure!(
+            counters.frames.transmitting > 0 && !port(&counters, "p0")?.dropped.is_empty(),
+            "no congestion: {counters:?}"
+        );
+    }
+    switch.sh("tc qdisc delete dev switch-0 root; ip link set eth0 nomaster")?;
+    balanced(&router)?;
+    network.wait_all_fast(&router)
+}
+
+fn a_dead_egress_does_not_stall_the_others(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    // Unlike a static route, the kernel's own stays while its link has no carrier.
+    network.router.ip("route add 244.0.0.0/8 via 10.0.1.2\nneighbor add 10.0.1.2 lladdr 02:00:00:00:01:02 dev p1")?;
+    let router = network.start(json!({}))?;
+    let (doomed, count) = (flows_to("244.0.0.1", 128), router.counters()?.frames.total);
+    std::thread::scope(|scope| {
+        let traffic = scope.spawn(|| others_pass(&network, &doomed, 2 * count));
+        network.hosts[1].namespace.ip("link set eth0 down")?;
+        traffic.join().expect("no panic")
+    })?;
+    balanced(&router)?;
+    network.hosts[1].namespace.ip("link set eth0 up")?;
+    network.wait_all_fast(&router)
+}
+
+fn more_unroutable_packets_than_frames_leak_none(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    let router = network.start(json!({}))?;
+    let before = balanced(&router)?;
+    others_pass(&network, &flows_to("250.0.0.1", 128), 2 * before.frames.total)?;
+    let after = balanced(&router)?;
+    assert!(port(&after, "p0")?.received >= 2 * before.frames.total);
+    assert_eq!(after.frames.total, before.frames.total);
+    network.wait_all_fast(&router)
+}
+
+fn every_packet_that_is_sent_is_counted_under_its_fate(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    let router = network.start(json!({
+        "interfaces": {"p0": {"ospf": {"area": 0}}},
+        "static-routes": [{"prefix": "244.0.0.0/8", "blackhole": true}],
+    }))?;
+    let before = balanced(&router)?;
+    let host = &network.hosts[0];
+    let ospf = Datagram::new([10, 0, 0, 2].into(), [10, 0, 0, 1].into(), Datagram::OSPF, vec![0; 44]);
+    let expiring = Datagram { ttl: 1, ..flows(0, 1, 1).remove(0) };
+    let mut damaged = host.frames(&flows(0, 1, 17));
+    damaged.iter_mut().for_each(|frame| frame.0[24] ^= 1);
+    host.sender.send(&damaged);
+    host.sender.send(
+        &host.frames(&[vec![ospf; 3], vec![expiring; 5], flows_to("250.0.0.1", 7), flows_to("244.0.0.1", 11)].concat()),
+    );
+    network.carry(0, &[flows(0, 1, 100), flows(0, 2, 200)].concat())?;
+
+    let counted = balanced(&router)?.since(&before, |now, then| now - then);
+    let ingress = port(&counted, "p0")?;
+    let sorted = |reasons: &crowfly::internals::status::counters::ByReason| {
+        let mut counts: Vec<_> = reasons.values().copied().collect();
+        counts.sort();
+        counts
+    };
+    assert_eq!((ingress.received, ingress.forwarded, ingress.diverted), (343, 300, 3), "{ingress:?}");
+    assert_eq!((sorted(&ingress.to_kernel), sorted(&ingress.dropped)), (vec![5, 7], vec![11, 17]), "{ingress:?}");
+    assert_eq!((port(&counted, "p1")?.transmitted, port(&counted, "p2")?.transmitted), (100, 200));
+    Ok(())
+}

@@ -1,0 +1,39 @@
+//! A real router between hosts in namespaces: it must do what Linux does, also under overload and
+//! faults. Nearly every test runs on both engines.
+
+/// Makes two tests of each named function, which takes the engine.
+macro_rules! on_both_engines {
+    ($($(#[$attribute:meta])* $name:ident),* $(,)?) => {
+        on_both_engines!(@af_xdp AfXdp $($(#[$attribute])* $name)*);
+        on_both_engines!(@xdp Xdp $($(#[$attribute])* $name)*);
+    };
+    (@$module:ident $engine:ident $($(#[$attribute:meta])* $name:ident)*) => {
+        mod $module {$(
+            #[test]
+            $(#[$attribute])*
+            fn $name() -> anyhow::Result<()> {
+                super::$name(crate::router::Engine::$engine)
+            }
+        )*}
+    };
+}
+
+mod bypass;
+mod congestion;
+mod differential;
+mod flows;
+mod kinds;
+mod lifecycle;
+mod links;
+mod network;
+mod ordinary;
+mod overload;
+mod router;
+mod routes;
+mod soak;
+mod sources;
+mod start;
+#[path = "../support/mod.rs"]
+mod support;
+#[path = "../traffic/mod.rs"]
+mod traffic;

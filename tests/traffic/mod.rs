@@ -1,0 +1,28 @@
+//! Traffic for tests and benchmarks. Everything here opens in the calling thread's network
+//! namespace, and may then be used from any thread.
+
+// Each user needs only a part.
+#![allow(dead_code, unused_imports)]
+
+mod frame;
+mod tap;
+mod tester;
+mod xdp;
+
+pub use frame::{Datagram, Frame, Mac, checksum, ethernet};
+pub use tap::{Sender, Tap};
+pub use tester::{Laps, Load, Tester};
+pub use xdp::XdpProgram;
+
+/// Keeps the calling thread, and whatever it starts, on one CPU.
+pub fn pin_to(cpu: usize) -> nix::Result<()> {
+    let mut only = nix::sched::CpuSet::new();
+    only.set(cpu)?;
+    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &only)
+}
+
+/// The CPUs that the calling thread may use.
+pub fn allowed_cpus() -> nix::Result<Vec<usize>> {
+    let allowed = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(0))?;
+    Ok((0..nix::sched::CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true)).collect())
+}
