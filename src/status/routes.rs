@@ -117,7 +117,7 @@ impl RouteView {
 
     /// The route in use among a prefix's candidates, if it is one that is listed.
     pub fn chosen(router: &Router, prefix: Ipv4Net, candidates: &[Candidate], topology: TopologyId) -> Option<Self> {
-        shown(candidates).map(|candidate| Self::new(router, prefix, candidate, topology))
+        Candidate::listed(candidates).map(|candidate| Self::new(router, prefix, candidate, topology))
     }
 
     pub(super) fn cost_text(&self) -> String {
@@ -131,16 +131,6 @@ impl RouteView {
     /// Whether it survives the loss of any one next hop without a new calculation.
     pub fn is_protected(&self) -> bool {
         self.backup.is_some() || self.next_hops.len() > 1
-    }
-}
-
-/// The host's own addresses are not listed, but for those that are a connected network too, as on a loopback.
-fn shown(candidates: &[Candidate]) -> Option<&Candidate> {
-    match candidates {
-        [first, rest @ ..] if first.source == Source::Local => {
-            rest.first().filter(|next| next.source == Source::Connected)
-        }
-        _ => candidates.first(),
     }
 }
 
@@ -165,8 +155,9 @@ pub(super) fn slice(router: &Router, filter: &Filter, cursor: &mut Option<Ipv4Ne
             && filter.advertising_router.is_none_or(|id| route.advertisers.contains(&id))
             && (filter.instance.is_none() || instances.iter().any(|(slot, _)| *source == Source::Ospf(*slot)))
     };
-    let view =
-        |(prefix, candidates)| Some(RouteView::new(router, prefix, shown(candidates).filter(is_wanted)?, topology));
+    let view = |(prefix, candidates)| {
+        Some(RouteView::new(router, prefix, Candidate::listed(candidates).filter(is_wanted)?, topology))
+    };
     Ok(walk(router, filter.prefix, cursor).into_iter().filter_map(view).collect())
 }
 

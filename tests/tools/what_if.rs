@@ -1,0 +1,127 @@
+//! `what-if`, held against what really happens in the simulator.
+
+use crate::harness::{At, FIVE, converged, of};
+use crowfly::internals::net::RouterId;
+use crowfly::internals::status::{Event, Filter, LinkName, Query, RouteChange, RouteView};
+use crowfly::internals::topology::Action;
+use ipnet::Ipv4Net;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+fn id(router: usize) -> RouterId {
+    of(&format!("10.255.0.{router}"))
+}
+
+fn between(near: usize, far: usize) -> LinkName {
+    LinkName::Between(id(near), id(far))
+}
+
+fn way(route: &RouteView) -> String {
+    format!("{} {} {:?} {:?}", route.r#type, route.cost, route.forward_cost, route.next_hops)
+}
+
+/// `within` leaves out what the event and the action are not meant to agree on.
+fn assert_foresees(topology: &str, router: usize, event: Event, action: &Action, within: &str) -> usize {
+    let mut network = converged(topology);
+    let filter = Filter { prefix: Some(of(within)), ..Filter::default() };
+    let table = |at: At<'_>| -> BTreeMap<Ipv4Net, String> {
+        at.routes(filter.clone()).iter().map(|route| (route.prefix, way(route))).collect()
+    };
+    let mut foreseen = table(At(&network, router));
+    let query = Query::WhatIf { events: vec![event.clone()], filter: filter.clone() };
+    let changes: Vec<RouteChange> = At(&network, router).ask(query);
+    for change in &changes {
+        assert_eq!(foreseen.remove(&change.prefix), change.before.as_ref().map(way));
+        foreseen.extend(change.after.iter().map(|route| (route.prefix, way(route))));
+    }
+    network.apply(action);
+    network.run_for(Duration::from_secs(10));
+    assert!(network.converge());
+    assert_eq!(foreseen, table(At(&network, router)), "{event:?} at r{router} in\n{topology}");
+    changes.len()
+}
+
+#[test]
+fn on_random_networks_the_forecast_is_what_then_happens() {
+    let mut changes = 0;
+    for seed in 0..40 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut pairs: Vec<_> = (2..=7).map(|far| (random.usize(1..far), far)).collect();
+        pairs.extend((0..4).map(|_| (random.usize(1..4), random.usize(4..=7))));
+        pairs.sort_unstable();
+        pairs.dedup();
+        let mut topology = "routers: {r1: {}, r2: {}, r3: {}, r4: {}, r5: {}, r6: {}, r7: {}}\nlinks:\n".to_owned();
+        for (a, b) in &pairs {
+            let (cost, back, unnumbered) = (random.u8(1..4), random.u8(1..4), random.u8(..4) == 0);
+            topology +=
+                &format!("- {{ends: [r{a}, r{b}], cost: {cost}, reverse-cost: {back}, unnumbered: {unnumbered}}}\n");
+        }
+        let link = random.usize(..pairs.len());
+        let (a, b) = pairs[link];
+        let cases = [
+            (Event::FailLink(between(a, b)), Action::Link { link, up: false }, "0.0.0.0/0"),
+            (Event::Cost(between(a, b), 9), Action::Cost { link, costs: vec![(0, 9)] }, "0.0.0.0/0"),
+            (Event::FailRouter(id(b)), Action::Router { router: b - 1, up: false }, "10.255.0.0/16"),
+        ];
+        for (event, action, within) in cases {
+            changes += assert_foresees(&topology, 1, event, &action, within);
+        }
+    }
+    assert!(changes > 200, "only {changes} changes were compared");
+}
+
+#[test]
+fn a_failed_interface_takes_its_connected_and_static_routes_with_it() {
+    let event = Event::FailLink(LinkName::Interface("eth1".into()));
+    assert_eq!(assert_foresees(FIVE, 1, event, &Action::Link { link: 1, up: false }, "0.0.0.0/0"), 2);
+}
+
+#[test]
+fn a_floating_static_takes_over_from_a_failed_router() {
+    let action = Action::Router { router: 3, up: false };
+    assert_eq!(assert_foresees(FIVE, 1, Event::FailRouter(id(4)), &action, "0.0.0.0/0"), 1);
+}
+
+#[test]
+fn externals_go_with_a_boundary_router_in_another_area() {
+    let action = Action::Router { router: 4, up: false };
+    assert_eq!(assert_foresees(FIVE, 2, Event::FailRouter(id(5)), &action, "198.18.0.0/15"), 1);
+}
+
+#[test]
+fn one_of_two_parallel_links_fails_alone() {
+    let topology = "routers: {r1: {}, r2: {}}\nlinks: [{ends: [r1, r2], cost: 5}, {ends: [r1, r2], cost: 1}]";
+    let event = Event::FailLink(LinkName::Interface("eth1".into()));
+    assert_eq!(assert_foresees(topology, 1, event, &Action::Link { link: 1, up: false }, "0.0.0.0/0"), 2);
+}
+
+#[test]
+fn another_border_routers_summaries_count_only_for_what_it_would_still_reach() {
+    let topology = "
+routers: {r1: {}, r2: {}, r3: {}, r4: {}}
+links:
+  - {ends: [r1, r3], area: 1, cost: 1}
+  - {ends: [r3, r4], area: 1, cost: 1}
+  - {ends: [r2, r3], area: 1, cost: 4}
+  - {ends: [r1, r2], cost: 1}";
+    for (link, ends) in [between(1, 3), between(3, 4)].into_iter().enumerate() {
+        assert!(
+            assert_foresees(topology, 1, Event::FailLink(ends), &Action::Link { link, up: false }, "0.0.0.0/0") > 1
+        );
+    }
+}
+
+#[test]
+fn an_event_that_names_nothing_known_is_refused() {
+    let network = converged(FIVE);
+    for (event, cause) in [
+        (Event::FailRouter(id(1)), "10.255.0.1 is this router"),
+        (Event::FailRouter(id(9)), "10.255.0.9 is not a router in any area"),
+        (Event::FailLink(between(1, 4)), "no link joins 10.255.0.1 to 10.255.0.4"),
+        (Event::Cost(LinkName::Interface("eth9".into()), 1), "\"eth9\" is not an interface"),
+    ] {
+        let error =
+            At(&network, 1).slices(Query::WhatIf { events: vec![event], filter: Filter::default() }).unwrap_err();
+        assert!(error.starts_with(cause), "{error}");
+    }
+}
