@@ -1,0 +1,105 @@
+//! Frames: the batch and the one-by-one paths agree, and whatever is forwarded is forwarded rightly.
+
+#![no_main]
+
+use crowfly::internals::config::RpFilter;
+use crowfly::internals::fib::{Compiler, Fib, Lookup, Neighbor, Port};
+use crowfly::internals::forward::{Ingress, Outcome, Pipeline, Verdict};
+use crowfly::internals::net::{IfIndex, MacAddr, NextHop, Path, Route, RouteType, Target, checksum};
+use std::net::Ipv4Addr;
+use std::sync::{Arc, LazyLock};
+
+/// Interfaces 1 and 2 are ports, in the slots of the same numbers. Interface 3 is not one.
+const MTUS: [u16; 3] = [0, 1500, 200];
+/// Enough frames for the widest vector, and some over.
+const COPIES: usize = 19;
+/// The first buffer of a chain is never shorter.
+const SHORTEST_BUFFER: usize = 128;
+
+fn gateway(interface: u8) -> NextHop {
+    NextHop::new(IfIndex(interface.into()), Some(Ipv4Addr::new(10, 0, interface, 2)))
+}
+
+/// Longest first.
+static ROUTES: LazyLock<Vec<(&str, Target)>> = LazyLock::new(|| {
+    let via = |interfaces: &[u8]| Target::Forward(interfaces.iter().copied().map(gateway).collect());
+    vec![
+        ("10.0.1.1/32", Target::Local),
+        ("10.1.1.128/25", via(&[2])),
+        ("10.1.1.0/24", Target::Blackhole),
+        ("10.0.1.0/24", Target::Forward(NextHop::new(IfIndex(1), None).into())),
+        ("10.1.0.0/16", via(&[1, 2])),
+        ("10.2.0.0/16", via(&[3])),
+        ("10.3.0.0/16", Target::Unreachable),
+        ("10.4.0.0/16", Target::Kernel),
+        ("0.0.0.0/1", via(&[1])),
+    ]
+});
+
+static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
+    let mut compiler = Compiler::new(1);
+    compiler.set_ports([1, 2].map(|slot| {
+        let mtu = MTUS[usize::from(slot)];
+        (IfIndex(slot.into()), Port { slot, mac: MacAddr([slot; 6]), mtu, limit: mtu.min(1000) })
+    }));
+    for slot in [1, 2] {
+        let neighbor = Neighbor { mac: MacAddr([slot << 4; 6]), stale: slot == 2 };
+        compiler.set_neighbor(IfIndex(slot.into()), Ipv4Addr::new(10, 0, slot, 2), Some(neighbor));
+    }
+    for (prefix, target) in ROUTES.iter() {
+        compiler.set_route(prefix.parse().unwrap(), Some(&Route::new(RouteType::Static, Path::new(target.clone(), 0))));
+    }
+    while !compiler.is_settled() {
+        compiler.commit();
+    }
+    compiler.published().load_full()
+});
+
+fn check_forwarded(before: &[u8], after: &[u8], verdict: Verdict, ingress: Ingress) {
+    let destination = u32::from_be_bytes(before[30..34].try_into().unwrap());
+    let covers = |prefix: &str| {
+        let (network, length) = prefix.split_once('/').unwrap();
+        (network.parse::<Ipv4Addr>().unwrap().to_bits() ^ destination).leading_zeros() >= length.parse().unwrap()
+    };
+    let (_, target) = ROUTES.iter().find(|(prefix, _)| covers(prefix)).expect("it has a route");
+    assert!(target.next_hops().iter().any(|hop| hop.interface == IfIndex(verdict.port.into())));
+    assert_eq!(after[..12], [[verdict.port << 4; 6], [verdict.port; 6]].concat());
+    assert_eq!(verdict.length.to_be_bytes(), before[16..18]);
+    assert!(verdict.length <= MTUS[usize::from(verdict.port)] && usize::from(verdict.length) + 14 <= before.len());
+    assert!(after[22] > 0 && after[22] == before[22] - 1);
+    assert_eq!([checksum::of(&before[14..34]), checksum::of(&after[14..34])], [0, 0]);
+    let may_change = |at: usize| match (at, before[23]) {
+        (22 | 24 | 25, _) => true,
+        (50 | 51, 6) | (40 | 41, 17) => ingress.is_virtual,
+        _ => false,
+    };
+    assert!((12..before.len()).all(|at| before[at] == after[at] || may_change(at)));
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let [choices, cut, frame @ ..] = bytes else { return };
+    let mut frame = frame.to_vec();
+    let header = 14..14 + frame.get(14).map_or(0, |byte| usize::from(byte & 15) * 4);
+    // Mutation would hardly ever find the checksum.
+    if let Some(header) = frame.get_mut(header).filter(|header| choices & 1 == 0 && header.len() >= 20) {
+        header[10..12].fill(0);
+        let sum = checksum::of(header);
+        header[10..12].copy_from_slice(&sum.to_be_bytes());
+    }
+    let rp_filter = [RpFilter::Off, RpFilter::Strict, RpFilter::Loose][usize::from(choices >> 2) % 3];
+    let ingress = Ingress { slot: 1, rp_filter, is_virtual: choices & 2 != 0 };
+
+    let mut result = frame.clone();
+    let (first, rest) = result.split_at_mut(frame.len().min(SHORTEST_BUFFER + 2 * usize::from(*cut)));
+    let verdict = Pipeline::run_chain(&FIB, ingress, first, &[rest]);
+    match verdict.outcome {
+        Outcome::Forwarded => check_forwarded(&frame, &result, verdict, ingress),
+        _ => assert_eq!(result, frame),
+    }
+    for lookup in Lookup::available() {
+        let mut batch = vec![frame.clone(); COPIES];
+        let mut frames: Vec<_> = batch.iter_mut().map(Vec::as_mut_slice).collect();
+        assert_eq!(Pipeline::new(lookup).run(&FIB, ingress, &mut frames), [verdict; COPIES]);
+        assert!(batch.iter().all(|copy| *copy == result));
+    }
+});
