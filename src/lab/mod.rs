@@ -3,6 +3,7 @@
 //! Nothing here touches the machine's own interfaces, and everything goes when its handle is dropped
 //! or this process dies.
 
+mod build;
 mod janitor;
 mod link;
 mod namespace;
@@ -10,6 +11,7 @@ mod process;
 mod router;
 mod wait;
 
+pub use build::Lab;
 pub use janitor::scratch_folder;
 pub use link::{Veth, veth};
 pub use namespace::Namespace;

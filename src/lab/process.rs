@@ -6,6 +6,7 @@ use nix::unistd::Pid;
 use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 use tempfile::NamedTempFile;
 
 /// Runs a command to its end and returns its standard output. Failure is an error with all that it printed.
@@ -71,6 +72,15 @@ impl Process {
     pub fn kill(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+
+    /// The processor time that it has used.
+    pub fn busy(&self) -> Result<Duration> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.id()))?;
+        let (_, after_name) = stat.rsplit_once(')').context("the process has ended")?;
+        let hundredths =
+            after_name.split_whitespace().skip(11).take(2).map(str::parse::<u64>).sum::<Result<u64, _>>()?;
+        Ok(Duration::from_millis(hundredths * 10))
     }
 
     /// Resident memory in bytes.

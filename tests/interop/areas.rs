@@ -1,7 +1,7 @@
 //! Every area type and virtual links, with crowfly on either side of the border.
 
 use crate::cases;
-use crate::support::network::{AreaType, AreaType::*, Kind, Kind::*, Link, Network, P2P};
+use crate::support::network::{AreaType, AreaType::*, Kind, Kind::*, LAN, Link, Network, P2P};
 use crate::support::wait_until;
 use anyhow::Result;
 use serde_json::json;
@@ -14,13 +14,15 @@ fn serves_area(kinds: &[Kind], kind: AreaType, no_summary: bool) -> Result<()> {
     network.link(&[1, 2], P2P)?;
     network.add_host(1, 0)?;
     network[1].redistribute(OUTSIDE, 2, 30);
+    // FRR 8.4 translates every type-7 LSA with a metric of 20.
+    let metric = if kinds[1] == Frr { 20 } else { 40 };
     let members: Vec<_> = network.routers().skip(2).collect();
     for &member in &members {
         network.link(&[2, member], Link { area: 1, ..P2P })?;
         network.add_host(member, 1)?;
         network[member].area(1).kind = kind;
         if kind != Stub {
-            network[member].redistribute(&format!("10.9.{member}.0/24"), 2, 40);
+            network[member].redistribute(&format!("10.9.{member}.0/24"), 2, metric);
         }
     }
     network[2].area(1).kind = kind;
@@ -31,7 +33,7 @@ fn serves_area(kinds: &[Kind], kind: AreaType, no_summary: bool) -> Result<()> {
         let border = format!("10.0.{}.2", member - 2);
         network.wait_route(1, &format!("10.1.{member}.0/24"), "inter-area", 21, &["10.0.0.2"])?;
         if kind != Stub {
-            network.wait_route(1, &format!("10.9.{member}.0/24"), "external-2", 40, &["10.0.0.2"])?;
+            network.wait_route(1, &format!("10.9.{member}.0/24"), "external-2", metric.into(), &["10.0.0.2"])?;
         }
         if kind == Normal {
             network.wait_route(member, OUTSIDE, "external-2", 30, &[&border])?;
@@ -55,7 +57,8 @@ const BEHIND_BIRD: &[Kind] = &[Crowfly, Bird, Crowfly];
 
 /// Router 3 joins area 2 to the backbone by a virtual link to router 2, across area 1.
 fn mends_the_backbone(kinds: [Kind; 4]) -> Result<()> {
-    let mut network = Network::line(&kinds, &[P2P, Link { area: 1, ..P2P }, Link { area: 2, ..P2P }])?;
+    // BIRD 2.0 finds the far end's address only on a transit network.
+    let mut network = Network::line(&kinds, &[P2P, Link { area: 1, ..LAN }, Link { area: 2, ..P2P }])?;
     for (near, far) in [(2, 3), (3, 2)] {
         network[near].area(0);
         network[near].area(1).virtual_link = Some(network[far].id.clone());

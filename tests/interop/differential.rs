@@ -60,11 +60,13 @@ fn generate(seed: u64, kind: Kind) -> Result<Network> {
     }
     // Two prefixes for three routers, so that some compete.
     for router in random.choose_multiple(boundaries, 3) {
-        network[router].redistribute(
-            &format!("10.9.{}.0/24", random.u8(..2)),
-            random.u8(1..=2),
-            random.u32(1..=2) * 10,
-        );
+        let (prefix, mut metric) =
+            (format!("10.9.{}.0/24", random.u8(..2)), (random.u8(1..=2), random.u32(1..=2) * 10));
+        // FRR 8.4 translates a type-7 LSA with its default metric, where RFC 3101 §3.2 copies the LSA's.
+        if network[router].areas.values().any(|area| area.kind == AreaType::Nssa) {
+            metric = (2, 20);
+        }
+        network[router].redistribute(&prefix, metric.0, metric.1);
     }
     network.start()?;
     Ok(network)

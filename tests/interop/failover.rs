@@ -25,6 +25,7 @@ pub fn under_traffic(network: &mut Network) -> Result<Probe> {
     network.wait_quiet()?;
     let probe = Probe::between(network.host(1), network.host(3), "10.1.3.2")?;
     probe.wait_flowing(0, 50)?;
+    probe.forget();
     Ok(probe)
 }
 

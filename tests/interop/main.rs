@@ -6,6 +6,7 @@ mod differential;
 mod failover;
 mod harness;
 mod instances;
+mod labs;
 mod links;
 mod preference;
 mod restart;

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 const DAEMONS: &str = "/usr/lib/frr";
 
-/// zebra and ospfd, and bfdd if the configuration mentions BFD.
+/// zebra and ospfd, and perhaps bfdd.
 pub struct Frr {
     daemons: Vec<(&'static str, Process)>,
     namespace: Namespace,
@@ -17,8 +17,8 @@ pub struct Frr {
 }
 
 impl Frr {
-    /// Starts FRR with this configuration of ospfd, and turns forwarding on.
-    pub fn start(namespace: &Namespace, config: &str) -> Result<Self> {
+    /// Starts FRR with these configurations of its daemons, and turns forwarding on.
+    pub fn start(namespace: &Namespace, ospfd: &str, bfdd: Option<&str>) -> Result<Self> {
         ensure!(Path::new(DAEMONS).exists(), "FRR is not installed: `make test` installs it");
         let folder = scratch_folder()?;
         let user = nix::unistd::User::from_name("frr")?.context("there is no user frr")?;
@@ -27,10 +27,10 @@ impl Frr {
         namespace.sysctl("net.ipv4.ip_forward", "1")?;
         let mut frr = Self { daemons: Vec::new(), namespace: namespace.clone(), folder };
         frr.run("zebra", "")?;
-        if config.contains("bfd") {
-            frr.run("bfdd", "")?;
+        if let Some(config) = bfdd {
+            frr.run("bfdd", config)?;
         }
-        frr.start_ospfd(config)?;
+        frr.start_ospfd(ospfd)?;
         Ok(frr)
     }
 

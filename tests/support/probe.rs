@@ -17,6 +17,8 @@ const IN_FLIGHT: Duration = Duration::from_millis(200);
 struct Record {
     /// When each probe left, and the sink that it reached.
     probes: Vec<(Instant, Option<usize>)>,
+    /// How many of the first probes are left out of the outcome.
+    forgotten: usize,
     stop_sending: bool,
     stop_receiving: bool,
 }
@@ -88,15 +90,21 @@ impl Probe {
         })
     }
 
+    /// Leaves the probes so far out of the outcome.
+    pub fn forget(&self) {
+        let mut record = self.record();
+        record.forgotten = record.probes.len();
+    }
+
     pub fn finish(mut self) -> Result<Outcome> {
         self.record().stop_sending = true;
         std::thread::sleep(IN_FLIGHT);
         self.stop()?;
         let record = self.record();
-        let lost: Vec<_> =
-            record.probes.iter().filter(|(_, reached)| reached.is_none()).map(|(sent, _)| *sent).collect();
+        let probes = &record.probes[record.forgotten..];
+        let lost: Vec<_> = probes.iter().filter(|(_, reached)| reached.is_none()).map(|(sent, _)| *sent).collect();
         let outage = lost.first().zip(lost.last()).map(|(first, last)| *last - *first + self.interval);
-        Ok(Outcome { sent: record.probes.len(), lost: lost.len(), outage: outage.unwrap_or_default() })
+        Ok(Outcome { sent: probes.len(), lost: lost.len(), outage: outage.unwrap_or_default() })
     }
 
     fn stop(&mut self) -> Result<()> {

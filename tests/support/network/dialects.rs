@@ -65,7 +65,7 @@ impl Port {
             }
             Auth::HmacSha(_) => panic!("FRR 8 has no HMAC-SHA"),
         }
-        settings.extend(link.bfd.map(|interval| format!("bfd 3 {interval} {interval}")));
+        settings.extend(link.bfd.iter().flat_map(|_| ["bfd".into(), "bfd profile quick".into()]));
         settings.iter().fold(format!("interface {}\n", self.name), |text, setting| text + " ip ospf " + setting + "\n")
     }
 
@@ -133,7 +133,7 @@ impl Plan {
 
     /// FRR takes its externals from the kernel.
     pub fn for_frr(&self) -> String {
-        let mut lines = vec![format!("ospf router-id {}", self.id), "capability opaque".into()];
+        let mut lines = vec![format!("ospf router-id {}", self.id)];
         for (id, area) in &self.areas {
             let summaries = if area.no_summary { " no-summary" } else { "" };
             match area.kind {
@@ -151,7 +151,7 @@ impl Plan {
             lines.push(format!("redistribute kernel metric {metric} metric-type {metric_type}"));
         }
         if self.graceful {
-            lines.extend(["graceful-restart".into(), "graceful-restart helper enable".into()]);
+            lines.extend(["capability opaque", "graceful-restart", "graceful-restart helper enable"].map(String::from));
         }
         if self.tuned {
             lines.extend(
@@ -162,9 +162,18 @@ impl Plan {
         format!("{interfaces}router ospf\n {}\n", lines.join("\n "))
     }
 
+    fn bfd_interval(&self) -> Option<u32> {
+        self.ports.iter().find_map(|port| port.link.bfd)
+    }
+
+    pub fn for_bfdd(&self) -> Option<String> {
+        self.bfd_interval()
+            .map(|ms| format!("bfd\n profile quick\n  receive-interval {ms}\n  transmit-interval {ms}\n"))
+    }
+
     pub fn for_bird(&self) -> String {
         let mut text = format!("router id {};\n{}", self.id, if self.installs { Bird::KERNEL } else { "" });
-        if let Some(interval) = self.ports.iter().find_map(|port| port.link.bfd) {
+        if let Some(interval) = self.bfd_interval() {
             text += &format!("protocol bfd {{ interface \"*\" {{ interval {interval} ms; multiplier 3; }}; }}\n");
         }
         let mut export = "none".to_owned();

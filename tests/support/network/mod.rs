@@ -141,6 +141,10 @@ impl Network {
         Ok(())
     }
 
+    pub fn speakers(&self) -> impl Iterator<Item = &Speaker> {
+        self.running.values()
+    }
+
     pub fn speaker(&self, router: usize) -> &Speaker {
         &self.running[&router]
     }

@@ -56,7 +56,7 @@ impl Speaker {
                 for prefix in plan.externals.iter().flat_map(|externals| &externals.prefixes) {
                     namespace.ip(&format!("route replace blackhole {prefix}"))?;
                 }
-                Self::Frr(Frr::start(namespace, &plan.for_frr())?)
+                Self::Frr(Frr::start(namespace, &plan.for_frr(), plan.for_bfdd().as_deref())?)
             }
         })
     }
@@ -147,7 +147,8 @@ impl Speaker {
                         "N E2" => ("external-2", "type2cost"),
                         _ => continue,
                     };
-                    let gateways = items(&route["nexthops"]).map(|hop| text(&hop["ip"]).trim().to_owned()).collect();
+                    let gateways =
+                        items(&route["nexthops"]).filter_map(|hop| Some(hop["ip"].as_str()?.trim().into())).collect();
                     let cost = route[cost].as_u64().context("no cost")?;
                     routes.insert(prefix.clone(), Route { kind: kind.into(), cost, gateways });
                 }

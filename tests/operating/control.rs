@@ -1,0 +1,63 @@
+//! The control socket's permissions and bounds.
+
+use crate::support::{Crowfly, Namespace, PATIENCE, PROGRAM, crowfly, host};
+use crate::{install::as_nobody, refusal};
+use anyhow::Result;
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+
+fn lone_router() -> Result<(Crowfly, Namespace, Namespace)> {
+    let namespace = Namespace::new("router")?;
+    let host = host(&namespace, "eth0", "10.1.1")?;
+    Ok((crowfly(&namespace, "interfaces: {eth0: {ospf: {area: 0}}}")?, namespace, host))
+}
+
+/// What the router says before it hangs up.
+fn last_words(mut stream: UnixStream) -> Result<String> {
+    let mut answer = Vec::new();
+    stream.set_read_timeout(Some(PATIENCE))?;
+    match stream.read_to_end(&mut answer) {
+        Err(error) if error.kind() != ErrorKind::ConnectionReset => Err(error.into()),
+        _ => Ok(String::from_utf8(answer)?),
+    }
+}
+
+#[test]
+fn other_users_are_refused_and_told_why() -> Result<()> {
+    let (router, namespace, _host) = lone_router()?;
+    let (mut command, _folder) = as_nobody(&namespace, "")?;
+    let complaint = refusal(command.args(["show", "routes", "--socket"]).arg(router.socket()))?;
+    assert!(complaint.contains("sudo") || complaint.contains("root"), "{complaint}");
+    Ok(())
+}
+
+#[test]
+fn malformed_and_oversize_requests_get_an_error() -> Result<()> {
+    let (router, _namespace, _host) = lone_router()?;
+    for request in [b"nonsense\n".to_vec(), b"\xff\xfe\n".to_vec(), vec![b'['; 100_000]] {
+        let mut stream = UnixStream::connect(router.socket())?;
+        // The router may hang up before it has all been written.
+        let _ = stream.write_all(&request);
+        let answer = last_words(stream)?;
+        assert!(answer.starts_with("{\"error\""), "{answer:?}");
+    }
+    router.counters().map(drop)
+}
+
+#[test]
+fn silent_clients_hold_nobody_up_and_are_dropped() -> Result<()> {
+    let (router, _namespace, _host) = lone_router()?;
+    let silent = (0..8).map(|_| UnixStream::connect(router.socket())).collect::<Result<Vec<_>, _>>()?;
+    router.counters()?;
+    silent.into_iter().try_for_each(|stream| last_words(stream).map(drop))
+}
+
+#[test]
+fn a_second_router_cannot_take_the_socket() -> Result<()> {
+    let (router, namespace, _host) = lone_router()?;
+    let mut second = namespace.command("timeout");
+    second.args(["30", PROGRAM, "run", "--config"]).arg(router.config_path());
+    let complaint = refusal(second.arg("--socket").arg(router.socket()).arg("--state-dir").arg(router.state_dir()))?;
+    assert!(complaint.contains("already"), "{complaint}");
+    router.counters().map(drop)
+}
