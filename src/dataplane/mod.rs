@@ -1,1 +1,94 @@
-//! The dataplane.
+//! The fast path's I/O: XDP programs, AF_XDP sockets and the workers on them.
+
+#![allow(unsafe_code)]
+
+pub mod capture;
+mod crew;
+mod diverted;
+mod driver_table;
+mod egress;
+mod frames;
+mod hand_back;
+mod port;
+mod ports;
+mod program;
+pub mod ring;
+mod shared;
+mod slow_path;
+pub mod socket;
+mod tally;
+pub mod umem;
+mod worker;
+
+pub use driver_table::DriverTable;
+pub use port::PortSpec;
+pub use ports::Ports;
+pub use program::MAX_QUEUES;
+
+use crate::config::DataplaneConfig;
+use crate::fib::Fib;
+use crate::net::IfIndex;
+use anyhow::{Context as _, Result};
+use arc_swap::ArcSwap;
+use crossbeam::queue::ArrayQueue;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+/// What lasts while ports come and go, and what every thread of the router shares.
+pub struct Context {
+    pub diverted: diverted::Diverted,
+    /// As it was at the start. Only the rates can change.
+    config: DataplaneConfig,
+    /// Each has a worker.
+    cpus: Vec<usize>,
+    workers: Box<[tally::WorkerTally]>,
+    fib: Arc<ArcSwap<Fib>>,
+    maps: program::Maps,
+    hand_back: hand_back::HandBack,
+    exception_rate: AtomicU32,
+    kernel_rate: AtomicU32,
+    ospf_rate: AtomicU32,
+    is_capturing: AtomicBool,
+    captured: ArrayQueue<capture::Captured>,
+}
+
+impl Context {
+    pub fn new(config: &DataplaneConfig, cpus: Vec<usize>, fib: Arc<ArcSwap<Fib>>) -> Result<Self> {
+        let maps = program::Maps::new(config.engine).context("cannot create BPF maps")?;
+        umem::prefer_huge_pages(&*fib.load().trie.pools.middles);
+        Ok(Self {
+            diverted: Default::default(),
+            config: config.clone(),
+            workers: bytemuck::zeroed_slice_box(cpus.len()),
+            cpus,
+            fib,
+            hand_back: hand_back::HandBack::new(&maps)?,
+            maps,
+            exception_rate: config.exception_rate.into(),
+            kernel_rate: config.kernel_rate.into(),
+            ospf_rate: config.ospf_rate.into(),
+            is_capturing: false.into(),
+            captured: ArrayQueue::new(capture::QUEUE_LENGTH),
+        })
+    }
+
+    pub fn set_rates(&self, config: &DataplaneConfig) {
+        self.exception_rate.store(config.exception_rate, Relaxed);
+        self.kernel_rate.store(config.kernel_rate, Relaxed);
+        self.ospf_rate.store(config.ospf_rate, Relaxed);
+    }
+
+    pub fn shared(&self) -> &shared::Shared {
+        &self.maps.shared
+    }
+
+    /// The writer of the in-driver engine's table, if that is the engine. There must be only one.
+    pub fn driver_table(&self) -> Option<DriverTable> {
+        self.maps.table.clone().map(DriverTable::new)
+    }
+
+    fn interface(&self, slot: u8) -> IfIndex {
+        IfIndex(self.maps.shared.ports[usize::from(slot) % shared::SLOTS].ifindex.load(Relaxed))
+    }
+}

@@ -1,3 +1,16 @@
 //! The Linux host: files, netlink, sockets and devices.
 
+pub mod cpus;
+pub mod datagram;
+pub mod device;
 pub mod files;
+pub mod firewall;
+pub mod links;
+pub mod neighbors;
+pub mod netdev;
+pub mod netlink;
+pub mod privileges;
+pub mod routes;
+pub mod rules;
+pub mod settings;
+pub mod state;

@@ -1,0 +1,66 @@
+//! The bounded queue that carries OSPF from the workers to the control thread.
+
+use super::shared::Shared;
+use crate::net::ipv4::Datagram;
+use crate::net::{IfIndex, RouterId};
+use crossbeam::queue::ArrayQueue;
+use std::sync::Arc;
+use tokio::sync::Notify;
+
+const CAPACITY: usize = 4096;
+
+/// How much a packet matters. All go in one queue, as authentication refuses packets out of order,
+/// but a lesser one is refused while there is still room for a greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    NeighborHello,
+    Neighbor,
+    /// It may become a neighbour.
+    StrangerHello,
+    Stranger,
+}
+
+impl Class {
+    pub const COUNT: usize = 4;
+
+    pub fn of(shared: &Shared, packet: &[u8]) -> Self {
+        let Ok(datagram) = Datagram::parse(packet) else { return Self::Stranger };
+        let [2, kind, _, _, a, b, c, d, ..] = *datagram.payload else { return Self::Stranger };
+        match (shared.is_neighbor(datagram.source, RouterId(u32::from_be_bytes([a, b, c, d]))), kind) {
+            (true, 1) => Self::NeighborHello,
+            (true, _) => Self::Neighbor,
+            (false, 1) => Self::StrangerHello,
+            (false, _) => Self::Stranger,
+        }
+    }
+}
+
+pub struct Diverted {
+    packets: ArrayQueue<(IfIndex, Box<[u8]>)>,
+    /// Rung after each packet.
+    pub bell: Arc<Notify>,
+}
+
+impl Default for Diverted {
+    fn default() -> Self {
+        Self { packets: ArrayQueue::new(CAPACITY), bell: Arc::default() }
+    }
+}
+
+impl Diverted {
+    pub(super) fn push(&self, class: Class, interface: IfIndex, packet: Box<[u8]>) -> bool {
+        let room = [CAPACITY, CAPACITY / 4 * 3, CAPACITY / 8, CAPACITY / 16][class as usize];
+        let pushed = self.packets.len() < room && self.packets.push((interface, packet)).is_ok();
+        self.bell.notify_one();
+        pushed
+    }
+
+    /// An IP packet, and the port that it came in by.
+    pub fn pop(&self) -> Option<(IfIndex, Box<[u8]>)> {
+        self.packets.pop()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+}

@@ -1,0 +1,114 @@
+//! The kernel's interfaces and their addresses.
+
+use super::device;
+use super::netlink::{self, INET, Message, Netlink, Request};
+use crate::net::{Address, IfIndex, Link, LinkKind, Links, MacAddr};
+use ipnet::Ipv4Net;
+use std::collections::BTreeMap;
+use std::io;
+
+/// The device through which workers hand packets to the kernel. It is no interface of the router's.
+pub const HAND_BACK: &str = "crowfly0";
+const IFLA_XDP_ATTACHED: u16 = 2;
+
+/// What only the choice of ports needs to know about an interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Traits {
+    /// Such as `veth` or `bridge`. Hardware has none.
+    pub kind: Option<String>,
+    /// The bridge, bond or VRF that it belongs to.
+    pub master: Option<IfIndex>,
+    pub has_xdp: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interfaces {
+    pub links: Links,
+    pub traits: BTreeMap<IfIndex, Traits>,
+}
+
+/// A link that has been deleted reads as one that is down.
+pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
+    let (fixed, attributes) = message.split::<16>()?;
+    // A bridge sends news of its members under the same message types, in its own family.
+    if ![libc::RTM_NEWLINK, libc::RTM_DELLINK].contains(&message.kind) || fixed[0] != 0 {
+        return None;
+    }
+    let flags = if message.kind == libc::RTM_NEWLINK { netlink::word(fixed, 8) as i32 } else { 0 };
+    let running = libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP;
+    let link = Link {
+        index: IfIndex(netlink::word(fixed, 4)),
+        name: attributes.text(libc::IFLA_IFNAME)?,
+        kind: match u16::from_ne_bytes([fixed[2], fixed[3]]) {
+            libc::ARPHRD_ETHER => LinkKind::Ethernet,
+            libc::ARPHRD_LOOPBACK => LinkKind::Loopback,
+            _ => LinkKind::Tunnel,
+        },
+        enabled: flags & libc::IFF_UP != 0,
+        running: flags & running == running,
+        mtu: attributes.word(libc::IFLA_MTU)?,
+        mac: MacAddr(attributes.array(libc::IFLA_ADDRESS).unwrap_or_default()),
+        speed: None,
+        addresses: Vec::new(),
+    };
+    let traits = Traits {
+        kind: attributes.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_KIND),
+        master: attributes.word(libc::IFLA_MASTER).map(IfIndex),
+        has_xdp: attributes.nested(libc::IFLA_XDP).array(IFLA_XDP_ATTACHED).is_some_and(|[mode]| mode != 0),
+    };
+    Some((link, traits))
+}
+
+fn parse_address(message: Message<'_>) -> Option<(IfIndex, Address)> {
+    let (fixed, attributes) = message.split::<8>().filter(|(fixed, _)| fixed[0] == INET)?;
+    let subnet = Ipv4Net::new(attributes.address(libc::IFA_ADDRESS)?, fixed[1]).ok()?.trunc();
+    Some((IfIndex(netlink::word(fixed, 4)), Address { local: attributes.address(libc::IFA_LOCAL)?, subnet }))
+}
+
+impl Interfaces {
+    /// Asking a driver for its speed can be slow, so a link that was running in `earlier` keeps its own.
+    pub fn read(earlier: &Links) -> io::Result<Self> {
+        let (mut netlink, mut all) = (Netlink::route()?, Self::default());
+        for (mut link, traits) in netlink.dump(&Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]]), parse)? {
+            link.speed = match earlier.get(&link.index) {
+                Some(before) if before.running || !link.running => before.speed,
+                _ => device::speed(&link.name),
+            };
+            if link.name != HAND_BACK {
+                all.traits.insert(link.index, traits);
+                all.links.insert(link.index, link);
+            }
+        }
+        for (index, address) in netlink.dump(&Request::new(libc::RTM_GETADDR, 0, &[&[INET], &[0; 7]]), parse_address)? {
+            all.links.entry(index).and_modify(|link| link.addresses.push(address));
+        }
+        Ok(all)
+    }
+}
+
+fn set_flags(netlink: &mut Netlink, index: IfIndex, flags: i32, mask: i32) -> io::Result<()> {
+    let fixed: [&[u8]; 4] = [&[0; 4], &index.0.to_ne_bytes(), &flags.to_ne_bytes(), &mask.to_ne_bytes()];
+    netlink.execute(&Request::new(libc::RTM_SETLINK, 0, &fixed))
+}
+
+pub fn set_enabled(index: IfIndex, enabled: bool) -> io::Result<()> {
+    set_flags(&mut Netlink::route()?, index, if enabled { libc::IFF_UP } else { 0 }, libc::IFF_UP)
+}
+
+/// The kernel announces a change of a link before it has removed the routes through it, and holds a
+/// lock over both. This changes nothing on the loopback interface, but takes that lock.
+pub fn await_changes_in_progress(netlink: &mut Netlink) -> io::Result<()> {
+    set_flags(netlink, IfIndex(1), 0, 0)
+}
+
+/// Returns whether that changed anything.
+pub fn set_address(index: IfIndex, address: Ipv4Net, present: bool) -> io::Result<bool> {
+    let (kind, flags) =
+        if present { (libc::RTM_NEWADDR, netlink::CREATE | netlink::EXCLUSIVE) } else { (libc::RTM_DELADDR, 0) };
+    let request = Request::new(kind, flags, &[&[INET, address.prefix_len(), 0, 0], &index.0.to_ne_bytes()]);
+    let octets = address.addr().octets();
+    match Netlink::route()?.execute(&request.with(libc::IFA_LOCAL, &octets).with(libc::IFA_ADDRESS, &octets)) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EEXIST | libc::EADDRNOTAVAIL)) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
