@@ -4,6 +4,8 @@
 
 mod packet;
 mod session;
+mod sessions;
 
 pub use packet::{Packet, State};
 pub use session::Session;
+pub use sessions::{Peer, Sessions};

@@ -2,7 +2,7 @@
 
 use crate::config::unknown_name;
 use crate::sim::{Network, Outcome};
-use crate::status::table;
+use crate::status::{Filter, Picture, PictureFormat, table};
 use crate::topology::Topology;
 use anyhow::{Result, anyhow, ensure};
 use serde::{Serialize, Serializer};
@@ -24,6 +24,9 @@ pub struct Args {
     /// Print every route and every change as JSON
     #[arg(long)]
     json: bool,
+    /// Draw the network as it ends, with the shortest paths of the first --router
+    #[arg(long, ignore_case = true, conflicts_with = "json")]
+    format: Option<PictureFormat>,
     /// Print the routes of this router only; may be repeated
     #[arg(long, value_name = "NAME")]
     router: Vec<String>,
@@ -56,6 +59,7 @@ pub fn run(args: &Args) -> Result<()> {
     let topology = Topology::load(&args.file)?;
     let named = args.router.iter().map(|name| topology.router_named(name).map_err(|cause| anyhow!(cause)));
     let mut nodes = named.collect::<Result<Vec<_>>>()?;
+    let root = nodes.first().copied();
     nodes.sort_unstable();
     nodes.dedup();
     if nodes.is_empty() {
@@ -83,7 +87,9 @@ pub fn run(args: &Args) -> Result<()> {
         routers: Tables { network: &network, nodes: &nodes, topology: class },
     };
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
-    if args.json {
+    if let Some(format) = args.format {
+        out.write_all(picture(&network, root, class, format).map_err(|cause| anyhow!(cause))?.as_bytes())?;
+    } else if args.json {
         serde_json::to_writer_pretty(&mut out, &report).map_err(std::io::Error::from)?;
         writeln!(out)?;
     } else {
@@ -92,6 +98,26 @@ pub fn run(args: &Args) -> Result<()> {
     out.flush()?;
     ensure!(events.last().unwrap_or(&start).converged, "the network had not converged when the simulation ended");
     Ok(())
+}
+
+/// Each area is drawn as its first running router sees it.
+fn picture(
+    network: &Network,
+    root: Option<usize>,
+    class: Option<&str>,
+    format: PictureFormat,
+) -> Result<String, String> {
+    let filter = Filter { topology: class.map(str::to_owned), ..Filter::default() };
+    let running = || network.nodes.iter().filter_map(|node| node.router.as_ref());
+    let knowing =
+        || running().filter(|router| class.is_none_or(|name| router.config.ospf.topologies.named(name).is_ok()));
+    let root = root.map_or(knowing().next(), |root| network.nodes[root].router.as_ref());
+    let mut picture = Picture::new(root.ok_or("the router to draw from is down")?, &filter)?;
+    knowing().try_for_each(|router| picture.add_areas(router, &filter))?;
+    picture.name_routers(|id| {
+        network.topology.routers.iter().find(|router| router.id == id).map(|router| router.name.clone())
+    });
+    picture.render(format)
 }
 
 /// Says how far a long run has come, on standard error.

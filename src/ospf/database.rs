@@ -34,6 +34,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The first instance of an LSA, made here.
+    pub fn new(lsa: Lsa, installed: Time) -> Self {
+        Self { lsa, installed, last_sent: Time::START, flooded: false, changed: true }
+    }
+
     pub fn age(&self, now: Time) -> LsAge {
         self.lsa.age.plus((now - self.installed).as_secs())
     }

@@ -20,6 +20,7 @@ impl Instance {
             }
             self.config = config.clone();
             self.start_over(now, "the configuration changed");
+            self.recover_from_overflow(now);
         }
         let gone = |id: &InterfaceId| matches!(id, InterfaceId::Link(index) if !links.contains_key(index));
         for id in Vec::from_iter(self.interfaces.keys().copied().filter(gone)) {

@@ -44,6 +44,9 @@ impl Interface {
         (neighbor.state, neighbor.since) = (to, now);
         if to <= State::ExStart {
             neighbor.clear_lists();
+        } else if to == State::Full {
+            // The last request may have been answered before the exchange ended, with its timer still running.
+            neighbor.requests = Default::default();
         }
         if to == State::Down {
             self.links_changed |= neighbor.helped_until.take().is_some();

@@ -125,7 +125,7 @@ impl Instance {
         let held = self.database.get(scope, lsa.key());
         let changed = held.map_or(lsa.age != LsAge::MAX, |old| old.lsa.differs_from(&lsa));
         let last_sent = held.map_or(Time::START, |old| old.last_sent);
-        let entry = Entry { lsa: lsa.clone(), installed: now, last_sent, flooded, changed };
+        let entry = Entry { last_sent, flooded, changed, ..Entry::new(lsa.clone(), now) };
         self.ageing.note(now, scope, &entry, self.router_id);
         let old = self.database.insert(scope, entry);
         if changed {

@@ -3,6 +3,7 @@
 //! The daemon and the simulator drive the same [`Router`].
 
 mod interfaces;
+mod liveness;
 mod redistribution;
 mod statics;
 
@@ -71,6 +72,7 @@ impl Router {
             changes: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
         };
+        router.statics.configure(&router.config);
         router.apply_config(now);
         Ok(router)
     }
@@ -82,6 +84,9 @@ impl Router {
             != (self.config.distances, &self.config.ospf, &self.config.instances)
         {
             self.review = Some(None);
+        }
+        if (old.distances, &old.static_routes) != (self.config.distances, &self.config.static_routes) {
+            self.statics.configure(&self.config);
         }
         self.apply_config(now);
     }
@@ -100,7 +105,6 @@ impl Router {
                 self.instances.insert(slot, Named { name: name.to_owned(), ospf, retired: false });
             }
         }
-        self.statics.configure(&config);
         self.apply_links(now);
     }
 

@@ -1,10 +1,10 @@
 //! The event loop: packets in flight and routers' timers, in order of virtual time.
 
 use super::{Frame, Node, Wire};
-use crate::net::{IfIndex, LinkKind, Time};
-use crate::ospf::Received;
+use crate::net::{IfIndex, LinkKind, Time, earliest};
 use crate::ospf::auth::AuthClock;
 use crate::ospf::wire::Envelope;
+use crate::ospf::{InterfaceId, Received};
 use crate::routing::Router;
 use crate::topology::{NodeId, Topology};
 use std::collections::BTreeMap;
@@ -13,15 +13,18 @@ use std::time::Duration;
 
 /// What one slice of a long job is taken to cost.
 const SLICE_TIME: Duration = Duration::from_micros(10);
+/// Far more than the longest job takes.
+const MOST_SLICES: u32 = 200_000;
 /// The date at the start, for the lifetimes of keys: 2026-01-01.
 const START_DATE: u64 = 1_767_225_600;
 
-/// Sees each packet with the router that sends it. It may change the packet, and returns false to lose it.
+/// Sees each OSPF packet with the router that sends it. It may change the packet, and returns false to lose it.
 pub type Tap = Box<dyn FnMut(Time, usize, &mut Frame) -> bool>;
 
 enum Job {
     Wake,
     Arrive(IfIndex, Frame),
+    ArriveForBfd(IfIndex, Frame),
 }
 
 pub struct Network {
@@ -99,6 +102,10 @@ impl Network {
             Job::Wake if self.nodes[node].wake == Some(at) => self.advance(node),
             Job::Wake => {}
             Job::Arrive(interface, frame) => self.arrive(node, interface, frame),
+            Job::ArriveForBfd(interface, frame) => {
+                self.nodes[node].bfd.receive(at, (interface, frame.source), &frame.payload);
+                self.wake(node, at);
+            }
         }
         true
     }
@@ -126,6 +133,7 @@ impl Network {
     fn advance(&mut self, node: usize) {
         let now = self.now;
         self.nodes[node].wake = None;
+        self.advance_bfd(node);
         let Some(router) = self.running(node) else { return };
         router.advance(now);
         let (changed, deadline) = (!router.take_changes().is_empty(), router.next_deadline());
@@ -143,23 +151,50 @@ impl Network {
             let mut frame = Frame { source, destination, ttl, payload: packet.payload.into() };
             match self.tap.as_mut().is_none_or(|tap| tap(now, node, &mut frame)) {
                 true if packet.routed => self.route(node, frame),
-                true => self.transmit(node, packet.interface, destination, &frame),
+                true => self.transmit(node, packet.interface, destination, &frame, Job::Arrive),
                 false => {}
             }
         }
-        if let Some(at) = crate::net::earliest([deadline, self.nodes[node].restart_by]) {
+        let machine = &mut self.nodes[node];
+        machine.busy = if deadline.is_some_and(|at| at <= now) { machine.busy + 1 } else { 0 };
+        debug_assert!(machine.busy < MOST_SLICES, "router {node} never rests, and would keep a processor busy");
+        if let Some(at) = earliest([deadline, machine.restart_by, machine.bfd.deadline()]) {
             self.wake(node, at.max(now + SLICE_TIME));
         }
         self.restart_if_ready(node);
     }
 
-    fn transmit(&mut self, node: usize, interface: IfIndex, next_hop: Ipv4Addr, frame: &Frame) {
+    fn advance_bfd(&mut self, node: usize) {
+        let (now, Node { router: Some(router), bfd, .. }) = (self.now, &mut self.nodes[node]) else { return };
+        let mut packets = bfd.configure(now, &router.bfd_peers());
+        packets.extend(bfd.poll(now));
+        for peer in bfd.take_failures() {
+            router.bfd_failed(now, peer);
+        }
+        for ((interface, destination), packet) in packets {
+            let interfaces = self.nodes[node].router.iter().flat_map(Router::ospf).flat_map(|ospf| &ospf.interfaces);
+            let mut own = interfaces.filter(|(id, _)| **id == InterfaceId::Link(interface));
+            let Some(source) = own.next().map(|(_, own)| own.address()) else { continue };
+            drop(own);
+            let frame = Frame { source, destination, ttl: 255, payload: packet.encode().into() };
+            self.transmit(node, interface, destination, &frame, Job::ArriveForBfd);
+        }
+    }
+
+    fn transmit(
+        &mut self,
+        node: usize,
+        interface: IfIndex,
+        next_hop: Ipv4Addr,
+        frame: &Frame,
+        job: fn(IfIndex, Frame) -> Job,
+    ) {
         let Some(&wire) = self.nodes[node].wires.get(&interface) else { return };
         for end in 0..self.wires[wire].ends.len() {
             let (peer, interface) = self.wires[wire].ends[end];
             if peer != node && (next_hop.is_multicast() || self.nodes[peer].owns(next_hop)) {
                 for transit in self.wires[wire].transit_times(&mut self.random) {
-                    self.schedule(self.now + transit, peer, Job::Arrive(interface, frame.clone()));
+                    self.schedule(self.now + transit, peer, job(interface, frame.clone()));
                 }
             }
         }
@@ -170,7 +205,7 @@ impl Network {
         let hop =
             self.nodes[node].lookup(frame.destination).and_then(|route| route.path.target.next_hops().first().copied());
         if let Some(hop) = hop {
-            self.transmit(node, hop.interface, hop.via.unwrap_or(frame.destination), &frame);
+            self.transmit(node, hop.interface, hop.via.unwrap_or(frame.destination), &frame, Job::Arrive);
         }
     }
 

@@ -1,5 +1,6 @@
 //! A simulated machine: its interfaces, and the router that runs on it.
 
+use crate::bfd::Sessions;
 use crate::config::{Config, Selector};
 use crate::net::{Address, IfIndex, Link, LinkKind, Links, Route, Time};
 use crate::rib::Source;
@@ -14,11 +15,14 @@ pub struct Node {
     pub links: Links,
     /// `None` while no process runs.
     pub router: Option<Router>,
+    pub bfd: Sessions,
     pub powered: bool,
     /// The wire that each interface but the loopback is on.
     pub wires: BTreeMap<IfIndex, usize>,
     /// When the router is next advanced.
     pub(super) wake: Option<Time>,
+    /// How many times in a row it has asked to be advanced again at once.
+    pub(super) busy: u32,
     /// A graceful restart has been announced, and goes ahead by this time.
     pub(super) restart_by: Option<Time>,
     /// What the kernel forwards by between two processes.
@@ -28,8 +32,18 @@ pub struct Node {
 impl Node {
     pub(super) fn new(config: Arc<Config>) -> Self {
         let (links, wires) = Default::default();
-        let mut node =
-            Self { config, links, router: None, powered: true, wires, wake: None, restart_by: None, kept: Vec::new() };
+        let mut node = Self {
+            config,
+            links,
+            router: None,
+            bfd: Sessions::new(0),
+            busy: 0,
+            powered: true,
+            wires,
+            wake: None,
+            restart_by: None,
+            kept: Vec::new(),
+        };
         node.add_interface(crate::topology::LOOPBACK, LinkKind::Loopback, u16::MAX);
         node
     }
@@ -62,7 +76,7 @@ impl Node {
     pub(super) fn boot(&mut self, now: Time, seed: u64) {
         // Only a router without an ID fails to start, and a topology gives each one.
         self.router = Router::new(now, self.config.clone(), self.links.clone(), seed).ok();
-        self.powered = true;
+        (self.bfd, self.powered) = (Sessions::new(seed as u32), true);
         let Some(router) = &mut self.router else { return };
         for ((prefix, source), route) in connected_routes(&self.links) {
             router.set_host_route(now, prefix, source, Some(route));
@@ -76,6 +90,7 @@ impl Node {
     /// Ends the process at once. Its OSPF routes stay in the kernel.
     pub(super) fn kill(&mut self) {
         (self.wake, self.restart_by) = (None, None);
+        self.bfd = Sessions::new(0);
         let Some(router) = self.router.take() else { return };
         let chosen = router.rib.after(None).filter_map(|(prefix, candidates)| Some((prefix, candidates.first()?)));
         let learned = chosen.filter(|(_, chosen)| matches!(chosen.source, Source::Ospf(_) | Source::Inherited));

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::rc::Rc;
 use std::time::Duration;
 
-/// An IP datagram of protocol 89.
+/// An IP datagram that holds an OSPF or a BFD packet.
 #[derive(Clone, Debug)]
 pub struct Frame {
     pub source: Ipv4Addr,

@@ -64,13 +64,21 @@ fn cost(text: &str, line: u32) -> Result<u16, Error> {
 
 /// The XML parser recurses, so depth is bounded before it runs.
 fn check_xml_depth(text: &str) -> Result<(), Error> {
-    let mut depth = 0_usize;
-    for tag in text.split('<').skip(1).map(|rest| rest.split('>').next().unwrap_or(rest)) {
-        if tag.starts_with('/') {
-            depth = depth.saturating_sub(1);
-        } else if !tag.starts_with(['?', '!']) && !tag.ends_with('/') {
-            depth += 1;
+    let (mut depth, mut rest) = (0_usize, text);
+    while let Some((_, tag)) = rest.split_once('<') {
+        let enclosed = [("!--", "-->"), ("![CDATA[", "]]>"), ("?", "?>")];
+        if let Some((inside, end)) = enclosed.iter().find_map(|(start, end)| Some((tag.strip_prefix(start)?, end))) {
+            rest = inside.split_once(end).map_or("", |(_, after)| after);
+            continue;
         }
+        let mut quote = None;
+        let ends_tag = |c: char| {
+            quote = quote.map_or(matches!(c, '"' | '\'').then_some(c), |open| (open != c).then_some(open));
+            quote.is_none() && c == '>'
+        };
+        let (tag, after) = tag.split_once(ends_tag).unwrap_or((tag, ""));
+        rest = after;
+        depth = if tag.starts_with('/') { depth.saturating_sub(1) } else { depth + usize::from(!tag.ends_with('/')) };
         if depth > MOST_XML_DEPTH {
             return Err(Error::new(format!("nested deeper than the limit of {MOST_XML_DEPTH} levels")));
         }
