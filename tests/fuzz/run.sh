@@ -11,6 +11,9 @@ seconds=${1:-600}
 
 for target; do
     mkdir -p "corpus/$target"
+    grep "^$target " seeds.txt | while read -r _ name hex; do
+        echo "$hex" | basenc --decode --base16 >"corpus/$target/$name"
+    done
     if [ "$target" = capture ] && [ -n "${CROWFLY_TEST_DATA:-}" ]; then
         install -m 644 "$CROWFLY_TEST_DATA"/captures/*cap* corpus/capture
     fi

@@ -11,7 +11,7 @@ const MOST_CHARACTERS: usize = 28;
 const MARGIN: f64 = 30.0;
 const LEGEND_ROW: f64 = 22.0;
 const LEGEND_COLUMN: f64 = 170.0;
-const KEY: &str = "Thick: on a shortest path. Dashed: virtual link. Unequal costs stand by the router that pays them.";
+const KEY: &str = "Thick: shortest paths in its own areas. Dashed: virtual link. Unequal costs stand by their routers.";
 
 fn escaped(text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
@@ -71,7 +71,7 @@ impl Curve {
 
     fn draw(&self, line: &Line, colour: &str) -> String {
         let [[x0, y0], [x1, y1], [x2, y2]] = self.0;
-        let weight = if line.on_shortest_path { "stroke-width=\"3.5\"" } else { "stroke-opacity=\"0.55\"" };
+        let weight = if line.on_shortest_path { "stroke-width=\"3.5\"" } else { "stroke-width=\"1.2\" stroke-opacity=\"0.8\"" };
         let dashes = if line.r#virtual { " stroke-dasharray=\"7 5\"" } else { "" };
         format!(
             "<path d=\"M{x0:.0} {y0:.0}Q{x1:.0} {y1:.0} {x2:.0} {y2:.0}\" fill=\"none\" stroke=\"{colour}\" \
