@@ -1,6 +1,6 @@
 //! `explain`.
 
-use crate::harness::{At, FIVE, converged, of};
+use crate::harness::{At, FIVE, converged, of, random_network};
 use crowfly::internals::net::RouteType;
 use crowfly::internals::status::{Explanation, Filter, Query};
 use crowfly::internals::topology::Action;
@@ -80,4 +80,36 @@ fn an_address_without_a_route_names_the_lsa_of_the_router_that_is_gone() {
     let explanation = explain(At(&network, 2), "10.255.0.4", None);
     assert_eq!(explanation.route, None);
     assert_eq!(verdicts(&explanation), [(4, Some("its router cannot be reached"))]);
+}
+
+#[test]
+fn on_random_networks_every_ospf_route_has_an_lsa_and_a_path_that_add_up_to_it() {
+    let mut explained = 0;
+    for seed in 0..20 {
+        let network = converged(&random_network(&mut fastrand::Rng::with_seed(seed), true).0);
+        for (at, dscp) in (1..=7).flat_map(|router| [0, 46].map(|dscp| (At(&network, router), dscp))) {
+            for listed in at.routes(Filter::default()).iter().filter(|route| route.r#type >= RouteType::IntraArea) {
+                let explanation = explain(at, &listed.prefix.network().to_string(), Some(dscp));
+                let route = explanation.route.as_ref().unwrap();
+                let (used, lost): (Vec<_>, Vec<_>) =
+                    explanation.lsas.iter().partition(|lsa| lsa.lost_because.is_none());
+                let starts_right = |steps: &[String]| {
+                    let owner = network.topology.routers.iter().position(|router| steps[1] == router.id.to_string());
+                    route.next_hops.iter().any(|hop| network.nodes[owner.unwrap()].owns(hop.via.unwrap()))
+                };
+                let mut paths = explanation
+                    .paths
+                    .iter()
+                    .map(|path| Vec::from_iter(path.steps.iter().map(|step| step.name.clone())));
+                let is_sound = !used.is_empty()
+                    && used.iter().all(|lsa| lsa.cost == Some(route.cost))
+                    && lost.iter().all(|lsa| !lsa.lost_because.as_ref().unwrap().contains("has not used"))
+                    && !explanation.paths.is_empty()
+                    && paths.all(|steps| starts_right(&steps));
+                assert!(is_sound, "seed {seed}, r{}: {explanation}", at.1);
+                explained += 1;
+            }
+        }
+    }
+    assert!(explained > 2000, "{explained}");
 }

@@ -65,6 +65,31 @@ pub fn converged(topology: &str) -> Network {
     network
 }
 
+/// Seven routers, of which the last two offer one external prefix, and the ends of each link.
+/// With `two_areas`, r1 to r3 form the backbone and border area 1, which has the rest.
+pub fn random_network(random: &mut fastrand::Rng, two_areas: bool) -> (String, Vec<(usize, usize)>) {
+    let mut pairs = vec![(1, 2), (1, 3), (2, 3), (1, 4)];
+    pairs.extend((5..=7).map(|far| (random.usize(4..far), far)));
+    pairs.extend((0..3).map(|_| (random.usize(1..4), random.usize(4..=7))));
+    pairs.sort_unstable();
+    pairs.dedup();
+    let mut text = "defaults: {router: {ospf: {topologies: {voice: {id: 32, dscp: [46]}}}}}\nrouters:\n".to_owned();
+    text.extend((1..=5).map(|router| format!("  r{router}: {{}}\n")));
+    for router in [6, 7] {
+        let offer = format!("{{metric: {}, metric-type: {}}}", random.u8(1..3), random.u8(1..3));
+        let route = "{prefix: 192.0.2.0/24, blackhole: true}";
+        text += &format!("  r{router}: {{static-routes: [{route}], ospf: {{redistribute: {{static: {offer}}}}}}}\n");
+    }
+    text += "links:\n";
+    for (a, b) in &pairs {
+        let [cost, back, voice] = [(); 3].map(|()| random.u8(1..4));
+        let costs = format!("cost: {cost}, reverse-cost: {back}, topology-costs: {{voice: {voice}}}");
+        let (area, unnumbered) = (u8::from(two_areas && *b > 3), random.u8(..4) == 0);
+        text += &format!("- {{ends: [r{a}, r{b}], area: {area}, {costs}, unnumbered: {unnumbered}}}\n");
+    }
+    (text, pairs)
+}
+
 /// Parses what the test takes to be valid.
 pub fn of<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> T {
     text.parse().unwrap()

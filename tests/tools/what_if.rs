@@ -1,12 +1,14 @@
 //! `what-if`, held against what really happens in the simulator.
 
-use crate::harness::{At, FIVE, converged, of};
+use crate::harness::{At, FIVE, converged, of, random_network};
 use crowfly::internals::net::RouterId;
 use crowfly::internals::status::{Event, Filter, LinkName, Query, RouteChange, RouteView};
 use crowfly::internals::topology::Action;
 use ipnet::Ipv4Net;
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+const SEEDS: u64 = 60;
 
 fn id(router: usize) -> RouterId {
     of(&format!("10.255.0.{router}"))
@@ -44,18 +46,9 @@ fn assert_foresees(topology: &str, router: usize, event: Event, action: &Action,
 #[test]
 fn on_random_networks_the_forecast_is_what_then_happens() {
     let mut changes = 0;
-    for seed in 0..40 {
+    for seed in 0..SEEDS {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut pairs: Vec<_> = (2..=7).map(|far| (random.usize(1..far), far)).collect();
-        pairs.extend((0..4).map(|_| (random.usize(1..4), random.usize(4..=7))));
-        pairs.sort_unstable();
-        pairs.dedup();
-        let mut topology = "routers: {r1: {}, r2: {}, r3: {}, r4: {}, r5: {}, r6: {}, r7: {}}\nlinks:\n".to_owned();
-        for (a, b) in &pairs {
-            let (cost, back, unnumbered) = (random.u8(1..4), random.u8(1..4), random.u8(..4) == 0);
-            topology +=
-                &format!("- {{ends: [r{a}, r{b}], cost: {cost}, reverse-cost: {back}, unnumbered: {unnumbered}}}\n");
-        }
+        let (topology, pairs) = random_network(&mut random, seed % 2 == 1);
         let link = random.usize(..pairs.len());
         let (a, b) = pairs[link];
         let cases = [
@@ -98,7 +91,11 @@ fn one_of_two_parallel_links_fails_alone() {
 #[test]
 fn another_border_routers_summaries_count_only_for_what_it_would_still_reach() {
     let topology = "
-routers: {r1: {}, r2: {}, r3: {}, r4: {}}
+routers:
+  r1: {}
+  r2: {}
+  r3: {}
+  r4: {static-routes: [{prefix: 192.0.2.0/24, blackhole: true}], ospf: {redistribute: {static: {}}}}
 links:
   - {ends: [r1, r3], area: 1, cost: 1}
   - {ends: [r3, r4], area: 1, cost: 1}

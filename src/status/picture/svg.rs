@@ -71,7 +71,8 @@ impl Curve {
 
     fn draw(&self, line: &Line, colour: &str) -> String {
         let [[x0, y0], [x1, y1], [x2, y2]] = self.0;
-        let weight = if line.on_shortest_path { "stroke-width=\"3.5\"" } else { "stroke-width=\"1.2\" stroke-opacity=\"0.8\"" };
+        let weight =
+            if line.on_shortest_path { "stroke-width=\"3.5\"" } else { "stroke-width=\"1.2\" stroke-opacity=\"0.8\"" };
         let dashes = if line.r#virtual { " stroke-dasharray=\"7 5\"" } else { "" };
         format!(
             "<path d=\"M{x0:.0} {y0:.0}Q{x1:.0} {y1:.0} {x2:.0} {y2:.0}\" fill=\"none\" stroke=\"{colour}\" \
