@@ -1,5 +1,96 @@
-//! Forwarding over veth, beside the peers.
+//! Forwarding over veth, beside the peers. Router and tester share one core, which is steady and
+//! understates every ratio. Each round starts every forwarder afresh, one after the other.
+//!
+//! For profiling, `CROWFLY_BENCH_FORWARDERS` and `CROWFLY_BENCH_MEASURES` narrow the suite to the
+//! keys that they list, with commas, and `CROWFLY_BENCH_SECONDS` lengthens each run.
 
-pub fn run(_: &mut crate::report::Report) -> anyhow::Result<()> {
-    anyhow::bail!("this suite is not available yet")
+mod bare;
+mod forwarder;
+mod measure;
+mod network;
+#[path = "../../tests/traffic/mod.rs"]
+mod traffic;
+
+use crate::report::{Bound, Report};
+use anyhow::{Context, Result, ensure};
+use forwarder::Forwarder;
+use measure::{Measure, Medians, Samples};
+use network::Network;
+use std::time::Duration;
+
+const ROUNDS: usize = 5;
+const RUN: Duration = Duration::from_millis(700);
+
+/// The first forwarder's rate at 500,000 routes, as a multiple of the second's.
+const TARGETS: [(Forwarder, Forwarder, f64); 4] = [
+    (Forwarder::AfXdp, Forwarder::Bare, 0.95),
+    (Forwarder::AfXdp, Forwarder::Testpmd, 1.1),
+    (Forwarder::Xdp, Forwarder::Linux, 5.0),
+    (Forwarder::Xdp, Forwarder::FibLookup, 2.5),
+];
+
+/// Those of `all` that an environment variable lists, or all of them if it is not set.
+fn chosen<T: Copy>(variable: &str, all: &[T], key: fn(T) -> &'static str) -> Result<Vec<T>> {
+    let Ok(list) = std::env::var(variable) else { return Ok(all.to_vec()) };
+    let keys: Vec<_> = all.iter().copied().map(key).collect();
+    for word in list.split(',') {
+        ensure!(keys.contains(&word), "{variable}: {word:?} is not one of {}", keys.join(", "));
+    }
+    Ok(all.iter().copied().filter(|item| list.split(',').any(|word| word == key(*item))).collect())
+}
+
+fn run_time() -> Result<Duration> {
+    let Ok(text) = std::env::var("CROWFLY_BENCH_SECONDS") else { return Ok(RUN) };
+    let seconds = text.parse().ok().filter(|seconds| (0.1..=60.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).context("CROWFLY_BENCH_SECONDS takes a number from 0.1 to 60")
+}
+
+pub fn run(report: &mut Report) -> Result<()> {
+    let mut forwarders = chosen("CROWFLY_BENCH_FORWARDERS", &Forwarder::ALL, Forwarder::key)?;
+    let measures = chosen("CROWFLY_BENCH_MEASURES", &Measure::ALL, Measure::key)?;
+    let time = run_time()?;
+    if forwarders.contains(&Forwarder::Testpmd) && !forwarder::has_testpmd() {
+        report.note("dpdk-testpmd is not installed, so it and its target are left out.");
+        forwarders.retain(|forwarder| *forwarder != Forwarder::Testpmd);
+    }
+
+    let mut samples = Samples::default();
+    for routes in [measure::FEW_ROUTES, measure::MANY_ROUTES] {
+        let measures: Vec<_> = measures.iter().filter(|measure| measure.routes() == routes).collect();
+        if measures.is_empty() {
+            continue;
+        }
+        let network = Network::new(routes)?;
+        if network.spare_core.is_none() && measures.contains(&&Measure::Latency) {
+            report.note("Latency is left out: timing it takes a second core.");
+        }
+        for round in 1..=ROUNDS {
+            eprintln!("forwarding with {routes} routes: round {round} of {ROUNDS}");
+            for forwarder in &forwarders {
+                let running = forwarder.start(&network).with_context(|| format!("starting {}", forwarder.name()))?;
+                for measure in &measures {
+                    measure.take(&network, *forwarder, &running, time, &mut samples).context(forwarder.name())?;
+                }
+                running.stop(&network)?;
+            }
+        }
+    }
+    judge(&samples.report(report), report);
+    Ok(())
+}
+
+fn judge(medians: &Medians, report: &mut Report) {
+    let mut compare = |measure: Measure, ours: Forwarder, peer: Forwarder, least: f64| {
+        if let Some((our_rate, peer_rate)) = medians.get(&(measure, ours)).zip(medians.get(&(measure, peer))) {
+            let name = format!("{}: {} ÷ {}", measure.title(), ours.name(), peer.name());
+            report.target(&name, our_rate / peer_rate, Bound::AtLeast(least));
+        }
+    };
+    compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, 0.8);
+    TARGETS.into_iter().for_each(|(ours, peer, least)| compare(Measure::ManyRoutes, ours, peer, least));
+    for engine in [Forwarder::AfXdp, Forwarder::Xdp] {
+        if let Some(&share) = medians.get(&(Measure::Idle, engine)) {
+            report.target(&format!("Idle {}, % of a core", engine.name()), share, Bound::AtMost(1.0));
+        }
+    }
 }

@@ -76,6 +76,8 @@ fn more_unroutable_packets_than_frames_leak_none(engine: Engine) -> Result<()> {
 
 fn every_packet_that_is_sent_is_counted_under_its_fate(engine: Engine) -> Result<()> {
     let network = Network::new(engine)?;
+    // ARP would be counted too.
+    network.router.ip("neighbor add 10.0.0.2 lladdr 02:00:00:00:00:02 dev p0")?;
     let router = network.start(json!({
         "interfaces": {"p0": {"ospf": {"area": 0}}},
         "static-routes": [{"prefix": "244.0.0.0/8", "blackhole": true}],

@@ -165,7 +165,10 @@ fn compare(
     ensure!(faults.is_empty(), "{}", faults.join("\n"));
     let counters = balanced(&router)?;
     let in_driver = crate::router::port(&counters, "p0")?.forwarded_in_driver;
-    ensure!((in_driver > 0) == (engine == Engine::Xdp), "{in_driver} packets were forwarded in the driver");
+    ensure!(
+        (in_driver > 0) == (ours.in_driver && dataplane["xdp-mode"] != "generic"),
+        "{in_driver} packets were forwarded in the driver"
+    );
     Ok(())
 }
 

@@ -27,6 +27,8 @@ pub struct Network {
     pub router: Namespace,
     pub hosts: Vec<Host>,
     pub engine: Engine,
+    /// Whether plain packets are expected to be forwarded without a worker.
+    pub in_driver: bool,
 }
 
 /// The address in the /8 behind a host whose last 24 bits are those of `number`.
@@ -75,7 +77,8 @@ impl Network {
     }
 
     pub fn with(engine: Engine, cable: Veth) -> Result<Self> {
-        let mut network = Self { router: Namespace::new("router")?, hosts: Vec::new(), engine };
+        let mut network =
+            Self { router: Namespace::new("router")?, hosts: Vec::new(), engine, in_driver: engine == Engine::Xdp };
         for number in 0..3 {
             network.hosts.push(network.plug_in(number, cable)?);
         }

@@ -104,7 +104,7 @@ fn tcp_and_udp_arrive_with_right_checksums(engine: Engine) -> Result<()> {
 
 /// Generic XDP leaves segmentation offload on, so frames of up to 64 KiB arrive.
 fn tcp_works_with_generic_xdp(engine: Engine) -> Result<()> {
-    let network = Network::new(engine)?;
+    let network = Network { in_driver: false, ..Network::new(engine)? };
     let router = network.start(json!({"dataplane": {"xdp-mode": "generic"}}))?;
     udp_transfer(&network, 1, (0..=1472).step_by(23))?;
     tcp_transfer(&network.hosts[0].namespace, &network.hosts[1].namespace, "10.0.1.2", 8 << 20)?;

@@ -83,10 +83,8 @@ impl Network {
     /// Checks that the engine forwards at least `count` packets during `work`, and the kernel none.
     pub fn by_engine<T>(&self, router: &Crowfly, count: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let forwarded = || {
-            let by_engine = |port: &PortCounters| match self.engine {
-                Engine::AfXdp => port.forwarded,
-                Engine::Xdp => port.forwarded_in_driver,
-            };
+            let by_engine =
+                |port: &PortCounters| if self.in_driver { port.forwarded_in_driver } else { port.forwarded };
             router.counters().map(|counters| total(&counters, by_engine))
         };
         let (by_kernel, before) = (forwarded_by_kernel(&self.router)?, forwarded()?);

@@ -1,0 +1,131 @@
+//! The forwarders that are compared, and how each is started and stopped.
+
+use super::bare::BareLoop;
+use super::network::{EGRESS, INGRESS, Network, mac_text};
+use super::traffic::XdpProgram;
+use crate::support::{Crowfly, Process, Signal, crowfly, forwarded_by_kernel, wait_until};
+use anyhow::{Context, Result, ensure};
+use std::process::Command;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Forwarder {
+    Linux,
+    Testpmd,
+    Bare,
+    AfXdp,
+    FibLookup,
+    Xdp,
+}
+
+pub enum Running {
+    Linux,
+    Testpmd(Process),
+    Bare(BareLoop),
+    FibLookup(XdpProgram),
+    Crowfly(Box<Crowfly>),
+}
+
+const TESTPMD: &str = "dpdk-testpmd";
+
+pub fn has_testpmd() -> bool {
+    Command::new(TESTPMD).arg("--help").output().is_ok()
+}
+
+impl Forwarder {
+    pub const ALL: [Self; 6] = [Self::Linux, Self::Testpmd, Self::Bare, Self::AfXdp, Self::FibLookup, Self::Xdp];
+
+    fn labels(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Linux => ("linux", "Linux"),
+            Self::Testpmd => ("testpmd", "dpdk-testpmd"),
+            Self::Bare => ("bare", "bare AF_XDP loop"),
+            Self::AfXdp => ("af_xdp", "crowfly af_xdp"),
+            Self::FibLookup => ("fib_lookup", "XDP with bpf_fib_lookup"),
+            Self::Xdp => ("xdp", "crowfly xdp"),
+        }
+    }
+
+    pub fn key(self) -> &'static str {
+        self.labels().0
+    }
+
+    pub fn name(self) -> &'static str {
+        self.labels().1
+    }
+
+    /// Returns once frames get through, and not by way of the kernel unless that is the forwarder.
+    pub fn start(self, network: &Network) -> Result<Running> {
+        let running = match self {
+            Self::Linux => Running::Linux,
+            Self::Testpmd => Running::Testpmd(testpmd(network)?),
+            Self::Bare => Running::Bare(BareLoop::start(network)?),
+            Self::FibLookup => Running::FibLookup(network.router.enter(|| {
+                let mut program = XdpProgram::load(include_str!("fib_lookup.c"))?;
+                program.attach(INGRESS).map(|()| program)
+            })?),
+            Self::AfXdp | Self::Xdp => Running::Crowfly(Box::new(engine(network, self.key())?)),
+        };
+        let ready = wait_until("frames to get through", || {
+            let before = forwarded_by_kernel(&network.router)?;
+            let through = network.tester.gets_through()?;
+            Ok(through && (forwarded_by_kernel(&network.router)? > before) == (self == Self::Linux))
+        });
+        match &running {
+            Running::Testpmd(process) => ready.with_context(|| process.log())?,
+            Running::Crowfly(router) => ready.with_context(|| router.log())?,
+            _ => ready?,
+        }
+        Ok(running)
+    }
+}
+
+/// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
+fn engine(network: &Network, engine: &str) -> Result<Crowfly> {
+    let ospf = "{ospf: {area: 0, hello-interval: 1}}";
+    let config = format!(
+        "dataplane: {{engine: {engine}, cpus: [{}]}}\ninterfaces: {{{INGRESS}: {ospf}, {EGRESS}: {ospf}}}\n\
+         ospf: {{stub-router: {{on-shutdown: 0}}}}",
+        network.core
+    );
+    let router = crowfly(&network.router, &config)?;
+    wait_until("the routes to be imported", || {
+        let routes = router.counters()?.routes;
+        Ok(routes.settled && routes.fib >= network.routes as u64)
+    })?;
+    Ok(router)
+}
+
+fn testpmd(network: &Network) -> Result<Process> {
+    let mut command = network.router.command(TESTPMD);
+    command.arg(format!("--lcores=0@{},1@{}", network.spare_core.unwrap_or(network.core), network.core));
+    command.args(["--no-huge", "-m", "256", "--no-pci", "--no-shconf", "--no-telemetry"]);
+    for (number, port) in [INGRESS, EGRESS].into_iter().enumerate() {
+        command.arg(format!("--vdev=net_af_xdp{number},iface={port},busy_budget=0"));
+    }
+    // Without a statistics period it ends with its standard input.
+    command.args(["--", "--forward-mode=mac", "--total-num-mbufs=16384", "--no-mlockall", "--stats-period=3600"]);
+    Process::spawn(command.arg(format!("--eth-peer=1,{}", mac_text(network.gateway_mac))))
+}
+
+impl Running {
+    pub fn stop(self, network: &Network) -> Result<()> {
+        match self {
+            Self::Linux => (),
+            Self::Bare(bare) => bare.stop()?,
+            Self::FibLookup(program) => drop(program),
+            Self::Testpmd(mut process) => {
+                process.signal(Signal::SIGKILL)?;
+                process.wait()?;
+                network.router.ip(&format!("link set {INGRESS} xdp off\nlink set {EGRESS} xdp off"))?;
+            }
+            Self::Crowfly(mut router) => {
+                let ports = router.counters()?.ports;
+                let port = ports.iter().find(|port| port.name == INGRESS).context("the ingress is not a port")?;
+                let handed_on: u64 = port.to_kernel.values().sum();
+                ensure!(handed_on <= port.forwarded / 1000, "the kernel did part of crowfly's work: {port:?}");
+                ensure!(router.stop()?.success(), "crowfly did not end cleanly:\n{}", router.log());
+            }
+        }
+        Ok(())
+    }
+}

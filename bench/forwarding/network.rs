@@ -1,0 +1,94 @@
+//! A router's namespace with its routes, and the tester that holds the far ends of both its ports.
+
+use super::traffic::{Load, Mac, Sender, Tester, allowed_cpus, pin_to};
+use crate::support::{Namespace, veth};
+use anyhow::Result;
+use ipnet::Ipv4Net;
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+
+pub const INGRESS: &str = "r0";
+pub const EGRESS: &str = "r1";
+
+/// With a single gateway, a table could merge most of its prefixes.
+const GATEWAYS: usize = 16;
+
+pub struct Network {
+    pub router: Namespace,
+    pub routes: usize,
+    pub tester: Tester,
+    /// The core that the router and the tester share.
+    pub core: usize,
+    /// Another core, if there is one, for what is not being measured.
+    pub spare_core: Option<usize>,
+    pub gateway_mac: Mac,
+    far_ends: Namespace,
+}
+
+pub fn mac_text(mac: Mac) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+/// Distinct prefixes inside 240.0.0.0/4, from /20 to /24 in roughly the Internet's proportions.
+fn prefixes(count: usize, random: &mut fastrand::Rng) -> Result<Vec<Ipv4Net>> {
+    let mut prefixes = BTreeSet::new();
+    while prefixes.len() < count {
+        let length = match random.u8(..100) {
+            0..5 => 20,
+            5..11 => 21,
+            11..24 => 22,
+            24..36 => 23,
+            _ => 24,
+        };
+        // The last /20 holds the broadcast address.
+        prefixes.insert(Ipv4Net::new(random.u32(0xf000_0000..0xffff_f000).into(), length)?.trunc());
+    }
+    Ok(prefixes.into_iter().collect())
+}
+
+impl Network {
+    pub fn new(routes: usize) -> Result<Self> {
+        let (router, far_ends) = (Namespace::new("router")?, Namespace::new("tester")?);
+        for (number, port) in [INGRESS, EGRESS].into_iter().enumerate() {
+            veth(&router, port, &far_ends, &format!("t{number}"))?;
+            router.address(port, &format!("10.0.{number}.1/24"))?;
+            far_ends.address(&format!("t{number}"), &format!("10.0.{number}.2/24"))?;
+        }
+        far_ends.ip("route add local 240.0.0.0/4 dev lo")?;
+        router.sh(&format!("ethtool -K {INGRESS} gro on"))?;
+        router.sysctl("net.ipv4.ip_forward", "1")?;
+
+        let mut random = fastrand::Rng::with_seed(1);
+        let prefixes = prefixes(routes, &mut random)?;
+        let gateway_mac = far_ends.enter(|| Sender::open("t1"))?.mac;
+        let neighbors = (2..2 + GATEWAYS)
+            .map(|host| format!("neighbor add 10.0.1.{host} lladdr {} dev {EGRESS}\n", mac_text(gateway_mac)));
+        let route = |prefix| format!("route add {prefix} via 10.0.1.{}\n", 2 + random.usize(..GATEWAYS));
+        router.ip(&neighbors.chain(prefixes.iter().map(route)).collect::<String>())?;
+
+        let destination = |_| {
+            let prefix = prefixes[random.usize(..routes)];
+            Ipv4Addr::from(random.u32(prefix.network().to_bits()..=prefix.broadcast().to_bits()))
+        };
+        let load = Load {
+            towards: "t0",
+            router: router.enter(|| Sender::open(INGRESS))?.mac,
+            source: Ipv4Addr::new(10, 0, 0, 2),
+            destinations: &(0..1 << 20).map(destination).collect::<Vec<_>>(),
+        };
+        let mut tester = far_ends.enter(|| Tester::new(&load))?;
+        far_ends.enter(|| tester.attach("t1"))?;
+        let mut cores = allowed_cpus()?;
+        let core = cores.pop().unwrap_or_default();
+        Ok(Self { router, routes, tester, core, spare_core: cores.pop(), gateway_mac, far_ends })
+    }
+
+    /// Drives the tester from one core.
+    pub fn on_core<T: Send>(&self, core: usize, work: impl FnOnce(&Tester) -> Result<T> + Send) -> Result<T> {
+        let tester = &self.tester;
+        self.far_ends.enter(|| {
+            pin_to(core)?;
+            work(tester)
+        })
+    }
+}
