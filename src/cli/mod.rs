@@ -1,17 +1,25 @@
 //! The command line.
 
+mod capture;
+mod change;
 mod check;
 mod client;
 mod decode;
 mod explain;
 mod lab;
+mod manual;
+mod pcapng;
+mod run;
 mod show;
 mod simulate;
+mod top;
 mod what_if;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::io::Write;
 use std::process::ExitCode;
+
+const DEFAULT_CONFIG: &str = "/etc/crowfly/crowfly.yaml";
 
 /// An OSPFv2 router that forwards with AF_XDP
 #[derive(Parser)]
@@ -23,6 +31,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the router in the foreground
+    Run(run::Args),
     /// Validate a configuration, without root or interfaces
     Check(check::Args),
     /// Print a JSON Schema of the configuration, for editors
@@ -33,17 +43,42 @@ enum Command {
     Explain(explain::Args),
     /// List the routes that a failure or a new cost would change
     WhatIf(what_if::Args),
+    /// Show live rates and drops
+    Top(top::Args),
+    /// Show or save the packets on the ports, each with its verdict
+    Capture(capture::Args),
+    /// Apply the edited configuration, all or nothing
+    Reload(change::Reload),
+    /// Keep a reload that was made with --confirm
+    Confirm(client::Socket),
+    /// Restart gracefully, as after an upgrade
+    Restart(change::Restart),
+    /// Reset a neighbor or the counters
+    Clear(change::Clear),
     /// Build a topology from namespaces and real routers
     Lab(lab::Args),
     /// Run a topology in virtual time, without root
     Simulate(simulate::Args),
     /// Print the OSPF packets of a pcap or pcapng file
     Decode(decode::Args),
+    /// Print the manual page
+    Manual,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Run(args) => run::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Capture(args) => capture::run(&args),
+        Command::Reload(args) => change::reload(&args),
+        Command::Confirm(socket) => change::confirm(&socket),
+        Command::Restart(args) => change::restart(&args),
+        Command::Clear(args) => change::clear(&args),
+        Command::Manual => manual::print_manual(Cli::command()),
+        Command::Completions { shell } => manual::print_completions(Cli::command(), shell),
         Command::Check(args) => check::run(&args),
         Command::Schema => print_json(&crate::config::schema()),
         Command::Show(args) => show::run(&args),

@@ -1,5 +1,6 @@
 //! The sockets of OSPF and BFD, which name the interface of every packet in and out.
 
+use super::netlink;
 use crate::net::IfIndex;
 use crate::net::ipv4::PROTOCOL_OSPF;
 use nix::sys::socket::{self as sys, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, setsockopt, sockopt};
@@ -7,6 +8,7 @@ use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
 
 /// The precedence of routing protocols (RFC 2328 A.1).
 const INTERNETWORK_CONTROL: u32 = 0xc0;
@@ -116,16 +118,20 @@ impl Sent {
     pub fn open() -> io::Result<Self> {
         let every_protocol = i32::from((libc::ETH_P_ALL as u16).to_be());
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(every_protocol.into()))?;
+        let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32;
+        socket.attach_filter(&netlink::word_filter(packet_type, libc::PACKET_OUTGOING.into(), true))?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES);
         Ok(Self(socket))
     }
 
-    /// The interface and the whole length of a frame that the kernel sent, or `Some(None)` for one
-    /// that it received.
-    pub fn receive(&self, buffer: &mut [u8]) -> Option<Option<(IfIndex, usize)>> {
-        let mut parts = [IoSliceMut::new(buffer)];
-        let message = sys::recvmsg::<sys::LinkAddr>(self.0.as_raw_fd(), &mut parts, None, MsgFlags::MSG_TRUNC).ok()?;
-        let address = message.address.filter(|address| address.pkttype() == libc::PACKET_OUTGOING);
-        Some(address.map(|address| (IfIndex(address.ifindex() as u32), message.bytes)))
+    /// The next frame's interface, whole length and date.
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<(IfIndex, usize, Duration)> {
+        let (mut control, mut parts) = ([0; 64], [IoSliceMut::new(buffer)]);
+        let message =
+            sys::recvmsg::<sys::LinkAddr>(self.0.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::MSG_TRUNC)
+                .ok()?;
+        let ControlMessageOwned::ScmTimestampns(time) = message.cmsgs().ok()?.next()? else { return None };
+        Some((IfIndex(message.address?.ifindex() as u32), message.bytes, time.into()))
     }
 }

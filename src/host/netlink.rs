@@ -115,6 +115,14 @@ impl<'a> Attributes<'a> {
     }
 }
 
+/// A socket filter that keeps the packets whose big-endian word at `at` is `value`, or all the others.
+pub fn word_filter(at: u32, value: u32, keeps_equal: bool) -> [socket2::SockFilter; 4] {
+    let step = |code: u32, skip, value| socket2::SockFilter::new(code as u16, 0, skip, value);
+    let keep = |keeps| step(libc::BPF_RET | libc::BPF_K, 0, if keeps { u32::MAX } else { 0 });
+    let load = step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, at);
+    [load, step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, value), keep(keeps_equal), keep(!keeps_equal)]
+}
+
 pub struct Netlink {
     socket: netlink_sys::Socket,
     /// The kernel's name for this socket, which notifications of our own changes bear.
@@ -152,13 +160,7 @@ impl Netlink {
 
     /// Has the kernel leave out the notifications of what `other` does.
     pub fn ignore(&self, other: &Self) -> io::Result<()> {
-        let step = |code: u32, skip, value| socket2::SockFilter::new(code as u16, 0, skip, value);
-        socket2::SockRef::from(self).attach_filter(&[
-            step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 12),
-            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, other.port.to_be()),
-            step(libc::BPF_RET | libc::BPF_K, 0, 0),
-            step(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
-        ])
+        socket2::SockRef::from(self).attach_filter(&word_filter(12, other.port.to_be(), false))
     }
 
     fn receive(&mut self, flags: i32) -> io::Result<impl Iterator<Item = Message<'_>>> {

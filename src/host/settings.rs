@@ -81,6 +81,12 @@ pub struct Change {
     was: Setting,
 }
 
+impl Change {
+    pub fn wanted(&self) -> (IfIndex, Setting) {
+        (IfIndex(self.interface), self.set.clone())
+    }
+}
+
 #[derive(Default)]
 pub struct Settings {
     /// In the order in which they were made. A run that ends without undoing them leaves them to the next.
@@ -97,7 +103,7 @@ impl Settings {
     /// Applies what is newly wanted, and undoes what no longer is. Goes on after a failure, and returns the first.
     pub fn reconcile(&mut self, wanted: BTreeSet<(IfIndex, Setting)>, links: &Links) -> Result<()> {
         let mut outcome = Ok(());
-        let is_unwanted = |change: &mut Change| !wanted.contains(&(IfIndex(change.interface), change.set.clone()));
+        let is_unwanted = |change: &mut Change| !wanted.contains(&change.wanted());
         for change in Vec::from_iter(self.changes.extract_if(.., is_unwanted)).iter().rev() {
             if let Some(link) = links.get(&IfIndex(change.interface)) {
                 outcome = outcome.and(change.was.apply(link).map(drop));

@@ -49,8 +49,6 @@ pub enum Step {
     /// Items of the answer; call again.
     More(Vec<Value>),
     Done(Vec<Value>),
-    /// The rest is a long job that needs the router no more, for another thread.
-    Detach(Box<dyn FnOnce() -> Result<Vec<Value>, String> + Send>),
 }
 
 /// A query, and how far its answer has come.

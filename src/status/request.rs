@@ -1,7 +1,9 @@
 //! The control socket's protocol: one line of JSON asks, and lines of JSON answer.
 
 use super::Query;
+use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
+use std::net::Ipv4Addr;
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 
@@ -9,7 +11,23 @@ pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Query(Query),
+    /// Answered with [`super::counters::Counters`].
     Counters,
+    ClearCounters,
+    /// By router ID or address, or all. Answered with how many there were.
+    ClearNeighbor(Option<Ipv4Addr>),
+    /// Answered with a [`Reloaded`].
+    Reload {
+        dry_run: bool,
+        confirm: Option<u32>,
+    },
+    Confirm,
+    /// Answered with whether it is graceful. The connection closes when the old process has gone.
+    Restart {
+        exit: bool,
+    },
+    /// Answered with [`Copies`] until the client hangs up.
+    Capture(Selection),
 }
 
 /// Any number of items, then `End` or `Error`.
@@ -19,4 +37,84 @@ pub enum Reply<T> {
     Item(T),
     Error(String),
     End,
+}
+
+impl<T: Serialize> Reply<T> {
+    pub fn line(&self) -> Vec<u8> {
+        let mut line = serde_json::to_vec(self).unwrap_or_default();
+        line.push(b'\n');
+        line
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub changes: Vec<String>,
+    /// The adjacencies that the changes take down, each with the cause.
+    pub resets: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Forwarded,
+    /// OSPF, given to the control thread
+    Diverted,
+    /// Left or handed to the kernel
+    Kernel,
+    Dropped,
+    /// Sent by the kernel, which includes the router's own OSPF
+    Sent,
+}
+
+/// The packets to capture. Each must meet every condition.
+#[derive(Clone, Debug, Serialize, Deserialize, clap::Args)]
+pub struct Selection {
+    /// Only this port
+    #[arg(long, short, value_name = "NAME")]
+    pub interface: Option<String>,
+    /// Only from or to this address or prefix
+    #[arg(long, value_name = "PREFIX", value_parser = prefix_or_address)]
+    pub net: Option<Ipv4Net>,
+    /// Only this IP protocol: a number, icmp, tcp, udp or ospf
+    #[arg(long, value_parser = protocol)]
+    pub protocol: Option<u8>,
+    /// Only from or to this TCP, UDP or SCTP port
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// Only with one of these verdicts
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    pub verdict: Vec<Verdict>,
+}
+
+fn prefix_or_address(text: &str) -> Result<Ipv4Net, &'static str> {
+    text.parse()
+        .or(text.parse::<Ipv4Addr>().map(Ipv4Net::from))
+        .or(Err("write an address, or a prefix such as 10.0.0.0/8"))
+}
+
+fn protocol(text: &str) -> Result<u8, &'static str> {
+    let named = [("icmp", 1), ("tcp", 6), ("udp", 17), ("ospf", 89)]
+        .into_iter()
+        .find(|(name, _)| text.eq_ignore_ascii_case(name));
+    named.map(|(_, number)| number).or(text.parse().ok()).ok_or("write a number up to 255, icmp, tcp, udp or ospf")
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Copies {
+    pub packets: Vec<PacketCopy>,
+    /// Since the start, because the reader was too slow.
+    pub lost: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PacketCopy {
+    /// Nanoseconds since 1970.
+    pub time: u64,
+    pub interface: String,
+    /// Such as `forwarded` or `dropped: blackhole`.
+    pub verdict: String,
+    pub length: usize,
+    #[serde(with = "hex")]
+    pub frame: Vec<u8>,
 }

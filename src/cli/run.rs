@@ -1,0 +1,33 @@
+//! `crowfly run`.
+
+use super::client::Socket;
+use crate::daemon::{self, Options, logging};
+use std::path::PathBuf;
+use tracing_subscriber::filter::LevelFilter;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE", default_value = super::DEFAULT_CONFIG)]
+    config: PathBuf,
+    #[command(flatten)]
+    socket: Socket,
+    /// Where the state for the next start is kept
+    #[arg(long, value_name = "FOLDER", default_value = "/var/lib/crowfly")]
+    state_dir: PathBuf,
+    /// How log lines are written
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    log_format: logging::Format,
+    /// The least that is logged: error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    logging::start(args.log_format, args.log_level);
+    daemon::run(&Options {
+        config: args.config.clone(),
+        socket: args.socket.path(),
+        state_folder: args.state_dir.clone(),
+    })
+}

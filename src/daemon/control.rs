@@ -1,0 +1,202 @@
+//! The control thread's state, and one turn of its loop: input, OSPF, and then the FIB and the kernel.
+
+use super::clock::Clock;
+use super::fib_writer::FibWriter;
+use super::kernel::{Kernel, Order};
+use super::liveness::{Liveness, Peers};
+use super::mailbox::Event;
+use super::ospf_io::OspfIo;
+use super::supervisor::Supervision;
+use crate::bfd;
+use crate::config::Topologies;
+use crate::dataplane::Context;
+use crate::net::{IfIndex, MacAddr, NextHop, Target, Time, TopologyId, earliest};
+use crate::ospf::NeighborState;
+use crate::rib::{Candidate, Source};
+use crate::routing::{Change, Router};
+use crate::status::Host;
+use crate::status::counters::{Counters, RouteCounters};
+use crossbeam::channel::Receiver;
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// The routes that go into the FIB under one hold of its lock.
+const SLICE: usize = 1024;
+/// How often a busy thread tells the others who the neighbours are.
+const CHORE_GAP: Duration = Duration::from_millis(20);
+
+/// The RIB's choices on their way to the FIB.
+pub struct Installer {
+    pub fib: Arc<FibWriter>,
+    pub context: Arc<Context>,
+    pub locals: BTreeSet<Ipv4Addr>,
+}
+
+impl Installer {
+    /// Returns whether a next-hop group changed, and what the kernel should be told.
+    pub fn install(&mut self, changes: Vec<Change>) -> (bool, Order) {
+        let (mut groups_changed, mut locals_changed) = (false, false);
+        for slice in changes.chunks(SLICE) {
+            groups_changed |= self.fib.change(|compiler| {
+                slice
+                    .iter()
+                    .for_each(|(prefix, chosen)| compiler.set_route(*prefix, chosen.as_ref().map(|it| &*it.route)));
+            });
+        }
+        for (prefix, chosen) in changes.iter().filter(|(prefix, _)| prefix.prefix_len() == 32) {
+            locals_changed |= match chosen.as_ref().is_some_and(|chosen| chosen.route.path.target == Target::Local) {
+                true => self.locals.insert(prefix.addr()),
+                false => self.locals.remove(&prefix.addr()),
+            };
+        }
+        if locals_changed {
+            self.context.shared().set_locals(self.locals.iter().copied());
+        }
+        let is_ours =
+            |chosen: &Candidate| matches!(chosen.source, Source::Static(_) | Source::Ospf(_) | Source::Inherited);
+        let mirrored =
+            changes.into_iter().map(|(prefix, chosen)| (prefix, chosen.filter(is_ours).map(|chosen| chosen.route)));
+        (groups_changed, Order::Routes(mirrored.collect()))
+    }
+
+    pub fn set_topologies(&self, topologies: &Topologies) -> Order {
+        let of_dscp =
+            |dscp| topologies.of_dscp(dscp).map_or(TopologyId::DEFAULT, |(_, topology)| TopologyId(topology.id));
+        self.fib.change(|compiler| compiler.set_topologies(of_dscp));
+        Order::Topologies(topologies.clone())
+    }
+
+    /// Publishes a slice of what is left to paint. Returns whether that was all.
+    pub fn catch_up(&self) -> bool {
+        self.fib.change(|_| {});
+        self.fib.read(|compiler| compiler.is_settled())
+    }
+}
+
+pub struct Control {
+    pub router: Router,
+    pub clock: Clock,
+    pub installer: Installer,
+    pub ospf: OspfIo,
+    pub events: Receiver<Event>,
+    pub kernel: Kernel,
+    pub liveness: Liveness,
+    pub supervision: Supervision,
+    /// The neighbours have been told, or are being told, that this process ends.
+    pub is_leaving: bool,
+    pub last_chores: Time,
+    pub neighbors: Vec<(Ipv4Addr, crate::net::RouterId)>,
+}
+
+impl Control {
+    /// Does a slice of all that is due. Returns when the next turn is needed.
+    pub fn turn(&mut self) -> Option<Time> {
+        let now = self.clock.now();
+        self.router.set_clock(self.clock.for_authentication());
+        for event in Vec::from_iter(self.events.try_iter()) {
+            match event {
+                Event::Links(links) => self.router.set_links(now, links),
+                Event::BfdDown(index, failed) => self.router.ospf_mut().for_each(|ospf| {
+                    ospf.reset_neighbors(now, "BFD is down", |interface, address, _| {
+                        !interface.is_virtual() && (interface.settings.egress, address) == (index, failed)
+                    });
+                }),
+            }
+        }
+        let has_packets = self.ospf.receive(&mut self.router, now);
+        for (prefix, source, route) in self.kernel.imports.try_recv().unwrap_or_default() {
+            self.router.set_host_route(now, prefix, source, route);
+        }
+        self.advance(now);
+        self.ospf.transmit(&mut self.router);
+
+        let changes = self.router.take_changes();
+        if !changes.is_empty() {
+            let (groups_changed, order) = self.installer.install(changes);
+            self.kernel.send(order);
+            groups_changed.then(|| self.supervision.probe());
+        }
+        let is_busy = !self.installer.catch_up() || has_packets || !self.kernel.imports.is_empty();
+        let deadline = earliest([self.router.next_deadline(), is_busy.then_some(now)]);
+        if deadline.is_none_or(|deadline| deadline > now) || now - self.last_chores >= CHORE_GAP {
+            self.do_chores(now);
+        }
+        deadline
+    }
+
+    fn advance(&mut self, now: Time) {
+        let started = self.clock.now();
+        self.router.advance(now);
+        let took = self.clock.now() - started;
+        for run in self.router.ospf_mut().filter_map(|ospf| ospf.spf_log.back_mut()) {
+            run.took.get_or_insert(took);
+        }
+    }
+
+    pub fn do_chores(&mut self, now: Time) {
+        self.last_chores = now;
+        self.ospf.join_groups(&self.router);
+        let (mut neighbors, mut peers) = (Vec::new(), Peers::new());
+        for (interface, neighbor) in self.router.ospf().flat_map(|ospf| ospf.neighbors()) {
+            neighbors.extend((neighbor.state >= NeighborState::Init).then_some((neighbor.address, neighbor.router_id)));
+            // RFC 5882 §4.3.2: the BFD of a router that restarts goes silent with it, which is no failure.
+            let is_watched =
+                neighbor.state >= NeighborState::TwoWay && neighbor.helped_until.is_none() && !self.is_leaving;
+            let bfd = interface.config().bfd.filter(|_| is_watched && !interface.is_virtual());
+            peers.extend(bfd.map(|bfd| ((interface.settings.egress, neighbor.address), (interface.address(), bfd))));
+        }
+        self.liveness.set_peers(peers);
+        if neighbors != self.neighbors {
+            self.installer.context.shared().set_neighbors(neighbors.iter().copied());
+            self.neighbors = neighbors;
+        }
+    }
+
+    /// Adds the control plane's to those of the ports.
+    pub fn complete(&self, mut counters: Counters) -> Counters {
+        let sums = &mut counters.ospf;
+        for ospf in self.router.ospf() {
+            sums.received += ospf.counters.received;
+            sums.sent += ospf.counters.sent;
+            sums.spf_runs += ospf.counters.spf_runs;
+            sums.prefixes_calculated += ospf.counters.prefixes_calculated;
+            sums.adjacencies_lost += ospf.counters.adjacencies_lost;
+            sums.lsas += ospf.database.count() as u64;
+            ospf.counters
+                .dropped
+                .iter()
+                .for_each(|(reason, count)| *sums.dropped.entry((*reason).to_owned()).or_default() += count);
+        }
+        counters.routes = self.installer.fib.read(|compiler| RouteCounters {
+            rib: self.router.rib.len() as u64,
+            fib: compiler.prefixes() as u64,
+            fib_bytes: compiler.bytes() as u64,
+            fib_swaps: compiler.swaps,
+            mirrored: self.kernel.progress.mirrored.load(SeqCst),
+            mirror_errors: self.kernel.progress.errors.load(SeqCst),
+            settled: self.router.is_settled() && compiler.is_settled() && self.kernel.is_settled(),
+        });
+        counters
+    }
+}
+
+impl Host for Control {
+    fn port_mode(&self, interface: IfIndex) -> Option<String> {
+        self.supervision.port_mode(interface)
+    }
+
+    fn bfd_state(&self, interface: IfIndex, neighbor: Ipv4Addr) -> Option<bfd::State> {
+        self.liveness.state((interface, neighbor))
+    }
+
+    fn mac_of(&self, interface: IfIndex, neighbor: Ipv4Addr) -> Option<MacAddr> {
+        self.installer.fib.read(|compiler| compiler.neighbor(interface, neighbor)).map(|neighbor| neighbor.mac)
+    }
+
+    fn has_failed(&self, hop: &NextHop) -> bool {
+        self.installer.fib.read(|compiler| compiler.has_failed(hop))
+    }
+}

@@ -1,0 +1,68 @@
+//! Saying how two configurations differ.
+
+use crate::config::{Config, StaticRoute};
+use serde_json::{Value, json};
+use std::collections::BTreeSet;
+
+/// Static routes beyond these are only counted.
+const MOST_LISTED: usize = 50;
+
+/// A line for each change. Secrets serialise as a mask, so none can show.
+pub fn between(old: &Config, new: &Config) -> Vec<String> {
+    let without_statics = |config: &Config| json!(Config { static_routes: Vec::new(), ..config.clone() });
+    let mut lines = Vec::new();
+    compare("", &without_statics(old), &without_statics(new), &mut lines);
+    for (selector, interface) in new.interfaces.iter() {
+        let [old, new] =
+            [old.interfaces.get(selector), Some(interface)].map(|it| it?.ospf.as_ref()?.authentication.as_ref());
+        if old != new && json!(old) == json!(new) {
+            lines.push(format!("~ interfaces.{selector}.ospf.authentication: a secret changes"));
+        }
+    }
+    if old.static_routes != new.static_routes {
+        compare_statics(&old.static_routes, &new.static_routes, &mut lines);
+    }
+    if lines.is_empty() && old != new {
+        lines.push("~ the order of entries, or the secret of a virtual link".to_owned());
+    }
+    lines
+}
+
+fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
+    match (old, new) {
+        _ if old == new => {}
+        (Value::Object(before), Value::Object(after)) => {
+            for key in before.keys().chain(after.keys().filter(|key| !before.contains_key(*key))) {
+                compare(format!("{path}.{key}").trim_start_matches('.'), &old[key], &new[key], lines);
+            }
+        }
+        (Value::Null, Value::Object(_)) => lines.push(format!("+ {path}")),
+        (Value::Null, _) => lines.push(format!("+ {path}: {}", brief(new))),
+        (_, Value::Null) => lines.push(format!("- {path}")),
+        _ => lines.push(format!("~ {path}: {} -> {}", brief(old), brief(new))),
+    }
+}
+
+/// In YAML's flow style, without what is unset.
+fn brief(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(brief)).join(", ")),
+        Value::Object(fields) => {
+            let set = fields.iter().filter(|(_, value)| ![Value::Null, json!(false), json!([])].contains(value));
+            format!("{{{}}}", Vec::from_iter(set.map(|(key, value)| format!("{key}: {}", brief(value)))).join(", "))
+        }
+        _ => value.to_string(),
+    }
+}
+
+fn compare_statics(old: &[StaticRoute], new: &[StaticRoute], lines: &mut Vec<String>) {
+    let [old, new] = [old, new].map(|routes| BTreeSet::from_iter(routes.iter().map(|route| brief(&json!(route)))));
+    for (sign, from, other) in [('-', &old, &new), ('+', &new, &old)] {
+        let mut changed = from.difference(other);
+        lines.extend(changed.by_ref().take(MOST_LISTED).map(|route| format!("{sign} static-routes: {route}")));
+        lines.extend(
+            Some(changed.count()).filter(|more| *more > 0).map(|more| format!("{sign} static-routes: {more} more")),
+        );
+    }
+}

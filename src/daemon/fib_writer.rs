@@ -1,0 +1,59 @@
+//! The one way to change the FIB, for both engines.
+//!
+//! The threads that learn of a failure repair it here themselves, so a repair waits for at most one
+//! slice of the control thread's routes, and never for a calculation.
+
+use super::mailbox::lock;
+use crate::dataplane::DriverTable;
+use crate::fib::{Commit, Compiler};
+use crate::net::IfIndex;
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+use std::sync::Mutex;
+
+pub struct FibWriter(Mutex<(Compiler, Option<DriverTable>)>);
+
+impl FibWriter {
+    pub fn new(compiler: Compiler, driver: Option<DriverTable>) -> Self {
+        Self(Mutex::new((compiler, driver)))
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&Compiler) -> T) -> T {
+        read(&lock(&self.0).0)
+    }
+
+    fn publish(&self, change: impl FnOnce(&mut Compiler) -> Option<Commit>) -> bool {
+        let (compiler, driver) = &mut *lock(&self.0);
+        let commit = change(compiler);
+        if let (Some(commit), Some(driver)) = (&commit, driver) {
+            driver.apply(commit);
+        }
+        if std::mem::take(&mut compiler.has_overflowed) {
+            tracing::warn!(
+                "the FIB is full, so the kernel forwards for some prefixes: see the limits in docs/forwarding.md"
+            );
+        }
+        commit.is_some_and(|commit| commit.groups)
+    }
+
+    /// Publishes the change, or a slice of it. Returns whether any next-hop group changed.
+    pub fn change(&self, change: impl FnOnce(&mut Compiler)) -> bool {
+        self.publish(|compiler| {
+            change(compiler);
+            compiler.commit()
+        })
+    }
+
+    /// One swap moves every prefix that uses this interface, or this gateway on it.
+    pub fn set_failed(&self, interface: IfIndex, via: Option<Ipv4Addr>, failed: bool) {
+        self.publish(|compiler| {
+            compiler.set_failed(interface, via, failed);
+            compiler.commit_groups()
+        });
+    }
+
+    pub fn unconfirmed(&self) -> BTreeSet<(IfIndex, Ipv4Addr)> {
+        let (compiler, driver) = &*lock(&self.0);
+        compiler.unconfirmed(|leaf| driver.as_ref().is_some_and(|driver| driver.take_used(leaf)))
+    }
+}

@@ -1,0 +1,123 @@
+//! The thread that follows links, addresses and neighbours, and repairs the FIB when carrier is lost.
+
+use super::fib_writer::FibWriter;
+use super::mailbox::{self, Event, Events};
+use super::supervisor::Supervision;
+use crate::host::links::{self, Interfaces};
+use crate::host::netlink::Netlink;
+use crate::host::{neighbors, netdev};
+use crate::net::{IfIndex, Links};
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+const RETRY: Duration = Duration::from_millis(100);
+
+pub struct LinkWatch {
+    pub links: Links,
+    fib: Arc<FibWriter>,
+    /// Apart from the neighbours', so that a storm of ARP delays no news of a link.
+    link_news: Netlink,
+    neighbor_news: Netlink,
+    driver_news: Option<Netlink>,
+    neighbors: BTreeSet<(IfIndex, Ipv4Addr)>,
+}
+
+impl LinkWatch {
+    pub fn new(fib: Arc<FibWriter>) -> io::Result<Self> {
+        let mut watch = Self {
+            links: Links::new(),
+            fib,
+            link_news: Netlink::subscribe(libc::NETLINK_ROUTE, &[libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR])?,
+            neighbor_news: Netlink::subscribe(libc::NETLINK_ROUTE, &[libc::RTNLGRP_NEIGH])?,
+            driver_news: netdev::subscribe(),
+            neighbors: BTreeSet::new(),
+        };
+        watch.read_links()?;
+        watch.read_neighbors()?;
+        Ok(watch)
+    }
+
+    pub fn run(mut self, events: &Events, supervision: &Supervision) -> ! {
+        let (mut links_are_old, mut neighbors_are_old) = (false, false);
+        loop {
+            let sockets = [&self.link_news, &self.neighbor_news].into_iter().chain(&self.driver_news);
+            mailbox::wait(sockets.map(Netlink::as_fd), (links_are_old || neighbors_are_old).then_some(RETRY));
+            links_are_old |= self.repair(events);
+            if links_are_old && self.read_links().is_ok() {
+                links_are_old = false;
+                events.send(Event::Links(self.links.clone()));
+                supervision.look();
+            }
+            neighbors_are_old |= !self.follow_neighbors();
+            neighbors_are_old = neighbors_are_old && self.read_neighbors().is_err();
+            if !self.fib.read(|compiler| compiler.is_settled()) {
+                events.bell.notify_one();
+            }
+            let mut has_news = false;
+            if self.driver_news.as_mut().is_some_and(|news| !news.notifications(64, |_| has_news = true) || has_news) {
+                supervision.look();
+            }
+        }
+    }
+
+    /// Acts on a lost link from its notification alone. Returns whether there was any news.
+    fn repair(&mut self, events: &Events) -> bool {
+        let (mut has_news, mut has_lost) = (false, false);
+        let is_complete = self.link_news.notifications(256, |message| {
+            has_news = true;
+            let lost = links::parse(message).map(|(link, _)| link).filter(|link| !link.running);
+            if let Some(link) = lost.and_then(|lost| self.links.get_mut(&lost.index)).filter(|link| link.running) {
+                self.fib.set_failed(link.index, None, true);
+                (link.running, has_lost) = (false, true);
+            }
+        });
+        if has_lost {
+            events.send(Event::Links(self.links.clone()));
+        }
+        has_news || !is_complete
+    }
+
+    fn read_links(&mut self) -> io::Result<()> {
+        let old = std::mem::take(&mut self.links);
+        self.links = Interfaces::read(&old).inspect_err(|_| self.links = old.clone())?.links;
+        self.fib.change(|compiler| {
+            for index in old.keys().chain(self.links.keys()) {
+                compiler.set_failed(*index, None, !self.links.get(index).is_some_and(|link| link.running));
+            }
+        });
+        Ok(())
+    }
+
+    /// Returns false if news was lost.
+    fn follow_neighbors(&mut self) -> bool {
+        let mut changes = Vec::new();
+        let is_complete = self.neighbor_news.notifications(256, |message| changes.extend(neighbors::parse(message)));
+        if !changes.is_empty() {
+            self.set_neighbors(changes);
+        }
+        is_complete
+    }
+
+    fn read_neighbors(&mut self) -> io::Result<()> {
+        let mut all: HashMap<_, _> = self.neighbors.iter().map(|key| (*key, None)).collect();
+        all.extend(neighbors::read(&mut Netlink::route()?)?.into_iter().map(|(key, neighbor)| (key, Some(neighbor))));
+        self.set_neighbors(all);
+        Ok(())
+    }
+
+    fn set_neighbors(
+        &mut self,
+        changes: impl IntoIterator<Item = ((IfIndex, Ipv4Addr), Option<crate::fib::Neighbor>)>,
+    ) {
+        self.fib.change(|compiler| {
+            for (key, neighbor) in changes {
+                compiler.set_neighbor(key.0, key.1, neighbor);
+                _ = if neighbor.is_some() { self.neighbors.insert(key) } else { self.neighbors.remove(&key) };
+            }
+        });
+    }
+}

@@ -1,0 +1,82 @@
+//! Messages between the router's threads. No sender ever waits.
+
+use crate::net::{IfIndex, Links};
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use std::net::Ipv4Addr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use tokio::sync::Notify;
+
+/// A panic ends the process, so no thread lives to see a poisoned lock.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<std::thread::JoinHandle<T>> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(work)
+}
+
+/// Sleeps until one of them can be read.
+pub fn wait<'a>(sockets: impl IntoIterator<Item = BorrowedFd<'a>>, longest: Option<Duration>) {
+    let mut sockets: Vec<_> = sockets.into_iter().map(|socket| PollFd::new(socket, PollFlags::POLLIN)).collect();
+    let _ = ppoll(&mut sockets, longest.map(Into::into), None);
+}
+
+/// For a thread that also waits on sockets.
+pub struct Mailbox<T> {
+    sender: Sender<T>,
+    receiver: Receiver<T>,
+    bell: EventFd,
+}
+
+impl<T> Mailbox<T> {
+    pub fn new() -> std::io::Result<Arc<Self>> {
+        let (sender, receiver) = unbounded();
+        Ok(Arc::new(Self {
+            sender,
+            receiver,
+            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+        }))
+    }
+
+    pub fn send(&self, message: T) {
+        let _ = self.sender.send(message);
+        let _ = self.bell.write(1);
+    }
+
+    pub fn take(&self) -> Vec<T> {
+        let _ = self.bell.read();
+        self.receiver.try_iter().collect()
+    }
+}
+
+impl<T> AsFd for Mailbox<T> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+}
+
+pub enum Event {
+    Links(Links),
+    BfdDown(IfIndex, Ipv4Addr),
+}
+
+/// The way to the control thread.
+#[derive(Clone)]
+pub struct Events {
+    pub sender: Sender<Event>,
+    pub bell: Arc<Notify>,
+}
+
+impl Events {
+    pub fn send(&self, event: Event) {
+        let _ = self.sender.send(event);
+        self.bell.notify_one();
+    }
+}

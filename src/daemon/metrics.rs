@@ -1,0 +1,171 @@
+//! Prometheus metrics and a health check, over as little HTTP as they need.
+
+use super::Daemon;
+use crate::ospf::NeighborState;
+use crate::routing::Router;
+use crate::status::counters::Counters;
+use anyhow::{Context, Result};
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::task::JoinSet;
+
+const MOST_CLIENTS: usize = 32;
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub fn bind(address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
+    let listen = |address: SocketAddr| {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        // The address may be one that the router has yet to put on its interface.
+        socket2::SockRef::from(&socket).set_freebind_v4(true)?;
+        socket.bind(address)?;
+        socket.listen(64)
+    };
+    address
+        .map(|address| listen(address).with_context(|| format!("metrics.listen: cannot listen on {address}")))
+        .transpose()
+}
+
+pub async fn serve(daemon: Rc<Daemon>, listener: TcpListener) {
+    let mut clients = JoinSet::new();
+    loop {
+        let accepted = listener.accept().await;
+        while clients.try_join_next().is_some() {}
+        match accepted {
+            Ok((stream, _)) if clients.len() < MOST_CLIENTS => {
+                _ = clients.spawn_local(tokio::time::timeout(PATIENCE, respond(daemon.clone(), stream)))
+            }
+            Ok(_) => {}
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn respond(daemon: Rc<Daemon>, mut stream: TcpStream) -> Result<()> {
+    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).lines();
+    let request = lines.next_line().await?.unwrap_or_default();
+    while lines.next_line().await?.is_some_and(|header| !header.is_empty()) {}
+    let (method, rest) = request.split_once(' ').unwrap_or_default();
+    let (status, body) = match rest.split([' ', '?']).next() {
+        _ if !["GET", "HEAD"].contains(&method) => ("405 Method Not Allowed", "use GET\n".to_owned()),
+        Some("/metrics") => ("200 OK", render(&daemon.counters().await?, &daemon.control.borrow().router)?),
+        Some("/health") if daemon.exit.get().is_none() => ("200 OK", "ok\n".to_owned()),
+        Some("/health") => ("503 Service Unavailable", "stopping\n".to_owned()),
+        _ => ("404 Not Found", "there are /metrics and /health\n".to_owned()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    Ok(stream.write_all((head + if method == "HEAD" { "" } else { &body }).as_bytes()).await?)
+}
+
+struct Page(Registry);
+
+impl Page {
+    /// A name that ends in `_total` is a counter's.
+    fn add<const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([String; N], u64)>,
+    ) -> Result<()> {
+        let options = Opts::new(format!("crowfly_{name}"), help);
+        if name.ends_with("_total") {
+            let family = CounterVec::new(options, &labels)?;
+            samples.into_iter().for_each(|(values, count)| family.with_label_values(&values).inc_by(count as f64));
+            return Ok(self.0.register(Box::new(family))?);
+        }
+        let family = GaugeVec::new(options, &labels)?;
+        samples.into_iter().for_each(|(values, value)| family.with_label_values(&values).set(value as f64));
+        Ok(self.0.register(Box::new(family))?)
+    }
+}
+
+fn render(counters: &Counters, router: &Router) -> Result<String> {
+    let page = Page(Registry::new());
+    add_forwarding(&page, counters)?;
+    let Counters { ospf, routes, .. } = counters;
+    for (name, help, value) in [
+        ("ospf_received_packets_total", "OSPF packets received.", ospf.received),
+        ("ospf_sent_packets_total", "OSPF packets sent.", ospf.sent),
+        ("ospf_spf_runs_total", "Shortest-path calculations.", ospf.spf_runs),
+        ("ospf_lost_adjacencies_total", "Neighbors that left the state Full.", ospf.adjacencies_lost),
+        ("ospf_lsas", "LSAs in the databases.", ospf.lsas),
+        ("rib_prefixes", "Prefixes in the RIB.", routes.rib),
+        ("fib_prefixes", "Prefixes in the FIB.", routes.fib),
+        ("fib_bytes", "Memory of the FIB's trie.", routes.fib_bytes),
+        ("fib_swaps_total", "Versions of the FIB that were published.", routes.fib_swaps),
+        ("mirrored_routes", "Routes of this router in the kernel.", routes.mirrored),
+        ("mirror_errors_total", "Routes that the kernel refused.", routes.mirror_errors),
+        ("routes_settled", "1 when the FIB and the kernel have caught up with the calculation.", routes.settled.into()),
+    ] {
+        page.add(name, help, [], [([], value)])?;
+    }
+    let dropped = ospf.dropped.iter().map(|(reason, count)| ([reason.clone()], *count));
+    page.add("ospf_dropped_packets_total", "OSPF packets that were refused.", ["reason"], dropped)?;
+    let neighbors = || {
+        router.ospf().flat_map(|ospf| ospf.neighbors()).map(|(interface, neighbor)| {
+            (
+                [interface.name().to_owned(), neighbor.router_id.to_string(), neighbor.address.to_string()],
+                neighbor.state,
+            )
+        })
+    };
+    let labels = ["interface", "router_id", "address"];
+    let help = "0 Down, 1 Attempt, 2 Init, 3 2-Way, 4 ExStart, 5 Exchange, 6 Loading, 7 Full.";
+    page.add("ospf_neighbor_state", help, labels, neighbors().map(|(values, state)| (values, state as u64)))?;
+    let full = neighbors().filter(|(_, state)| *state == NeighborState::Full).count() as u64;
+    page.add("ospf_full_neighbors", "Neighbors in the state Full.", [], [([], full)])?;
+    page.add("build_info", "The version, as a label.", ["version"], [([env!("CARGO_PKG_VERSION").to_owned()], 1)])?;
+    Ok(TextEncoder::new().encode_to_string(&page.0.gather())?)
+}
+
+fn add_forwarding(page: &Page, counters: &Counters) -> Result<()> {
+    let Counters { ports, workers, frames, .. } = counters;
+    let plain = [
+        ("received", "Frames that came in."),
+        ("forwarded", "Packets that came in and were forwarded."),
+        ("forwarded_in_driver", "The part of those that never left the driver."),
+        ("diverted", "OSPF packets given to the control thread."),
+        ("ring_dropped", "Packets lost because a socket had no room or no frame."),
+        ("transmitted", "Forwarded packets queued on the port."),
+    ];
+    for (place, (name, help)) in plain.into_iter().enumerate() {
+        let samples = ports.iter().map(|port| {
+            let counts = [
+                port.received,
+                port.forwarded,
+                port.forwarded_in_driver,
+                port.diverted,
+                port.ring_dropped,
+                port.transmitted,
+            ];
+            ([port.name.clone()], counts[place])
+        });
+        page.add(&format!("port_{name}_packets_total"), help, ["port"], samples)?;
+    }
+    for (place, (name, help)) in
+        [("to_kernel", "Packets left or handed to the kernel."), ("dropped", "Packets dropped.")]
+            .into_iter()
+            .enumerate()
+    {
+        let samples = ports.iter().flat_map(|port| {
+            [&port.to_kernel, &port.dropped][place]
+                .iter()
+                .map(|(reason, count)| ([port.name.clone(), reason.clone()], *count))
+        });
+        page.add(&format!("port_{name}_packets_total"), help, ["port", "reason"], samples)?;
+    }
+    let by_cpu = |count: fn(&_) -> u64| workers.iter().map(move |worker| ([worker.cpu.to_string()], count(worker)));
+    page.add("worker_packets_total", "Packets that the worker took.", ["cpu"], by_cpu(|worker| worker.received))?;
+    page.add("worker_batches_total", "Batches that the worker took.", ["cpu"], by_cpu(|worker| worker.batches))?;
+    let states = [("free", frames.free), ("receiving", frames.receiving), ("transmitting", frames.transmitting)];
+    page.add("frames", "Packet buffers.", ["state"], states.map(|(state, count)| ([state.to_owned()], count)))
+}

@@ -1,0 +1,139 @@
+//! What the configuration asks of this machine's interfaces.
+
+use crate::config::{Config, InterfaceConfig, RpFilter, Selector};
+use crate::dataplane::{MAX_QUEUES, PortSpec};
+use crate::host::links::Interfaces;
+use crate::host::settings::{Setting, Sysctl};
+use crate::host::{cpus, device, netdev};
+use crate::net::{IfIndex, Link, LinkKind};
+use anyhow::{Result, ensure};
+use std::collections::BTreeSet;
+
+/// Drivers of hardware that a hypervisor makes up.
+const PARAVIRTUAL: [&str; 5] = ["virtio_net", "vif", "hv_netvsc", "vmxnet3", "tun"];
+
+fn configured<'a>(config: &'a Config, all: &'a Interfaces) -> impl Iterator<Item = (&'a Link, &'a InterfaceConfig)> {
+    all.links.values().filter_map(|link| Some((link, config.interface(link)?.1)))
+}
+
+/// Why an Ethernet interface must be left to the kernel.
+pub fn obstacle(link: &Link, all: &Interfaces) -> Option<&'static str> {
+    let traits = all.traits.get(&link.index)?;
+    match traits.kind.as_deref() {
+        _ if traits.master.is_some() => Some("it is a member of a bridge, a bond or a VRF"),
+        Some("bond" | "team" | "vrf") => Some("AF_XDP cannot receive on a bond or a VRF"),
+        _ => None,
+    }
+}
+
+fn is_port(link: &Link, interface: &InterfaceConfig, all: &Interfaces) -> bool {
+    link.kind == LinkKind::Ethernet && interface.port && obstacle(link, all).is_none()
+}
+
+pub fn port_links<'a>(
+    config: &'a Config,
+    all: &'a Interfaces,
+) -> impl Iterator<Item = (&'a Link, &'a InterfaceConfig)> {
+    configured(config, all).filter(|(link, interface)| is_port(link, interface, all))
+}
+
+/// The interfaces that the file names and the machine lacks.
+pub fn missing<'a>(config: &'a Config, all: &Interfaces) -> Vec<&'a str> {
+    let lacking = |selector: &'a Selector| match selector {
+        Selector::Name(name) if !all.links.values().any(|link| link.name == *name) => Some(name.as_str()),
+        _ => None,
+    };
+    config.interfaces.iter().filter_map(|(selector, _)| lacking(selector)).collect()
+}
+
+/// What an operator should hear, once, of the difference between the file and the machine.
+pub fn remarks(config: &Config, all: &Interfaces) -> BTreeSet<String> {
+    let missing = missing(config, all)
+        .into_iter()
+        .map(|name| format!("{name}: there is no such interface: waiting for it to appear"));
+    let remark = |(link, interface): (&Link, &InterfaceConfig)| match obstacle(link, all).filter(|_| interface.port) {
+        Some(obstacle) => Some(format!("{}: the kernel forwards for it, as {obstacle}", link.name)),
+        None if !link.enabled => Some(format!("{0}: it is down: `ip link set {0} up`", link.name)),
+        None => None,
+    };
+    missing.chain(configured(config, all).filter_map(remark)).collect()
+}
+
+pub fn settings(config: &Config, all: &Interfaces) -> BTreeSet<(IfIndex, Setting)> {
+    let mut wanted = BTreeSet::new();
+    for (link, interface) in configured(config, all) {
+        let mut want = |setting| wanted.insert((link.index, setting));
+        for address in &interface.address {
+            want(Setting::Address(address.0, true));
+            want(Setting::Enabled(true));
+        }
+        if link.kind != LinkKind::Loopback {
+            want(Setting::Sysctl(Sysctl::Forwarding, 1));
+            want(Setting::Sysctl(Sysctl::IgnoreRoutesWithLinkdown, 1));
+        }
+        // Otherwise taking away a subnet's first address, as a reload may, takes the others with it.
+        if !interface.address.is_empty() {
+            want(Setting::Sysctl(Sysctl::PromoteSecondaries, 1));
+        }
+        if let Some(rp_filter) = interface.rp_filter {
+            want(Setting::Sysctl(Sysctl::RpFilter, rp_filter as u8));
+        }
+        if is_port(link, interface, all) {
+            want(Setting::VlanStripping(false));
+        }
+    }
+    wanted
+}
+
+/// The kernel goes by the greater of an interface's value and the one for all.
+fn kernel_rp_filter(name: &str) -> RpFilter {
+    match [name, "all"].map(|name| Sysctl::RpFilter.read(name).unwrap_or(0)).into_iter().max() {
+        Some(1) => RpFilter::Strict,
+        Some(2..) => RpFilter::Loose,
+        _ => RpFilter::Off,
+    }
+}
+
+pub fn ports(config: &Config, all: &Interfaces) -> Vec<PortSpec> {
+    let features = netdev::features();
+    let spec = |(link, interface): (&Link, &InterfaceConfig)| {
+        let (driver, features) = (device::driver(&link.name), features.get(&link.index));
+        let is_software = all.traits.get(&link.index).is_some_and(|traits| traits.kind.is_some());
+        PortSpec {
+            index: link.index,
+            name: link.name.clone(),
+            mac: link.mac,
+            mtu: link.mtu.min(u16::MAX.into()) as u16,
+            enabled: link.enabled,
+            queues: device::queues(&link.name).0.min(MAX_QUEUES),
+            may_be_native: features.is_none_or(|features| features.is_native()),
+            is_virtual: is_software || PARAVIRTUAL.contains(&&*driver.name),
+            strips_tags: driver.name == "veth" || device::strips_vlan_tags(&link.name),
+            rp_filter: interface.rp_filter.unwrap_or_else(|| kernel_rp_filter(&link.name)),
+            redirects: features
+                .map_or_else(|| netdev::presumed_redirects(&driver.name), |features| features.redirects()),
+            near_cpus: cpus::near(&driver.bus),
+        }
+    };
+    port_links(config, all).map(spec).collect()
+}
+
+/// Those that the file lists, or one for each queue of the port that has the most.
+pub fn worker_cpus(config: &Config, ports: &[PortSpec]) -> Result<Vec<usize>> {
+    let allowed = cpus::allowed();
+    if config.dataplane.cpus.is_empty() {
+        let near: Vec<usize> = ports.iter().flat_map(|port| port.near_cpus.clone()).collect();
+        return Ok(cpus::choose(&allowed, &near, ports.iter().map(|port| port.queues as usize).max().unwrap_or(1)));
+    }
+    // An isolated CPU is not among the allowed ones, but a thread can be pinned to it.
+    let usable = BTreeSet::from_iter(allowed.into_iter().chain(cpus::online()));
+    let listed: Vec<usize> = config.dataplane.cpus.iter().map(|cpu| usize::from(*cpu)).collect();
+    for cpu in &listed {
+        ensure!(
+            usable.contains(cpu),
+            "dataplane.cpus: this machine has no CPU {cpu}: choose from 0 to {}",
+            usable.last().unwrap_or(&0)
+        );
+    }
+    Ok(listed)
+}

@@ -1,0 +1,169 @@
+//! The control socket.
+
+use super::{Daemon, capture, reload, restart};
+use crate::status::request::{MAX_REQUEST_BYTES, Reply, Request};
+use crate::status::{Answer, Query, Step};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::Serialize;
+use socket2::{Domain, SockAddr, Socket, Type};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+const MOST_CLIENTS: usize = 64;
+const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+/// For a client that has stopped reading. A pager may.
+pub const READER_PATIENCE: Duration = Duration::from_secs(300);
+
+/// Removes the socket's file when dropped.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+/// Only the router's user, and root, can connect.
+pub fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
+    if let Ok(found) = std::fs::symlink_metadata(path) {
+        ensure!(
+            found.file_type().is_socket(),
+            "{} exists and is no socket: choose another with --socket",
+            path.display()
+        );
+        let is_answered = std::os::unix::net::UnixStream::connect(path).is_ok();
+        ensure!(!is_answered, "another router answers at {}: choose another path with --socket", path.display());
+        let _ = std::fs::remove_file(path);
+    }
+    let listen = || {
+        path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        // The file takes this mode when it is made, so it is never open to others.
+        nix::sys::stat::fchmod(&socket, nix::sys::stat::Mode::from_bits_truncate(0o600))?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        socket.listen(128)?;
+        UnixListener::from_std(socket.into())
+    };
+    let listener =
+        listen().with_context(|| format!("cannot listen on {}: choose another path with --socket", path.display()))?;
+    Ok((listener, SocketFile(path.to_owned())))
+}
+
+pub async fn serve(daemon: Rc<Daemon>, listener: UnixListener) {
+    let mut clients = JoinSet::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        while clients.try_join_next().is_some() {}
+        if clients.len() < MOST_CLIENTS {
+            clients.spawn_local(converse(daemon.clone(), Client(stream)));
+        } else {
+            let refusal =
+                Reply::<()>::Error(format!("the router already has {MOST_CLIENTS} clients, which is the limit")).line();
+            let _ = stream.into_std().map(|stream| std::io::Write::write(&mut &stream, &refusal));
+        }
+    }
+}
+
+struct Client(UnixStream);
+
+impl Client {
+    async fn request(&mut self) -> Result<Request> {
+        let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut self.0).take(MAX_REQUEST_BYTES)));
+        let read = timeout(REQUEST_PATIENCE, reader.read_until(b'\n', &mut line)).await;
+        read.map_err(|_| anyhow!("no request came in {} s", REQUEST_PATIENCE.as_secs()))??;
+        ensure!(
+            (line.len() as u64) < MAX_REQUEST_BYTES,
+            "the request is longer than the limit of {MAX_REQUEST_BYTES} bytes"
+        );
+        serde_json::from_slice(&line)
+            .map_err(|error| anyhow!("the router cannot read the request ({error}): is it another version?"))
+    }
+
+    async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        Ok(timeout(READER_PATIENCE, self.0.write_all(bytes)).await??)
+    }
+
+    async fn send(&mut self, item: impl Serialize) -> Result<()> {
+        self.write(&Reply::Item(item).line()).await
+    }
+
+    async fn end(&mut self, outcome: Result<()>) {
+        let reply = outcome.map_or_else(|error| Reply::Error(format!("{error:#}")), |()| Reply::<()>::End);
+        let _ = timeout(REQUEST_PATIENCE, self.write(&reply.line())).await;
+    }
+}
+
+async fn converse(daemon: Rc<Daemon>, mut client: Client) {
+    match client.request().await {
+        Ok(Request::Capture(selection)) => {
+            let _ = client.0.into_std().map(|stream| capture::start(&daemon.control.borrow(), selection, stream));
+        }
+        Ok(Request::Restart { exit }) => match restart::announce(&daemon).await {
+            Ok(is_graceful) => {
+                let _ = client.send(is_graceful).await;
+                client.end(Ok(())).await;
+                // Left open, so that the client sees the very moment at which this process goes.
+                std::mem::forget(client.0.into_std());
+                restart::finish(&daemon, is_graceful, !exit);
+            }
+            Err(error) => client.end(Err(error)).await,
+        },
+        Ok(request) => {
+            let outcome = answer(&daemon, request, &mut client).await;
+            client.end(outcome).await;
+        }
+        Err(error) => client.end(Err(error)).await,
+    }
+}
+
+async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> Result<()> {
+    match request {
+        Request::Query(query) => stream(daemon, query, client).await,
+        Request::Counters => {
+            let counters = daemon.counters().await?.since(&daemon.cleared.borrow(), u64::saturating_sub);
+            client.send(counters).await
+        }
+        Request::ClearCounters => daemon.counters().await.map(|counters| drop(daemon.cleared.replace(counters))),
+        Request::ClearNeighbor(wanted) => {
+            let count: usize = daemon.change(|control| {
+                let is_wanted = |_: &_, address, id| wanted.is_none_or(|wanted| [address, id].contains(&wanted));
+                control
+                    .router
+                    .ospf_mut()
+                    .map(|ospf| ospf.reset_neighbors(control.clock.now(), "cleared by the operator", is_wanted))
+                    .sum()
+            });
+            client.send(count).await
+        }
+        Request::Reload { dry_run, confirm } => client.send(reload::reload(daemon, dry_run, confirm).await?).await,
+        Request::Confirm => reload::confirm(daemon).await,
+        Request::Restart { .. } | Request::Capture(_) => bail!("this request takes the whole connection"),
+    }
+}
+
+/// The next slice is made only when the last has been read, and the router takes a turn between them.
+async fn stream(daemon: &Daemon, query: Query, client: &mut Client) -> Result<()> {
+    let mut answer = Answer::new(query);
+    loop {
+        let step = {
+            let control = daemon.control.borrow();
+            answer.step(&control.router, &*control, control.clock.now()).map_err(anyhow::Error::msg)?
+        };
+        let is_done = matches!(step, Step::Done(_));
+        let (Step::More(items) | Step::Done(items)) = step;
+        client.write(&Vec::from_iter(items.into_iter().flat_map(|item| Reply::Item(item).line()))).await?;
+        if is_done {
+            return Ok(());
+        }
+        tokio::task::yield_now().await;
+    }
+}

@@ -1,0 +1,118 @@
+//! Starting: check, change the machine, fill the FIB, and only then take over its packets.
+
+use super::clock::{self, Clock};
+use super::control::{Control, Installer};
+use super::fib_writer::FibWriter;
+use super::kernel::{Order, Tables};
+use super::link_watch::LinkWatch;
+use super::liveness::Liveness;
+use super::mailbox::{self, Events};
+use super::ospf_io::OspfIo;
+use super::supervisor::Supervisor;
+use super::{plan, preflight};
+use crate::config::Config;
+use crate::dataplane::Context;
+use crate::fib::Compiler;
+use crate::host::links::Interfaces;
+use crate::host::privileges;
+use crate::host::state::{Ending, StateFile};
+use crate::net::{Links, Time};
+use crate::rib::Source;
+use crate::routing::Router;
+use anyhow::{Context as _, Result};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Checks the machine, and claims its network namespace. Nothing that this does outlives the process.
+pub fn prepare(config: &Config) -> Result<Installer> {
+    preflight::check_privileges()?;
+    privileges::raise_limits();
+    let all = Interfaces::read(&Links::new()).context("cannot read the interfaces")?;
+    preflight::check_interfaces(config, &all)?;
+    preflight::check_bypass(config, &all)?;
+    let ports = plan::ports(config, &all);
+    // The same after a restart, so that flows keep their paths.
+    let first_mac =
+        ports.first().map_or(0, |port| port.mac.0.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
+    let compiler =
+        Compiler::new(fastrand::Rng::with_seed(config.router_id.map_or(first_mac, |id| id.0.into())).u64(..));
+    let context = Arc::new(Context::new(&config.dataplane, plan::worker_cpus(config, &ports)?, compiler.published())?);
+    preflight::check_xdp(config)?;
+    let fib = Arc::new(FibWriter::new(compiler, context.driver_table()));
+    Ok(Installer { fib, context, locals: Default::default() })
+}
+
+/// If this fails, the machine is as it was.
+pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> Result<Control> {
+    let state = file.load();
+    let (clock, context, fib) = (Clock::new(state.sequence), installer.context.clone(), installer.fib.clone());
+    let mut ospf = OspfIo::new(context.clone()).context("cannot open a raw socket for OSPF")?;
+    let mut supervisor = Supervisor::new(config.clone(), context.clone(), fib.clone(), clock, file, state.changes);
+    let mut take_over = || {
+        supervisor.apply_settings()?;
+        let watch = LinkWatch::new(fib.clone()).context("cannot follow the interfaces")?;
+        let mut router = Router::new(clock.now(), config.clone(), watch.links.clone(), fastrand::u64(..))?;
+        let (tables, orders) = fill(&mut router, &mut installer, clock, state.ending)?;
+        supervisor.apply_ports()?;
+        anyhow::Ok((watch, router, tables, orders))
+    };
+    let (watch, router, tables, orders) = match take_over() {
+        Ok(parts) => parts,
+        Err(error) => return (supervisor.abandon(), Err(error)).1,
+    };
+    ospf.join_groups(&router);
+
+    let (sender, receiver) = crossbeam::channel::unbounded();
+    let events = Events { sender, bell: context.diverted.bell.clone() };
+    let supervision = supervisor.start()?;
+    let kernel = tables.start(orders, events.bell.clone())?;
+    let liveness = Liveness::start(clock, fib, events.clone())?;
+    let poked = supervision.clone();
+    mailbox::spawn("links", move || watch.run(&events, &poked))?;
+    Ok(Control {
+        router,
+        clock,
+        installer,
+        ospf,
+        events: receiver,
+        kernel,
+        liveness,
+        supervision,
+        is_leaving: false,
+        last_chores: Time::START,
+        neighbors: Vec::new(),
+    })
+}
+
+/// Puts every route that is known already into the FIB: with a part of them, a packet could follow a
+/// shorter prefix the wrong way.
+fn fill(router: &mut Router, installer: &mut Installer, clock: Clock, ending: Ending) -> Result<(Tables, Vec<Order>)> {
+    let (tables, imports) = Tables::read().context("cannot read the kernel's routes")?;
+    let has_inherited = imports.iter().any(|(_, source, _)| *source == Source::Inherited);
+    let now = clock.now();
+    router.set_clock(clock.for_authentication());
+    for ospf in router.ospf_mut() {
+        let restart = ospf.config.graceful_restart;
+        match ending {
+            Ending::Restarting { until } if until > clock::date().as_secs() => {
+                let left = (until - clock::date().as_secs().min(until)).min(restart.grace_period.into());
+                ospf.resume(now, Duration::from_secs(left), true);
+            }
+            Ending::Running if restart.unplanned && has_inherited => {
+                ospf.resume(now, Duration::from_secs(restart.grace_period.into()), false)
+            }
+            _ => {}
+        }
+    }
+    let mut orders = vec![installer.set_topologies(&router.config.ospf.topologies)];
+    for slice in imports.chunks(1 << 14) {
+        slice.iter().for_each(|(prefix, source, route)| router.set_host_route(now, *prefix, *source, route.clone()));
+        orders.push(installer.install(router.take_changes()).1);
+    }
+    while router.next_deadline().is_some_and(|deadline| deadline <= now) {
+        router.advance(now);
+        orders.push(installer.install(router.take_changes()).1);
+    }
+    while !installer.catch_up() {}
+    Ok((tables, orders))
+}

@@ -1,0 +1,277 @@
+//! The thread for slow work on the machine: its settings, the ports, ARP probes and the state file.
+
+use super::clock::Clock;
+use super::fib_writer::FibWriter;
+use super::mailbox::{self, Mailbox, lock};
+use super::{plan, preflight};
+use crate::config::Config;
+use crate::dataplane::{Context, PortSpec, Ports};
+use crate::host::links::Interfaces;
+use crate::host::netlink::Netlink;
+use crate::host::settings::{Change, Settings};
+use crate::host::state::{Ending, StateFile};
+use crate::host::{firewall, neighbors};
+use crate::net::{IfIndex, Links};
+use anyhow::{Context as _, Result};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// For what no notification tells: queue counts, `rp_filter`, firewall rules, stale neighbours in use.
+const TICK: Duration = Duration::from_secs(1);
+/// The kernel waits this long before it asks a stale neighbour, and says nothing meanwhile.
+const PROBE_GAP: Duration = Duration::from_secs(5);
+/// The cryptographic sequence numbers that each write of the state sets aside.
+const RESERVED_SECONDS: u32 = 3600;
+
+pub struct Supervisor {
+    config: Arc<Config>,
+    context: Arc<Context>,
+    fib: Arc<FibWriter>,
+    links: Links,
+    settings: Settings,
+    ports: Ports,
+    specs: Option<Vec<PortSpec>>,
+    /// Tried again when they change, or on a reload.
+    refused: Vec<PortSpec>,
+    modes: Arc<Mutex<BTreeMap<IfIndex, String>>>,
+    remarks: BTreeSet<String>,
+    probed: BTreeMap<(IfIndex, Ipv4Addr), Instant>,
+    clock: Clock,
+    file: StateFile,
+    ending: Ending,
+    /// The sequence number and the changes in the file.
+    saved: (u32, Vec<Change>),
+}
+
+enum Job {
+    Look,
+    Probe,
+    Call(Box<dyn FnOnce(&mut Supervisor) + Send>),
+}
+
+/// The other threads' end.
+#[derive(Clone)]
+pub struct Supervision {
+    jobs: Arc<Mailbox<Job>>,
+    modes: Arc<Mutex<BTreeMap<IfIndex, String>>>,
+}
+
+impl Supervision {
+    /// An interface has changed.
+    pub fn look(&self) {
+        self.jobs.send(Job::Look);
+    }
+
+    /// There may be a new gateway.
+    pub fn probe(&self) {
+        self.jobs.send(Job::Probe);
+    }
+
+    pub async fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Supervisor) -> T + Send + 'static) -> Result<T> {
+        let (sender, receiver) = tokio::sync::oneshot::channel();
+        self.jobs.send(Job::Call(Box::new(|supervisor| drop(sender.send(work(supervisor))))));
+        receiver.await.context("the router is stopping")
+    }
+
+    pub fn port_mode(&self, interface: IfIndex) -> Option<String> {
+        lock(&self.modes).get(&interface).cloned()
+    }
+}
+
+impl Supervisor {
+    pub fn new(
+        config: Arc<Config>,
+        context: Arc<Context>,
+        fib: Arc<FibWriter>,
+        clock: Clock,
+        file: StateFile,
+        inherited: Vec<Change>,
+    ) -> Self {
+        Self {
+            config,
+            ports: Ports::new(context.clone()),
+            context,
+            fib,
+            links: Links::new(),
+            settings: Settings::inheriting(inherited.clone()),
+            specs: None,
+            refused: Vec::new(),
+            modes: Arc::default(),
+            remarks: BTreeSet::new(),
+            probed: BTreeMap::new(),
+            clock,
+            file,
+            ending: Ending::Running,
+            saved: (0, inherited),
+        }
+    }
+
+    pub fn start(mut self) -> std::io::Result<Supervision> {
+        let supervision = Supervision { jobs: Mailbox::new()?, modes: self.modes.clone() };
+        let (jobs, mut netlink) = (supervision.jobs.clone(), Netlink::route()?);
+        self.save_if_needed();
+        mailbox::spawn("supervisor", move || {
+            let mut next_look = Instant::now();
+            loop {
+                for job in jobs.take() {
+                    match job {
+                        Job::Look => next_look = Instant::now(),
+                        Job::Probe => {}
+                        Job::Call(work) => work(&mut self),
+                    }
+                }
+                if self.ending != Ending::Running {
+                    next_look = Instant::now() + TICK;
+                } else if next_look <= Instant::now() {
+                    next_look = Instant::now() + TICK;
+                    self.look();
+                }
+                self.probe(&mut netlink);
+                mailbox::wait([jobs.as_fd()], Some(next_look.saturating_duration_since(Instant::now())));
+            }
+        })?;
+        Ok(supervision)
+    }
+
+    fn read_interfaces(&mut self) -> Result<Interfaces> {
+        let all = Interfaces::read(&self.links).context("cannot read the interfaces")?;
+        self.links = all.links.clone();
+        Ok(all)
+    }
+
+    pub fn apply_settings(&mut self) -> Result<()> {
+        let all = self.read_interfaces()?;
+        self.settings.reconcile(plan::settings(&self.config, &all), &all.links)
+    }
+
+    /// Returns the first port that was refused.
+    pub fn apply_ports(&mut self) -> Result<()> {
+        let mut outcome = Ok(());
+        // Attaching the program changes what a driver says that it accepts, so this goes round twice.
+        for _ in 0..2 {
+            let all = self.read_interfaces()?;
+            let mut specs = plan::ports(&self.config, &all);
+            self.refused.retain(|refused| specs.contains(refused));
+            specs.retain(|spec| !self.refused.contains(spec));
+            if self.specs.as_ref() == Some(&specs) {
+                break;
+            }
+            for (spec, error) in
+                self.ports.set(&specs, |ports| _ = self.fib.change(|compiler| compiler.set_ports(ports)))
+            {
+                outcome = outcome.and(Err(error.context(spec.name.clone())));
+                specs.retain(|other| *other != spec);
+                self.refused.push(spec);
+            }
+            self.specs = Some(specs);
+            *lock(&self.modes) = self.ports.descriptions();
+        }
+        outcome
+    }
+
+    fn look(&mut self) {
+        if let Err(error) = self.apply_settings() {
+            tracing::warn!("{error:#}");
+        }
+        if let Err(error) = self.apply_ports() {
+            tracing::warn!("{error:#}; the kernel forwards for it");
+        }
+        if let Ok(all) = self.read_interfaces() {
+            let is_bypassing =
+                !self.config.dataplane.accept_bypass && self.specs.as_ref().is_some_and(|specs| !specs.is_empty());
+            let bypassed = is_bypassing.then(firewall::bypassed).and_then(Result::ok).unwrap_or_default();
+            let mut remarks = plan::remarks(&self.config, &all);
+            remarks.extend(bypassed.iter().map(|rule| format!("packets that crowfly forwards bypass {rule}")));
+            remarks.difference(&self.remarks).for_each(|remark| tracing::warn!("{remark}"));
+            self.remarks = remarks;
+        }
+        self.save_if_needed();
+    }
+
+    /// Forwarded packets never touch the kernel's ARP entries, so nothing else would keep them fresh.
+    fn probe(&mut self, netlink: &mut Netlink) {
+        let (now, unconfirmed) = (Instant::now(), self.fib.unconfirmed());
+        let gap = |(interface, address): (IfIndex, Ipv4Addr)| match self
+            .fib
+            .read(|compiler| compiler.neighbor(interface, address))
+        {
+            Some(_) => PROBE_GAP,
+            None => TICK / 2,
+        };
+        self.probed.retain(|key, at| unconfirmed.contains(key) && now - *at < gap(*key));
+        for (interface, address) in unconfirmed {
+            self.probed
+                .entry((interface, address))
+                .or_insert_with(|| (neighbors::confirm(netlink, interface, address), now).1);
+        }
+    }
+
+    fn save_if_needed(&mut self) {
+        if self.clock.sequence().saturating_add(RESERVED_SECONDS / 2) > self.saved.0
+            || self.settings.changes != self.saved.1
+        {
+            let _ = self.save(Ending::Running).inspect_err(|error| tracing::warn!("{error:#}"));
+        }
+    }
+
+    /// After any ending but `Running`, the machine is left as it is.
+    pub fn save(&mut self, ending: Ending) -> Result<()> {
+        self.saved = (self.clock.sequence().saturating_add(RESERVED_SECONDS), self.settings.changes.clone());
+        self.file.save(self.saved.0, ending, &self.saved.1)?;
+        self.ending = ending;
+        Ok(())
+    }
+
+    /// All or nothing. Returns the links as they are afterwards.
+    pub fn reconfigure(&mut self, config: Arc<Config>) -> Result<Links> {
+        let all = self.read_interfaces()?;
+        preflight::check_interfaces(&config, &all)?;
+        if self.config.dataplane.accept_bypass || self.specs.as_ref().is_none_or(Vec::is_empty) {
+            preflight::check_bypass(&config, &all)?;
+        }
+        let old = std::mem::replace(&mut self.config, config);
+        self.refused.clear();
+        if let Err(error) = self.apply_settings().and_then(|()| self.apply_ports()) {
+            self.config = old;
+            self.look();
+            return Err(error);
+        }
+        self.context.set_rates(&self.config.dataplane);
+        Ok(self.read_interfaces()?.links)
+    }
+
+    pub fn counters(&self) -> crate::status::counters::Counters {
+        self.ports.counters()
+    }
+
+    /// From here on the kernel forwards.
+    pub fn close_ports(&mut self) {
+        self.ending = if self.ending == Ending::Running { Ending::Stopped } else { self.ending };
+        self.ports.close();
+    }
+
+    fn undo(&mut self, kept: &[Change]) {
+        let undone = self
+            .read_interfaces()
+            .and_then(|all| self.settings.reconcile(kept.iter().map(Change::wanted).collect(), &all.links));
+        let _ = undone.inspect_err(|error| tracing::warn!("{error:#}"));
+    }
+
+    /// After a failed start: leaves the machine as this run found it.
+    pub fn abandon(mut self) {
+        self.close_ports();
+        let inherited = self.saved.1.clone();
+        self.undo(&inherited);
+    }
+
+    /// The last thing that a run does. No OSPF packet may follow.
+    pub fn finish(&mut self, keep_settings: bool) {
+        if !keep_settings {
+            self.undo(&[]);
+        }
+        let _ = self.file.save(self.clock.sequence(), self.ending, &self.settings.changes);
+    }
+}
