@@ -10,12 +10,15 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 const OPENING: Flags = Flags(Flags::INIT.0 | Flags::MORE.0 | Flags::MASTER.0);
+/// In retransmit intervals.
+const SLAVE_PATIENCE: u32 = 8;
 
 /// The state of the exchange with one neighbour.
 #[derive(Clone, Debug)]
 pub struct Exchange {
     pub sequence: u32,
     pub master: bool,
+    /// When the master sends its packet again, or the slave stops waiting for the next.
     pub retransmit: Option<Time>,
     last_sent: Option<Description>,
     last_received: Option<(Flags, Options, u32)>,
@@ -49,19 +52,30 @@ impl Interface {
     }
 
     fn send_description(&mut self, now: Time, index: usize, flags: Flags, headers: Vec<LsaHeader>) {
-        let mtu = if self.is_virtual() { 0 } else { u16::try_from(self.settings.mtu).unwrap_or(u16::MAX) };
         let options = self.options().with(Options::OPAQUE, true);
         let exchange = &mut self.neighbors[index].exchange;
-        exchange.last_sent = Some(Description { mtu, options, flags, sequence: exchange.sequence, headers });
+        exchange.last_sent = Some(Description { mtu: 0, options, flags, sequence: exchange.sequence, headers });
         self.send_last_description(now, index);
     }
 
-    pub(super) fn send_last_description(&mut self, now: Time, index: usize) {
-        let retransmit = now + self.config().retransmit();
+    pub(super) fn exchange_timed_out(&mut self, now: Time, index: usize) {
+        match self.neighbors[index].exchange.master {
+            true => self.send_last_description(now, index),
+            // Not in the RFC: a late copy of an opening packet makes us the slave of a master that has finished.
+            false => self.neighbor_event(now, index, NeighborEvent::Restart("the master of the exchange fell silent")),
+        }
+    }
+
+    fn send_last_description(&mut self, now: Time, index: usize) {
+        let retransmit = self.config().retransmit();
+        let patience = (self.neighbors[index].state == NeighborState::Exchange)
+            .then(|| self.config().dead().max(retransmit * SLAVE_PATIENCE));
+        // Set anew each time, or a packet refused for its MTU would stay refused once that is mended.
+        let mtu = if self.is_virtual() { 0 } else { u16::try_from(self.settings.mtu).unwrap_or(u16::MAX) };
         let exchange = &mut self.neighbors[index].exchange;
-        exchange.retransmit = exchange.master.then_some(retransmit);
+        exchange.retransmit = exchange.master.then_some(retransmit).or(patience).map(|wait| now + wait);
         if let Some(description) = exchange.last_sent.clone() {
-            self.send_to(index, Packet::Description(description));
+            self.send_to(index, Packet::Description(Description { mtu, ..description }));
         }
     }
 

@@ -164,17 +164,10 @@ impl Interface {
     /// Takes on settings that can change without dropping an adjacency.
     pub(super) fn adjust(&mut self, now: Time, settings: InterfaceSettings) {
         self.election_due |= settings.config.priority != self.config().priority;
-        let mtu_changed = settings.mtu != self.settings.mtu;
         self.settings = settings;
         self.links_changed = true;
         self.add_configured_neighbors(now);
         self.hurry_hello(now);
-        for index in 0..self.neighbors.len() {
-            // The packet being retransmitted in ExStart still states the old MTU.
-            if mtu_changed && self.neighbors[index].state == NeighborState::ExStart {
-                self.start_exchange(now, index);
-            }
-        }
     }
 
     pub fn name(&self) -> &str {
@@ -272,7 +265,7 @@ impl Interface {
         }
         for index in 0..self.neighbors.len() {
             if due(self.neighbors[index].exchange.retransmit) {
-                self.send_last_description(now, index);
+                self.exchange_timed_out(now, index);
             }
             self.send_requests(now, index);
         }

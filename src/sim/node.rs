@@ -108,7 +108,7 @@ impl Node {
     }
 
     /// Whether nothing is under way that could still change a route.
-    pub(super) fn is_at_rest(&self) -> bool {
+    pub fn is_at_rest(&self) -> bool {
         let Some(router) = &self.router else { return true };
         let at_rest =
             |ospf: &crate::ospf::Instance| ospf.is_acknowledged() && !ospf.is_exchanging() && !ospf.is_in_transition();

@@ -38,6 +38,8 @@ pub struct Graph {
     /// Each stub network with its router and its cost.
     pub stubs: Vec<(Ipv4Net, Index, u16)>,
     pub has_virtual_links: bool,
+    /// Some router, reachable or not, has the V bit.
+    pub ends_virtual_links: bool,
     routers: FxHashMap<RouterId, Index>,
     edges: Vec<Edge>,
 }
@@ -92,6 +94,7 @@ impl Graph {
     }
 
     fn add_router(&mut self, id: RouterId, flags: RouterFlags) {
+        self.ends_virtual_links |= flags.has(RouterFlags::VIRTUAL_LINK);
         self.routers.insert(id, self.vertices.len());
         self.vertices.push(Vertex { id: id.into(), network: None, advertiser: id, flags, edges: 0..0 });
     }

@@ -4,7 +4,7 @@ use super::graph::ROOT;
 use super::tree::{Anchor, Tree};
 use super::{Plane, Root, VIRTUAL};
 use crate::config::{AreaType, OspfConfig, Range};
-use crate::net::{AreaId, NextHops, Path, RouteType, RouterId, Target};
+use crate::net::{AreaId, NextHops, Path, RouteType, RouterId, Target, TopologyId};
 use crate::ospf::database::{Database, Scope};
 use crate::ospf::wire::{Body, Cost, LsType, Lsa, RouterFlags};
 use ipnet::Ipv4Net;
@@ -110,6 +110,11 @@ impl View<'_> {
 
     /// §16.2 (1), (2), (4) and (7), for one area's summary-LSAs.
     fn summarized(&self, area: AreaId, tree: &Tree, destination: Destination) -> Option<Reach> {
+        // A border router that falls back to the default topology may send its packets across a transit
+        // area, where a path of another topology could lead them back to it.
+        if self.plane.topology != TopologyId::DEFAULT && area != AreaId::BACKBONE && tree.graph.ends_virtual_links {
+            return None;
+        }
         let reach = |lsa: &Lsa| {
             let vertex = tree.reachable_router(lsa.key().advertising_router)?;
             let Ok(Body::Summary(summary)) = lsa.body() else { return None };
