@@ -71,12 +71,24 @@ foreign_vlan_is_not_routed() {
 
 has_received() { [ "$(snmp right Udp NoPorts)" -ge "$1" ]; }
 
+pktgen() {
+    inside left sh /etc/send.sh --interface eth1 --router-mac "$(cat /sys/class/net/eth0/address)" \
+        --source 10.0.1.2 --count 2000 --rate 500 "$@"
+}
+
 # Emulation can starve a ring for a moment, so a tenth may be lost.
 pktgen_arrives() {
     wanted=$(($(snmp right Udp NoPorts) + 1800))
-    inside left sh /etc/send.sh --interface eth1 --router-mac "$(cat /sys/class/net/eth0/address)" \
-        --source 10.0.1.2 --destination $SERVER --count 2000 --rate 500 && eventually has_received $wanted
+    pktgen --destination $SERVER && eventually has_received $wanted
 }
+
+# Packets for VLAN 10 come back on the NIC that they left by, beside a few hellos.
+pktgen_counts() {
+    pktgen --destination 10.0.10.2-10.0.10.2 --size 1518 --receiver eth1 >/tmp/report &&
+        cat /tmp/report && grep -E '^eth1 received (1[89]|20)[0-9]{2} ' /tmp/report
+}
+
+pktgen_needs_a_target() { pktgen 2>&1 | grep -e '--destination is required'; }
 
 stops_cleanly() {
     kill "$router" && wait "$router" && ! /bin/ip link show | grep xdp && [ -z "$(/bin/ip route show proto ospf)" ]
@@ -101,6 +113,8 @@ test_engine() {
     check "OSPF comes up over WireGuard" eventually is_full 10.9.0.2
     check "TCP crosses from WireGuard to a port and back" tcp_both_ways tunnel
     check "pktgen's packets arrive, counted as $fast_path" grows "$fast_path" 1800 pktgen_arrives
+    check "the pktgen script counts what comes back" pktgen_counts
+    check "the pktgen script has no default target" pktgen_needs_a_target
     crowfly show interfaces
     crowfly show counters
     check "the router stops, and leaves no program or route" stops_cleanly

@@ -28,7 +28,7 @@ if [[ ! -d $unpacked ]]; then
         apt-get download -qq -o APT::Sandbox::User="$(id -un)" "$kernel" busybox-static wireguard-tools
         dpkg-deb --fsys-tarfile linux-image-*.deb | tar -xC files --wildcards './boot/vmlinuz-*' \
             '*/drivers/virtio/*' '*/drivers/net/virtio_net.ko*' '*/drivers/net/tun.ko*' '*failover.ko*' \
-            '*/net/core/pktgen.ko*' '*/net/8021q/*' '*/net/802/*' '*/net/llc/*' \
+            '*/net/core/pktgen.ko*' '*/net/8021q/*' '*/net/802/*' '*/net/llc/*' '*/net/sched/*' \
             '*/wireguard/*' '*udp_tunnel.ko*' '*/lib/crypto/*' '*/x86/crypto/'{chacha,poly1305,curve25519}'*'
         dpkg-deb -x busybox-static_*.deb files
         dpkg-deb -x wireguard-tools_*.deb files
@@ -40,8 +40,10 @@ fi
 rm -rf "$root"
 mkdir -p "$root"/{bin,dev,etc,lib,proc,run,sys,tmp,var}
 ln -s /run "$root/var/run"
+ln -s bin "$root/sbin"
 cp -r "$(find "$unpacked" -type d -path '*/lib/modules')" "$root/lib"
-for program in "$CROWFLY" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
+install "$CROWFLY" "$work/crowfly"
+for program in "$work/crowfly" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
     install -s "$program" "$root/bin"
     ldd "$program" | grep -o '/[^ ]*' | xargs cp -L --parents -t "$root"
 done
@@ -57,7 +59,7 @@ for nic in 0 1 2 3; do
 done
 timeout --foreground 1200 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nodefaults -display none -no-reboot \
     -serial stdio -kernel "$unpacked"/boot/vmlinuz-* -initrd "$work/initrd" "${nics[@]}" \
-    -append 'console=ttyS0 quiet panic=-1 mitigations=off' </dev/null 2>&1 |
+    -append 'console=ttyS0 quiet panic=-1 mitigations=off no_timer_check' </dev/null 2>&1 |
     sed -u 's/\r//; /not connected to host network/d' | tee "$work/console.log"
 
 grep -qE '^[1-9][0-9]* passed, 0 failed$' "$work/console.log"

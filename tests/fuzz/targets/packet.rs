@@ -3,7 +3,7 @@
 #![no_main]
 
 use crowfly::internals::ospf::auth;
-use crowfly::internals::ospf::wire::Envelope;
+use crowfly::internals::ospf::wire::{Envelope, Packet};
 use crowfly_fuzz::Live;
 use std::time::Duration;
 
@@ -12,7 +12,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = auth::verify(&envelope, None, 0);
     let Ok(packet) = envelope.packet() else { return };
     let encoded = packet.encode(envelope.router_id, envelope.area);
-    assert_eq!(Envelope::parse(&encoded).and_then(|again| again.packet()), Ok(packet));
+    let again = Envelope::parse(&encoded).and_then(|again| again.packet()).expect("our own encoding parses");
+    // Only ages beyond MaxAge, and bytes after an update's last LSA, are lost.
+    assert_eq!(again.encode(envelope.router_id, envelope.area), encoded);
+    assert!(again == packet || matches!(packet, Packet::Update(_)));
 
     let mut live = Live::converged();
     live.send(envelope.area.0 & 1 == 1, encoded);
