@@ -2,7 +2,7 @@
 
 use crate::network::{Network, flows, flows_to};
 use crate::router::{Engine, balanced, port};
-use crate::support::{Namespace, wait_for};
+use crate::support::veth;
 use crate::traffic::Datagram;
 use anyhow::{Result, ensure};
 use serde_json::json;
@@ -25,16 +25,15 @@ fn others_pass(network: &Network, doomed: &[Datagram], count: u64) -> Result<()>
 
 fn a_congested_egress_does_not_stall_the_others(engine: Engine) -> Result<()> {
     let network = Network::new(engine)?;
-    // The frames wait in a slow queue beyond the port, and until they leave it the router does not get them back.
-    let (switch, beyond) = (&network.hosts[1].namespace, Namespace::new("beyond")?);
-    network.router.ip("neighbor add 10.0.1.9 lladdr 02:00:00:00:01:09 dev p1\nroute add 244.0.0.0/8 via 10.0.1.9")?;
     let router = network.start(json!({}))?;
-    switch.bridge("switch", &[(&beyond, "eth0")])?;
-    beyond.ip("link set eth0 address 02:00:00:00:01:09\nroute add local 240.0.0.0/4 dev lo")?;
-    switch.sh("ip link set eth0 master switch; tc qdisc add dev switch-0 root tbf rate 1kbit burst 2k limit 100m")?;
-    wait_for("the bridge", || switch.sh("test $(bridge link | grep -c 'state forwarding') = 2"))?;
+    // The frames wait in a slow queue beyond the port, and until they leave it the router does not get them back.
+    let host = &network.hosts[1].namespace;
+    veth(host, "slow", host, "beyond")?;
+    host.sh("tc qdisc add dev slow root tbf rate 1kbit burst 2k limit 100m
+             tc qdisc add dev eth0 ingress
+             tc filter add dev eth0 ingress protocol ip u32 match u32 0 0 action mirred egress redirect dev slow")?;
 
-    others_pass(&network, &flows_to("244.0.0.1", 128), 2 * router.counters()?.frames.total)?;
+    others_pass(&network, &flows(0, 1, 128), 2 * router.counters()?.frames.total)?;
     let counters = router.counters()?;
     if engine == Engine::AfXdp {
         ensure!(
@@ -42,7 +41,7 @@ fn a_congested_egress_does_not_stall_the_others(engine: Engine) -> Result<()> {
             "no congestion: {counters:?}"
         );
     }
-    switch.sh("tc qdisc delete dev switch-0 root; ip link set eth0 nomaster")?;
+    host.sh("tc qdisc delete dev slow root; tc qdisc delete dev eth0 ingress")?;
     balanced(&router)?;
     network.wait_all_fast(&router)
 }

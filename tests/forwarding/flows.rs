@@ -100,14 +100,17 @@ fn only_the_flows_of_a_lost_path_move(engine: Engine) -> Result<()> {
 }
 
 /// The paths of the same flows through a router with this ID.
-fn choices(engine: Engine, router_id: &str) -> Result<Vec<usize>> {
-    let (network, mut config) = (Network::new(engine)?, equal_paths(&[1, 2]));
+fn choices(network: &Network, router_id: &str) -> Result<Vec<usize>> {
+    let mut config = equal_paths(&[1, 2]);
     config["router-id"] = router_id.into();
-    spread(&network, &network.start(config)?)
+    let mut router = network.start(config)?;
+    let hosts = spread(network, &router)?;
+    router.stop().map(|_| hosts)
 }
 
 fn two_routers_split_the_same_flows_differently(engine: Engine) -> Result<()> {
-    let (first, second) = (choices(engine, "10.255.0.1")?, choices(engine, "10.255.0.2")?);
+    let network = Network::new(engine)?;
+    let (first, second) = (choices(&network, "10.255.0.1")?, choices(&network, "10.255.0.2")?);
     let after_the_first: Vec<_> =
         first.iter().zip(second).filter(|(first, _)| **first == 1).map(|(_, host)| host).collect();
     let share = share(&after_the_first, 1);
@@ -117,7 +120,10 @@ fn two_routers_split_the_same_flows_differently(engine: Engine) -> Result<()> {
 
 #[test]
 fn both_engines_choose_the_same_paths() -> Result<()> {
-    ensure!(choices(Engine::AfXdp, "10.255.0.1")? == choices(Engine::Xdp, "10.255.0.1")?, "they differ");
+    let network = Network::new(Engine::Xdp)?;
+    let in_driver = choices(&network, "10.255.0.1")?;
+    let by_workers = choices(&Network { engine: Engine::AfXdp, in_driver: false, ..network }, "10.255.0.1")?;
+    ensure!(in_driver == by_workers, "they differ");
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 on_both_engines!(
     forwarding_returns_after_a_link_goes_down_and_up,
     an_interface_that_is_deleted_and_made_again_is_a_port_again,
-    an_interface_that_matches_a_pattern_may_appear_later,
+    interfaces_that_are_missing_at_the_start_may_appear_later,
     a_renamed_interface_is_a_port_only_under_its_configured_name,
     a_new_mtu_is_followed,
     a_new_mac_address_is_followed,
@@ -57,10 +57,12 @@ fn an_interface_that_is_deleted_and_made_again_is_a_port_again(engine: Engine) -
     Ok(())
 }
 
-fn an_interface_that_matches_a_pattern_may_appear_later(engine: Engine) -> Result<()> {
+fn interfaces_that_are_missing_at_the_start_may_appear_later(engine: Engine) -> Result<()> {
     let mut network = Network::new(engine)?;
-    network.router.ip("link delete p2")?;
-    let router = crowfly(&network.router, &network.config(json!({"interfaces": {"p2": null, "p*": {}}})))?;
+    network.router.ip("link delete p1\nlink delete p2")?;
+    let router = crowfly(&network.router, &network.config(json!({"interfaces": {"p2": null, "?2": {}}})))?;
+    assert!(router.log().contains("p1: there is no such interface"));
+    network.hosts[1] = network.plug_in(1, Veth::default())?;
     network.hosts[2] = network.plug_in(2, Veth::default())?;
     works_again(&network, &router)
 }

@@ -2,8 +2,8 @@
 
 use crate::network::{Network, flows, flows_to};
 use crate::router::{Engine, balanced, port, towards_bird};
-use crate::support::wait_until;
-use crate::traffic::{Datagram, Laps};
+use crate::support::{Veth, wait_until};
+use crate::traffic::{Datagram, Laps, allowed_cpus, pin_to};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use std::time::{Duration, Instant};
@@ -29,8 +29,7 @@ const LONG: Duration = Duration::from_secs(60);
 const MEMORY_SLACK: u64 = 2 << 20;
 
 /// Watches the router while `load` runs for `time`.
-fn withstands(engine: Engine, time: Duration, load: impl FnOnce(&Network) -> Result<()> + Send) -> Result<()> {
-    let network = Network::new(engine)?;
+fn withstands(network: Network, time: Duration, load: impl FnOnce(&Network) -> Result<()> + Send) -> Result<()> {
     let bird = network.hosts[0].bird("")?;
     let router = network.start(json!({"interfaces": {"p0": towards_bird()}}))?;
     let full = || anyhow::Ok(router.adjacencies()? == 1 && bird.ask("show ospf neighbors")?.contains("Full"));
@@ -58,8 +57,26 @@ fn withstands(engine: Engine, time: Duration, load: impl FnOnce(&Network) -> Res
     network.wait_all_fast(&router)
 }
 
+/// What the in-driver engine has no time for is lost in the device's own ring, before any program can
+/// tell a hello from the rest. So OSPF needs a queue of its own, as a NIC's flow steering gives it.
+/// veth picks the queue of a redirected frame by the CPU, and that of any other by the sender's choice.
+fn with_a_queue_for_ospf(cpu_of_the_load: usize) -> Result<Network> {
+    let network = Network::with(Engine::Xdp, Veth { queues: 2, mtu: 1500 })?;
+    let queue = (cpu_of_the_load + 1) % 2;
+    network.hosts[0].namespace.sh(&format!(
+        "sed -n 's/^Cpus_allowed:\\s*//p' /proc/self/status > /sys/class/net/eth0/queues/tx-{queue}/xps_cpus"
+    ))?;
+    Ok(network)
+}
+
 fn twice_the_rate(engine: Engine, time: Duration) -> Result<()> {
-    withstands(engine, time, |network| {
+    let cpu = allowed_cpus()?[0];
+    let network = match engine {
+        Engine::AfXdp => Network::new(engine)?,
+        Engine::Xdp => with_a_queue_for_ospf(cpu)?,
+    };
+    withstands(network, time, |network| {
+        pin_to(cpu)?;
         let rate = network.tester()?.saturate(Laps::Doubling, &[64], time)?;
         println!("{rate:.0} packets a second were forwarded");
         // The tester itself adds only 2,400 a second.
@@ -69,7 +86,7 @@ fn twice_the_rate(engine: Engine, time: Duration) -> Result<()> {
 }
 
 fn flood(engine: Engine, time: Duration, datagrams: Vec<Datagram>) -> Result<()> {
-    withstands(engine, time, |network| {
+    withstands(Network::new(engine)?, time, |network| {
         let host = &network.hosts[0];
         let sent = host.sender.flood(&host.frames(&datagrams), time, 5_000_000 * time.as_secs());
         println!("{sent} packets were sent");

@@ -128,7 +128,7 @@ fn an_area_range_discards_what_has_no_longer_match(engine: Engine) -> Result<()>
         "interfaces": {"p1": {"ospf": {"area": 1, "passive": true}}, "p2": towards_bird()},
         "ospf": {"areas": {"1": {"ranges": [{"prefix": "242.7.0.0/16"}]}}},
     }))?;
-    wait_until("the discard route", || Ok(network.router.ip("route show")?.contains("blackhole 242.7.0.0/16")))?;
+    wait_until("the discard route", || Ok(network.router.ip("route show")?.contains("unreachable 242.7.0.0/16")))?;
     wait_for("packets to be discarded", || network.stops(&flows_to("242.7.9.9", 8)))?;
     network.carry_fast(&router, 0, &flows_to("242.8.9.9", 8)).map(drop)
 }

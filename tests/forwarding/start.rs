@@ -75,9 +75,9 @@ fn a_clean_exit_puts_every_setting_back(engine: Engine) -> Result<()> {
 }
 
 fn a_missing_interface_is_named_beside_those_that_exist(engine: Engine) -> Result<()> {
-    let (network, mut extra) = (Network::new(engine)?, with_an_address());
-    extra["interfaces"]["p7"] = json!({});
-    refuses(&network, launch(), &network.config(extra), &["p7", "p2"])
+    let network = Network::new(engine)?;
+    let none_exists = json!({"interfaces": {"p0": null, "p1": null, "p2": null, "p7": {}}});
+    refuses(&network, launch(), &network.config(none_exists), &["p7", "p2", "correct the name"])
 }
 
 fn a_missing_privilege_is_named(engine: Engine) -> Result<()> {
