@@ -44,7 +44,7 @@ trace
 
 on h2 timeout 20 iperf3 --server --one-off >/dev/null &
 await listening
-show h1 iperf3 --client 10.2.0.2 --bytes 50M | grep -E '^$|# |receiver'
+show h1 iperf3 --client 10.2.0.2 --bytes 50M | sed -n '1,2p; /receiver/p'
 wait $!
 
 show r1 ip link set eth0 down

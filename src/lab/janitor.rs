@@ -12,9 +12,14 @@ use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 use tempfile::TempDir;
 
+/// Two signals make a router stop at once, and tidily.
 const SCRIPT: &str = r#"
 read -r _
 find /run/netns -maxdepth 1 -lname "/proc/$1/fd/*" -delete
+trap '' TERM INT
+kill -s TERM 0
+kill -s INT 0
+sleep 1
 rm -rf "$2"
 kill -s KILL 0
 "#;

@@ -1,8 +1,8 @@
 //! Random multi-area networks give the same routing tables with crowfly as with FRR.
 
 use crate::cases;
-use crate::support::network::{AreaType, Kind, LAN, Link, Network, P2P, Route};
-use crate::support::wait_within;
+use crate::support::network::{AreaType, Kind, LAN, Link, Medium, Network, P2P, Route};
+use crate::support::wait_for;
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -16,7 +16,10 @@ fn join(network: &mut Network, random: &mut fastrand::Rng, ends: &[usize], area:
     let medium = if ends.len() > 2 || random.u8(..4) == 0 { LAN } else { P2P };
     network.link(ends, Link { area, dead: 6, ..medium })?;
     for &end in ends {
-        network[end].ports.last_mut().context("no port")?.link.cost = random.u16(1..=4) * 5;
+        // FRR misses a next hop where a LAN of its own is as near through another router (RFC 2328 §16.1.1),
+        // so no sum of costs equals the cost onto a LAN.
+        let costs = if medium.medium == Medium::Broadcast { [5, 5, 5, 22] } else { [5, 10, 15, 20] };
+        network[end].ports.last_mut().context("no port")?.link.cost = costs[random.usize(..4)];
     }
     Ok(())
 }
@@ -82,7 +85,11 @@ fn tables(network: &Network) -> Result<Tables> {
         let neighbors: usize = plan.ports.iter().map(|port| port.neighbors.len()).sum();
         ensure!(speaker.adjacencies()? == neighbors, "{:?} {router} lacks an adjacency", plan.kind);
         let links = plan.ports.iter().filter_map(|port| Some(format!("10.0.{}.0/24", port.name.strip_prefix("eth")?)));
-        let own: BTreeSet<_> = links.chain(plan.externals.iter().flat_map(|own| own.prefixes.clone())).collect();
+        let mut own: BTreeSet<_> = links.chain(plan.externals.iter().flat_map(|own| own.prefixes.clone())).collect();
+        // FRR's default in an NSSA is a summary, where RFC 3101 §1.3 asks for a type-7 LSA.
+        if plan.areas.values().all(|area| area.kind == AreaType::Nssa) {
+            own.insert("0.0.0.0/0".into());
+        }
         let learned = speaker.routes()?.into_iter().filter(|(prefix, _)| !own.contains(prefix));
         tables.extend(learned.map(|(prefix, route)| ((router, prefix), route)));
     }
@@ -101,7 +108,7 @@ fn agrees_with_frr(seed: u64) -> Result<()> {
     let (theirs, ours) = (generate(seed, Kind::Frr)?, generate(seed, Kind::Crowfly)?);
     // Tables can agree for a moment while both are incomplete, so they must also outlast MinLSInterval.
     let (mut agreed, mut since) = (Tables::new(), Instant::now());
-    let outcome = wait_within(Duration::from_secs(90), "the tables to agree and stay", || {
+    let outcome = wait_for("the tables to agree and stay", || {
         let now = compare(&ours, &theirs).inspect_err(|_| agreed.clear())?;
         if now != agreed {
             (agreed, since) = (now, Instant::now());
@@ -129,5 +136,6 @@ fn long_agrees_with_frr_on_50_seeds() {
         let lanes = [1, 2, 3, 4, 5].map(|first| scope.spawn(move || lane(first)));
         lanes.into_iter().flat_map(|lane| lane.join().expect("no lane panics")).collect()
     });
-    assert!(failures.is_empty(), "{} seeds differ: {failures:#?}", failures.len());
+    failures.iter().for_each(|failure| eprintln!("{failure:?}"));
+    assert_eq!(failures.len(), 0);
 }

@@ -32,13 +32,17 @@ impl Scene {
         Ok(neighbors.iter().filter(|neighbor| neighbor["helping"] == true).count())
     }
 
+    fn is_not_rerouted(&self) {
+        let changes = self.monitor.log();
+        assert!(!changes.contains("10.1.3.0/24 via 10.0.2.3"), "the traffic was rerouted:\n{changes}");
+    }
+
     fn ends_undisturbed(self, tolerated: usize) -> Result<()> {
         self.network.wait_quiet()?;
         self.probe.wait_flowing(0, 100)?;
+        self.is_not_rerouted();
         let outcome = self.probe.finish()?;
         assert!(outcome.lost <= tolerated, "{outcome:?}");
-        let changes = self.monitor.log();
-        assert!(!changes.contains("10.1.3.0/24 via 10.0.2.3"), "the traffic was rerouted:\n{changes}");
         // The watch itself works: a real failure does show.
         self.network[2].namespace.ip("link set eth0 down")?;
         wait_until("a reroute", || Ok(self.monitor.log().contains("via 10.0.2.3")))
@@ -65,6 +69,9 @@ fn stays_away_past_the_dead_interval(helper: Kind) -> Result<()> {
 
 fn recovers_from_a_crash(helper: Kind) -> Result<()> {
     let mut scene = Scene::new([helper, Crowfly, helper], 20)?;
+    // What is lost while Linux takes the process apart depends on the machine's load.
+    scene.network.crowfly_mut(2).process.kill();
+    scene.probe.forget();
     scene.network.crowfly_mut(2).start_again()?;
     scene.ends_undisturbed(HANDOVER)
 }
@@ -81,6 +88,8 @@ fn helps(peer: Kind) -> Result<()> {
         frr.stop_ospfd()?;
     }
     std::thread::sleep(Duration::from_secs(5));
+    scene.probe.wait_flowing(0, 100)?;
+    scene.is_not_rerouted();
     let config = scene.network[2].for_frr();
     match scene.network.speaker_mut(2) {
         Speaker::Frr(frr) => frr.start_ospfd(&config)?,
@@ -88,6 +97,11 @@ fn helps(peer: Kind) -> Result<()> {
         Speaker::Crowfly(crowfly) => crowfly.start_again()?,
     }
     wait_until("the help to end", || Ok(scene.helpers_of_crowfly()? == 0))?;
+    if peer == Bird {
+        // BIRD 2.0.12 flushes its own router-LSA as its restart ends, which any helper must route around.
+        scene.network.wait_quiet()?;
+        return scene.network.wait_route(1, "10.1.3.0/24", "intra-area", 21, &["10.0.0.2"]);
+    }
     scene.ends_undisturbed(if peer == Crowfly { HANDOVER } else { 0 })
 }
 

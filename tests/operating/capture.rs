@@ -51,7 +51,7 @@ fn outruns_a_stalled_reader(engine: &str) -> Result<()> {
     let network = beside_bird(json!({"dataplane": {"engine": engine}}))?;
     let folder = scratch_folder()?;
     let file = folder.path().join("capture.pcapng");
-    let mut stalled = Process::spawn(network.crowfly(1).command("capture -w").arg(&file))?;
+    let mut stalled = Process::spawn(network.crowfly(1).command("capture").arg("-w").arg(&file))?;
     wait_until("the capture", || pings(&network, 20).and_then(|()| Ok(file.metadata()?.len() > 2000)))?;
     stalled.signal(Signal::SIGSTOP)?;
     tcp_transfer(network.host(1), network.host(2), "10.1.2.2", 40 << 20)?;

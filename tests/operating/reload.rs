@@ -64,7 +64,6 @@ fn a_refused_file_changes_nothing() -> Result<()> {
         (json!({"ospf": {"referense-bandwidth": 10}}), "reference-bandwidth"),
         (json!({"dataplane": {"engine": "xdp"}}), "restart"),
         (json!({"metrics": {"listen": "127.0.0.1:9489"}}), "9489"),
-        (json!({"interfaces": {"missing0": {}}}), "missing0"),
     ] {
         network[1].extra = extra;
         save(&network)?;

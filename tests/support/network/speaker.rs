@@ -173,9 +173,9 @@ impl Speaker {
 fn bird_routes(table: &str) -> Result<BTreeMap<String, Route>> {
     let mut routes: Vec<(String, Route)> = Vec::new();
     for line in table.lines() {
-        match line.split_whitespace().collect::<Vec<_>>()[..] {
+        match line.split_inclusive(')').next().unwrap_or_default().split_whitespace().collect::<Vec<_>>()[..] {
             ["via", gateway, ..] => drop(routes.last_mut().context("no route")?.1.gateways.insert(gateway.into())),
-            [prefix, "unicast", .., kind, metrics, _] => {
+            [prefix, "unicast", .., kind, metrics] => {
                 let kind = match kind {
                     "I" => "intra-area",
                     "IA" => "inter-area",
