@@ -115,12 +115,10 @@ impl<'a> At<'a> {
 
     /// The items of one step, and whether it was the last.
     pub fn step(self, answer: &mut Answer) -> Result<(Vec<Value>, bool), String> {
-        let step = answer.step(self.router(), &Ports, self.0.now)?;
-        let is_last = matches!(step, Step::Done(_));
-        match step {
-            Step::More(items) | Step::Done(items) => Ok((items, is_last)),
-            Step::Detach(job) => Ok((job()?, true)),
-        }
+        Ok(match answer.step(self.router(), &Ports, self.0.now)? {
+            Step::More(items) => (items, false),
+            Step::Done(items) => (items, true),
+        })
     }
 
     pub fn slices(self, query: Query) -> Result<Vec<Vec<Value>>, String> {
