@@ -1,6 +1,8 @@
 //! The benchmarks. Arguments name the suites to run; without any, all run.
 
+mod chart;
 mod forwarding;
+mod memory;
 mod recovery;
 mod report;
 mod spf;
@@ -13,17 +15,43 @@ type Suite = fn(&mut Report) -> anyhow::Result<()>;
 
 const SUITES: &[(&str, Suite)] = &[
     ("forwarding", forwarding::run),
+    ("lookup", memory::lookup::run),
+    ("pipeline", memory::pipeline::run),
+    ("publish", memory::publish::run),
     ("spf", spf::run),
     ("recovery", recovery::run),
     ("million", recovery::run_million),
 ];
 
+/// Beside the build's other products.
+fn write_files(report: &Report) -> anyhow::Result<()> {
+    let folder = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bench");
+    std::fs::create_dir_all(&folder)?;
+    std::fs::write(folder.join("results.md"), report.markdown())?;
+    std::fs::write(folder.join("results.json"), serde_json::to_string_pretty(report)?)?;
+    std::fs::write(folder.join("results.svg"), chart::svg(report))?;
+    println!("{}\nThe table, JSON and a chart are in {}", report.markdown(), folder.display());
+    Ok(())
+}
+
 fn main() -> anyhow::Result<()> {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    let mut report = Report::default();
-    for (_, suite) in SUITES.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|other| other == name)) {
-        suite(&mut report)?;
+    if chosen == [memory::pipeline::UNDER_CALLGRIND] {
+        return memory::pipeline::run_counted();
     }
-    println!("{}", report.markdown());
+    let names: Vec<&str> = SUITES.iter().map(|(name, _)| *name).collect();
+    for name in &chosen {
+        anyhow::ensure!(names.contains(&name.as_str()), "there is no suite {name:?}: choose from {}", names.join(", "));
+    }
+    let (mut report, mut failed) = (Report::default(), Vec::new());
+    for (name, suite) in SUITES.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|other| other == name))
+    {
+        if let Err(error) = suite(&mut report) {
+            report.note(format!("The suite `{name}` failed: {error:#}"));
+            failed.push(*name);
+        }
+    }
+    write_files(&report)?;
+    anyhow::ensure!(failed.is_empty(), "these suites failed: {}", failed.join(", "));
     Ok(())
 }

@@ -59,7 +59,10 @@ impl Report {
 
     /// Something that the reader must know, such as what could not be run.
     pub fn note(&mut self, note: impl Into<String>) {
-        self.notes.push(note.into());
+        let note = note.into();
+        if !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
     }
 
     pub fn markdown(&self) -> String {

@@ -1,19 +1,12 @@
 /* The in-driver engine: the plain case of src/forward. Whatever it does not take goes to a worker. */
 #pragma once
 
-#include "packet.h"
+#include "transport.h"
 
 #define TAIL 0x8000
 #define ANY_SOURCE (1ull << 63)
 
 ARRAY(table_map, BPF_MAP_TYPE_ARRAY, sizeof(struct table));
-
-static __always_inline __u32 fold(__u64 sum)
-{
-	sum = (sum & 0xffff) + (sum >> 16);
-	sum = (sum & 0xffff) + (sum >> 16);
-	return (sum & 0xffff) + (sum >> 16);
-}
 
 static __always_inline __u64 mix(__u64 value)
 {
@@ -30,23 +23,6 @@ static __always_inline __u64 flow_bucket(__u64 seed, const struct headers *heade
 	return mix(mix(mix(WORD(64, headers, 26) ^ seed) ^ (ports << 8 | headers->protocol))) >> 56;
 }
 
-/* See src/forward/transport.rs. */
-static __always_inline bool is_unfinished(const struct headers *headers, void *end, __u32 total)
-{
-	void *transport = (void *)(headers + 1);
-	__u32 field;
-
-	if (headers->protocol == UDP && transport + 8 <= end)
-		field = WORD(16, transport, 6);
-	else if (headers->protocol == TCP && transport + 18 <= end)
-		field = WORD(16, transport, 16);
-	else
-		return false;
-
-	__u64 sum = (__u64)WORD(32, headers, 26) + WORD(32, headers, 30);
-	return field == fold(sum + ((headers->protocol + total - 20) << 8)) && !is_fragment(headers);
-}
-
 static __always_inline bool is_plain(const struct headers *headers)
 {
 	__u64 sum = (__u64)WORD(32, headers, 14) + WORD(32, headers, 18) + WORD(32, headers, 22) +
@@ -54,7 +30,7 @@ static __always_inline bool is_plain(const struct headers *headers)
 	__u32 source = WORD(32, headers, 26), first = source & 0xff;
 
 	return headers->version_and_length == 0x45 && fold(sum) == 0xffff && headers->ttl > 1 && first != 127 &&
-	       (first & 0xf0) != 224 && source != 0xffffffff;
+	       (first & 0xf0) != 224 && source != 0xffffffff && source != 0;
 }
 
 static __always_inline __u64 leaf_of(const struct table *table, const struct bank *bank, __u32 address)
@@ -113,7 +89,7 @@ static __always_inline bool route(const struct shared *shared, __u32 slot, const
 
 	if (!table || !is_plain(headers) || total < 20 || total + ETHERNET > length)
 		return false;
-	if (port->is_virtual && is_unfinished(headers, end, total))
+	if (port->is_virtual && total > LONGEST_TO_FINISH)
 		return false;
 
 	enum lookup lookup = look_up(table, port, slot, headers, end, total, entry);

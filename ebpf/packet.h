@@ -39,3 +39,11 @@ static __always_inline bool has_ports(const struct headers *headers)
 {
 	return headers->protocol == UDP || headers->protocol == TCP || headers->protocol == SCTP;
 }
+
+/* A one's complement sum comes out the same in either byte order, so none is converted. */
+static __always_inline __u32 fold(__u64 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}

@@ -11,7 +11,6 @@ const volatile struct {
 	__u32 slot;
 	__u32 most_backlog;
 	__u32 in_driver;
-	__u32 asks_for_vlan;
 } settings = {};
 
 ARRAY(tallies, BPF_MAP_TYPE_PERCPU_ARRAY, SLOTS * sizeof(struct tally));
@@ -42,8 +41,7 @@ static __always_inline void count(struct xdp_md *ctx, struct shared *shared, str
 		capture(ctx, shared, settings.slot, outcome);
 }
 
-SEC("xdp.frags")
-int crowfly(struct xdp_md *ctx)
+static __always_inline int sort(struct xdp_md *ctx, const bool asks_for_vlan)
 {
 	void *data = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
 	struct shared *shared = element(&shared_map, 0);
@@ -69,7 +67,7 @@ int crowfly(struct xdp_md *ctx)
 	if (ethertype != bpf_htons(0x0800))
 		goto pass;
 	outcome = VLAN;
-	if (settings.asks_for_vlan && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1]))
+	if (asks_for_vlan && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1]))
 		goto pass;
 
 	bool is_ours = (WORD(64, data, 0) & MAC_MASK) == port->mac;
@@ -109,10 +107,13 @@ int crowfly(struct xdp_md *ctx)
 
 		if (length != wanted)
 			length = bpf_xdp_get_buff_len(ctx);
-		if (length <= port->mtu + ETHERNET && WORD(32, data, 26) && route(shared, slot, headers, end, length, &entry)) {
+		if (length <= port->mtu + ETHERNET && route(shared, slot, headers, end, length, &entry)) {
 			__u64 egress = within(entry.port, SLOTS);
 
 			count(ctx, shared, own, FORWARDED);
+			__u32 field = port->is_virtual ? unfinished_field(headers, end, wanted - ETHERNET) : 0;
+			if (field)
+				finish_checksum(ctx, field, wanted - sizeof(*headers));
 			all[egress].transmitted++;
 			rewrite(headers, &entry);
 			if (length != wanted)
@@ -122,14 +123,13 @@ int crowfly(struct xdp_md *ctx)
 	}
 
 offer:
-	outcome = OVERSIZE;
-	if (bpf_xdp_get_buff_len(ctx) > port->longest)
-		goto pass;
-
+	outcome = NO_SOCKET;
 	__u32 index = ctx->rx_queue_index;
 	struct queue *queue = element(&queues, index);
-	outcome = NO_SOCKET;
 	if (!queue || !element(&sockets, index))
+		goto pass;
+	outcome = OVERSIZE;
+	if (bpf_xdp_get_buff_len(ctx) > port->longest)
 		goto pass;
 
 	__s32 backlog = queue->offered - *(volatile __u32 *)&queue->drained;
@@ -150,6 +150,19 @@ offer:
 pass:
 	count(ctx, shared, own, outcome);
 	return XDP_PASS;
+}
+
+SEC("xdp.frags")
+int crowfly(struct xdp_md *ctx)
+{
+	return sort(ctx, false);
+}
+
+/* A program of its own, as the verifier refuses even a dead call for the tag unless it is bound to a device. */
+SEC("xdp.frags")
+int crowfly_vlan(struct xdp_md *ctx)
+{
+	return sort(ctx, true);
 }
 
 char licence[] SEC("license") = "Dual MIT/GPL";

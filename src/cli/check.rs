@@ -7,7 +7,7 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 pub struct Args {
     /// The configuration file
-    #[arg(long, short, value_name = "FILE", default_value = "/etc/crowfly/crowfly.yaml")]
+    #[arg(long, short, value_name = "FILE", default_value = super::DEFAULT_CONFIG)]
     config: PathBuf,
     /// Print the configuration with defaults filled in and secrets masked
     #[arg(long)]

@@ -5,7 +5,9 @@ mod change;
 mod check;
 mod client;
 mod decode;
+mod doctor;
 mod explain;
+mod init;
 mod lab;
 mod manual;
 mod pcapng;
@@ -35,6 +37,10 @@ enum Command {
     Run(run::Args),
     /// Validate a configuration, without root or interfaces
     Check(check::Args),
+    /// Check this machine, and say how to mend what is amiss
+    Doctor(doctor::Args),
+    /// Print or write a starting configuration from this machine's interfaces
+    Init(init::Args),
     /// Print a JSON Schema of the configuration, for editors
     Schema,
     /// Ask the running router
@@ -79,6 +85,8 @@ pub fn main() -> ExitCode {
         Command::Clear(args) => change::clear(&args),
         Command::Manual => manual::print_manual(Cli::command()),
         Command::Completions { shell } => manual::print_completions(Cli::command(), shell),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Schema => print_json(&crate::config::schema()),
         Command::Show(args) => show::run(&args),

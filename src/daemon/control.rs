@@ -99,11 +99,7 @@ impl Control {
         for event in Vec::from_iter(self.events.try_iter()) {
             match event {
                 Event::Links(links) => self.router.set_links(now, links),
-                Event::BfdDown(index, failed) => self.router.ospf_mut().for_each(|ospf| {
-                    ospf.reset_neighbors(now, "BFD is down", |interface, address, _| {
-                        !interface.is_virtual() && (interface.settings.egress, address) == (index, failed)
-                    });
-                }),
+                Event::BfdDown(peer) => _ = self.router.bfd_failed(now, peer),
             }
         }
         let has_packets = self.ospf.receive(&mut self.router, now);
@@ -140,13 +136,13 @@ impl Control {
         self.last_chores = now;
         self.ospf.join_groups(&self.router);
         let (mut neighbors, mut peers) = (Vec::new(), Peers::new());
+        let watched = if self.is_leaving { Default::default() } else { self.router.bfd_peers() };
         for (interface, neighbor) in self.router.ospf().flat_map(|ospf| ospf.neighbors()) {
             neighbors.extend((neighbor.state >= NeighborState::Init).then_some((neighbor.address, neighbor.router_id)));
             // RFC 5882 §4.3.2: the BFD of a router that restarts goes silent with it, which is no failure.
-            let is_watched =
-                neighbor.state >= NeighborState::TwoWay && neighbor.helped_until.is_none() && !self.is_leaving;
-            let bfd = interface.config().bfd.filter(|_| is_watched && !interface.is_virtual());
-            peers.extend(bfd.map(|bfd| ((interface.settings.egress, neighbor.address), (interface.address(), bfd))));
+            let peer = (interface.settings.egress, neighbor.address);
+            let bfd = watched.get(&peer).filter(|_| neighbor.helped_until.is_none() && !interface.is_virtual());
+            peers.extend(bfd.map(|bfd| (peer, (interface.address(), *bfd))));
         }
         self.liveness.set_peers(peers);
         if neighbors != self.neighbors {

@@ -3,13 +3,12 @@
 use super::clock::Clock;
 use super::fib_writer::FibWriter;
 use super::mailbox::{self, Event, Events, Mailbox, lock};
-use crate::bfd::{Packet, Session, State};
+use crate::bfd::{Packet, Peer, Sessions, State};
 use crate::config::BfdConfig;
 use crate::host::datagram::{DatagramSocket, Departure};
-use crate::net::{IfIndex, Time, earliest};
+use crate::net::{Time, earliest};
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::num::NonZeroU32;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -20,13 +19,12 @@ const TTL: u8 = 255;
 /// A failed gateway is avoided until its session is up again, or until the routes have long moved.
 const AVOIDANCE: Duration = Duration::from_secs(5);
 
-pub type Key = (IfIndex, Ipv4Addr);
 /// Each neighbour with our address towards it.
-pub type Peers = BTreeMap<Key, (Ipv4Addr, BfdConfig)>;
+pub type Peers = BTreeMap<Peer, (Ipv4Addr, BfdConfig)>;
 
 pub struct Liveness {
     mailbox: Arc<Mailbox<Peers>>,
-    states: Arc<Mutex<BTreeMap<Key, State>>>,
+    states: Arc<Mutex<BTreeMap<Peer, State>>>,
     peers: Peers,
 }
 
@@ -34,13 +32,20 @@ impl Liveness {
     pub fn start(clock: Clock, fib: Arc<FibWriter>, events: Events) -> std::io::Result<Self> {
         let liveness = Self { mailbox: Mailbox::new()?, states: Arc::default(), peers: Peers::new() };
         let (mailbox, states) = (liveness.mailbox.clone(), liveness.states.clone());
-        let mut thread =
-            Thread { clock, fib, events, sockets: None, sessions: BTreeMap::new(), avoided: BTreeMap::new() };
+        let mut thread = Thread {
+            clock,
+            fib,
+            events,
+            sockets: None,
+            peers: Peers::new(),
+            sessions: Sessions::new(fastrand::u32(..)),
+            avoided: BTreeMap::new(),
+        };
         mailbox::spawn("bfd", move || {
             loop {
-                mailbox.take().into_iter().for_each(|peers| thread.set_peers(&peers));
+                mailbox.take().into_iter().for_each(|peers| thread.set_peers(peers));
                 let deadline = thread.turn();
-                *lock(&states) = thread.sessions.iter().map(|(key, (_, session))| (*key, session.state)).collect();
+                *lock(&states) = thread.peers.keys().filter_map(|peer| Some((*peer, thread.state(*peer)?))).collect();
                 let sockets = thread.sockets.iter().map(|(receiving, _)| receiving.as_fd());
                 mailbox::wait(sockets.chain([mailbox.as_fd()]), deadline.map(|deadline| deadline - clock.now()));
             }
@@ -55,7 +60,7 @@ impl Liveness {
         }
     }
 
-    pub fn state(&self, key: Key) -> Option<State> {
+    pub fn state(&self, key: Peer) -> Option<State> {
         lock(&self.states).get(&key).copied()
     }
 }
@@ -66,8 +71,9 @@ struct Thread {
     events: Events,
     /// To receive and to send. Opened for the first session, as another daemon may want the port otherwise.
     sockets: Option<(DatagramSocket, DatagramSocket)>,
-    sessions: BTreeMap<Key, (Ipv4Addr, Session)>,
-    avoided: BTreeMap<Key, Time>,
+    peers: Peers,
+    sessions: Sessions,
+    avoided: BTreeMap<Peer, Time>,
 }
 
 fn open_sockets() -> std::io::Result<(DatagramSocket, DatagramSocket)> {
@@ -77,25 +83,20 @@ fn open_sockets() -> std::io::Result<(DatagramSocket, DatagramSocket)> {
 }
 
 impl Thread {
-    fn set_peers(&mut self, peers: &Peers) {
+    fn set_peers(&mut self, peers: Peers) {
         if self.sockets.is_none() && !peers.is_empty() {
             let warn =
                 |error: &_| tracing::warn!("BFD cannot use UDP port {PORT} ({error}): stop the other BFD daemon");
             self.sockets = open_sockets().inspect_err(warn).ok();
         }
-        for (key, (source, mut session)) in
-            Vec::from_iter(self.sessions.extract_if(.., |key, _| !peers.contains_key(key)))
-        {
-            session.shut_down();
-            send(self.sockets.as_ref(), key, source, &mut session, self.clock.now());
-        }
-        for (key, (source, config)) in peers {
-            let new =
-                || (*source, Session::new(*config, NonZeroU32::new(fastrand::u32(..)).unwrap_or(NonZeroU32::MIN)));
-            let (own, session) = self.sessions.entry(*key).or_insert_with(new);
-            *own = *source;
-            session.configure(*config);
-        }
+        let wanted = peers.iter().map(|(peer, (_, config))| (*peer, *config)).collect();
+        let last_words = self.sessions.configure(self.clock.now(), &wanted);
+        self.send(last_words);
+        self.peers = peers;
+    }
+
+    fn state(&self, peer: Peer) -> Option<State> {
+        self.sessions.get(peer).map(|session| session.state)
     }
 
     fn turn(&mut self) -> Option<Time> {
@@ -105,45 +106,32 @@ impl Thread {
             let Some(arrival) = self.sockets.as_ref().and_then(|(receiving, _)| receiving.receive(&mut buffer)) else {
                 break;
             };
-            if let Some((_, session)) = self.sessions.get_mut(&(arrival.interface, arrival.source))
-                && let Some(packet) = Packet::parse(arrival.bytes).filter(|_| arrival.ttl == TTL)
-            {
-                session.receive(now, packet);
+            if arrival.ttl == TTL {
+                self.sessions.receive(now, (arrival.interface, arrival.source), arrival.bytes);
             }
         }
-        for (&(interface, address), (source, session)) in &mut self.sessions {
-            send(self.sockets.as_ref(), (interface, address), *source, session, now);
-            if session.take_failure() {
-                self.fib.set_failed(interface, Some(address), true);
-                self.avoided.insert((interface, address), now + AVOIDANCE);
-                self.events.send(Event::BfdDown(interface, address));
+        let packets = self.sessions.poll(now);
+        self.send(packets);
+        for peer in self.sessions.take_failures() {
+            self.fib.set_failed(peer.0, Some(peer.1), true);
+            self.avoided.insert(peer, now + AVOIDANCE);
+            self.events.send(Event::BfdDown(peer));
+        }
+        for (peer, until) in self.avoided.clone() {
+            if until <= now || self.state(peer) == Some(State::Up) {
+                self.fib.set_failed(peer.0, Some(peer.1), false);
+                self.avoided.remove(&peer);
             }
         }
-        let is_up = |key: &Key| self.sessions.get(key).is_some_and(|(_, session)| session.state == State::Up);
-        for ((interface, address), _) in self.avoided.extract_if(.., |key, until| *until <= now || is_up(key)) {
-            self.fib.set_failed(interface, Some(address), false);
-        }
-        earliest(
-            self.sessions
-                .values()
-                .map(|(_, session)| session.deadline())
-                .chain(self.avoided.values().copied().map(Some)),
-        )
+        earliest([self.sessions.deadline(), self.avoided.values().copied().min()])
     }
-}
 
-fn send(
-    sockets: Option<&(DatagramSocket, DatagramSocket)>,
-    (interface, address): Key,
-    source: Ipv4Addr,
-    session: &mut Session,
-    now: Time,
-) {
-    while let Some(packet) = session.poll(now) {
-        let (destination, bytes) = (SocketAddrV4::new(address, PORT), &packet.encode());
-        // A packet that cannot be sent is one that was lost, which is what the neighbour is there to notice.
-        let _ = sockets.map(|(_, sending)| {
-            sending.send(&Departure { interface, source, destination, ttl: TTL, routed: false, bytes })
-        });
+    /// A packet that cannot be sent is one that was lost, which the neighbour is there to notice.
+    fn send(&self, packets: Vec<(Peer, Packet)>) {
+        for (peer, packet) in packets {
+            let Some(((_, socket), &(source, _))) = self.sockets.as_ref().zip(self.peers.get(&peer)) else { continue };
+            let (destination, bytes) = (SocketAddrV4::new(peer.1, PORT), &packet.encode());
+            let _ = socket.send(&Departure { interface: peer.0, source, destination, ttl: TTL, routed: false, bytes });
+        }
     }
 }

@@ -1,10 +1,11 @@
 //! Messages between the router's threads. No sender ever waits.
 
-use crate::net::{IfIndex, Links};
+use crate::bfd::Peer;
+use crate::net::Links;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use std::net::Ipv4Addr;
+
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -64,7 +65,7 @@ impl<T> AsFd for Mailbox<T> {
 
 pub enum Event {
     Links(Links),
-    BfdDown(IfIndex, Ipv4Addr),
+    BfdDown(Peer),
 }
 
 /// The way to the control thread.

@@ -42,7 +42,7 @@ impl Maps {
     }
 }
 
-/// Gives the object these maps, or leaves out those that are `None`, and returns its one program.
+/// Gives the object these maps, or leaves out those that are `None`, and returns the program that loads.
 fn load(mut object: OpenObject, maps: &[(&str, Option<&MapHandle>)]) -> Result<OwnedFd> {
     for mut declared in object.maps_mut() {
         match maps.iter().find(|(name, _)| declared.name() == *name) {
@@ -57,7 +57,7 @@ fn load(mut object: OpenObject, maps: &[(&str, Option<&MapHandle>)]) -> Result<O
         }
     }
     let object = object.load().context("the kernel refused the BPF program (`--log-level debug` shows why)")?;
-    let program = object.progs().next().context("the BPF object is empty")?;
+    let program = object.progs().find(|program| program.autoload()).context("the BPF object is empty")?;
     Ok(program.as_fd().try_clone_to_owned()?)
 }
 
@@ -85,13 +85,17 @@ impl Attachment {
         ];
         let attach = |native: bool, asks_for_vlan: bool| {
             let mut object = ObjectBuilder::default().open_memory(PORT_OBJECT)?;
-            let settings = [slot.into(), config.ring_size / 4 * 3, maps.table.is_some().into(), asks_for_vlan.into()];
+            let settings = [slot.into(), config.ring_size / 4 * 3, maps.table.is_some().into()];
             for mut map in object.maps_mut().filter(|map| map.name().to_string_lossy().ends_with(".rodata")) {
                 map.set_initial_value(bytemuck::cast_slice::<u32, u8>(&settings))?;
             }
-            for mut program in object.progs_mut().filter(|_| asks_for_vlan) {
-                program.set_ifindex(spec.index.0);
-                program.set_flags(libbpf_sys::BPF_F_XDP_DEV_BOUND_ONLY);
+            for mut program in object.progs_mut() {
+                let asks = program.name() == "crowfly_vlan";
+                program.set_autoload(asks == asks_for_vlan);
+                if asks {
+                    program.set_ifindex(spec.index.0);
+                    program.set_flags(libbpf_sys::BPF_F_XDP_DEV_BOUND_ONLY);
+                }
             }
             link(load(object, &own)?.as_fd(), spec, native)
         };

@@ -76,7 +76,11 @@ fn forward(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[
     let mut headers = Headers(headers);
     let length = headers.total_length();
     let held = payload.len().min(usize::from(length) - HEADER_LEN);
-    let payload = &mut payload[..held];
+    let payload = &mut payload[header_length - HEADER_LEN..held];
+    // The kernel cannot tell either, once a packet has been handed back.
+    if ingress.is_virtual {
+        transport::finish_checksum(&headers, header_length, payload, rest);
+    }
 
     let source = Ipv4Addr::from(headers.source());
     if source.is_multicast() || source.is_broadcast() || source.is_loopback() {
@@ -111,8 +115,6 @@ fn forward(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[
     if length > port.limit {
         return Err(Outcome::Oversize);
     }
-    if ingress.is_virtual {
-        transport::finish_checksum(&headers, payload, rest);
-    }
+
     Ok(headers.rewrite(entry))
 }

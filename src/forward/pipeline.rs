@@ -4,6 +4,7 @@ use super::{Outcome, Verdict, exceptions, transport};
 use crate::config::RpFilter;
 use crate::fib::{Entry, Fib, Leaf, Lookup};
 use crate::net::checksum;
+use crate::net::ipv4::HEADER_LEN;
 
 pub const BATCH: usize = 64;
 pub const ETHERNET: usize = 14;
@@ -98,7 +99,8 @@ impl Pipeline {
         Self { lookup, destinations: [0; BATCH], leaves: [0; BATCH], verdicts: [Verdict::default(); BATCH] }
     }
 
-    /// Judges up to [`BATCH`] frames. Only those that are forwarded are changed.
+    /// Judges up to [`BATCH`] frames. One that is not forwarded is left as it was, but for an
+    /// unfinished checksum.
     pub fn run(&mut self, fib: &Fib, ingress: Ingress, frames: &mut [&mut [u8]]) -> &[Verdict] {
         let count = frames.len().min(BATCH);
         for (destination, frame) in self.destinations.iter_mut().zip(&*frames) {
@@ -127,14 +129,14 @@ impl Pipeline {
                 && let mut headers = Headers(headers)
                 && headers.is_plain()
                 && let length = usize::from(headers.total_length())
-                && let Some(payload) = payload.get_mut(..length.wrapping_sub(20))
+                && let Some(payload) = payload.get_mut(..length.wrapping_sub(HEADER_LEN))
                 && let run = runs[usize::from(headers.type_of_service())]
                 && let Some(entry) = entries.get(run as usize + usize::from(leaf))
                 && let Some(entry) = exceptions::within_limit(fib, entry, &headers, payload, length)
                 && (!FILTERS || exceptions::passes_rp_filter(fib, ingress, headers.source()))
             {
                 if VIRTUAL {
-                    transport::finish_checksum(&headers, payload, &[]);
+                    transport::finish_checksum(&headers, HEADER_LEN, payload, &[]);
                 }
                 *verdict = headers.rewrite(entry);
             } else {

@@ -5,21 +5,20 @@
 
 use super::pipeline::Headers;
 use crate::net::checksum;
-use crate::net::ipv4::HEADER_LEN;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const SCTP: u8 = 132;
 
-/// `payload` and `rest` follow the IP header. Only `rest` may end in padding.
+/// `payload` and `rest` follow the IP header, which is `header_length` long. Only `rest` may end in padding.
 #[inline(always)]
-pub fn finish_checksum(headers: &Headers<'_>, payload: &mut [u8], rest: &[&[u8]]) {
+pub fn finish_checksum(headers: &Headers<'_>, header_length: usize, payload: &mut [u8], rest: &[&[u8]]) {
     let at = match headers.protocol() {
         TCP => 16,
         UDP => 6,
         _ => return,
     };
-    let length = usize::from(headers.total_length()) - HEADER_LEN;
+    let length = usize::from(headers.total_length()) - header_length;
     let word = |at| u64::from(u32::from_be_bytes(headers.bytes(at)));
     let pseudo_header = checksum::fold(word(26) + word(30) + u64::from(headers.protocol()) + length as u64);
     if payload.get(at..at + 2) == Some(&pseudo_header.to_be_bytes()) && !headers.is_fragment() {

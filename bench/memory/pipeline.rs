@@ -1,0 +1,148 @@
+//! The pipeline on 64-byte frames whose destinations are uniform over the routes.
+//!
+//! The frames lie 2 KiB apart, as in a UMEM. Rates include giving each frame its next destination,
+//! which stands in for the NIC; the count of instructions does not.
+
+use super::rig::{self, GATEWAYS, Table, gateway, via};
+use super::{ROUNDS, compiled, internet, on_cpu, pinned};
+use crate::report::{Bound, Report};
+use anyhow::{Context, Result, ensure};
+use arc_swap::ArcSwap;
+use crowfly::internals::fib::{Compiler, Fib, Lookup};
+use crowfly::internals::forward::{BATCH, Ingress, Outcome, Pipeline, Verdict};
+use crowfly::internals::net::{Path, Route, Target, TopologyId, checksum};
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+/// The argument with which the benchmark runs itself.
+pub const UNDER_CALLGRIND: &str = "--under-callgrind";
+const PACKETS: usize = 1 << 21;
+const COUNTED: usize = 1 << 16;
+const FRAMES: usize = 256;
+const RUN: Duration = Duration::from_millis(500);
+const CHANGES_PER_SECOND: u32 = 10_000;
+
+/// What differs from packet to packet: the type of service, the checksum and the destination.
+type Packet = (u8, [u8; 2], [u8; 4]);
+
+fn header((tos, [high, low], [a, b, c, d]): Packet) -> [u8; 20] {
+    [0x45, tos, 0, 46, 0, 0, 0, 0, 64, 17, high, low, 198, 51, 100, 1, a, b, c, d]
+}
+
+/// With the DSCP values 0 to 4.
+fn packets(table: &Table, count: usize) -> Vec<Packet> {
+    let mut random = fastrand::Rng::with_seed(2);
+    let packet = |_| {
+        let (tos, destination) =
+            (random.u8(..5) << 2, rig::address_in(table[random.usize(..table.len())].0, &mut random).to_be_bytes());
+        (tos, checksum::of(&header((tos, [0; 2], destination))).to_be_bytes(), destination)
+    };
+    (0..count).map(packet).collect()
+}
+
+#[inline(never)]
+fn counted_batch<'a>(pipeline: &'a mut Pipeline, fib: &ArcSwap<Fib>, frames: &mut [&mut [u8]]) -> &'a [Verdict] {
+    pipeline.run(&fib.load(), Ingress::default(), frames)
+}
+
+/// Runs all of `packets` at least once, and returns Mpps.
+fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
+    let mut memory = vec![0; FRAMES * 2048];
+    let first = memory.as_ptr().align_offset(64);
+    let mut frames: Vec<&mut [u8]> = memory.chunks_mut(2048).map(|frame| &mut frame[first..][..60]).collect();
+    frames.iter_mut().for_each(|frame| frame[12] = 8);
+    let (mut pipeline, started, mut forwarded, mut offered) = (Pipeline::new(Lookup::best()), Instant::now(), 0, 0);
+    while offered == 0 || started.elapsed() < time {
+        for (number, batch) in packets.chunks(BATCH).enumerate() {
+            let frames = &mut frames[number * BATCH % FRAMES..][..BATCH];
+            frames.iter_mut().zip(batch).for_each(|(frame, packet)| frame[14..34].copy_from_slice(&header(*packet)));
+            forwarded +=
+                counted_batch(&mut pipeline, fib, frames).iter().filter(|it| it.outcome == Outcome::Forwarded).count();
+        }
+        offered += packets.len();
+    }
+    assert!(forwarded * 1000 > offered * 999, "only {forwarded} of {offered} packets were forwarded");
+    forwarded as f64 / started.elapsed().as_secs_f64() / 1e6
+}
+
+pub fn run_counted() -> Result<()> {
+    let table = internet(&mut Report::default());
+    forward(&compiled(&table, via).published(), &packets(&table, COUNTED), Duration::ZERO);
+    Ok(())
+}
+
+fn instructions() -> Result<f64> {
+    let output = Command::new("valgrind")
+        .args(["--tool=callgrind", "--callgrind-out-file=/dev/null", "--toggle-collect=*counted_batch*"])
+        .args([std::env::current_exe()?.as_os_str(), UNDER_CALLGRIND.as_ref()])
+        .output()
+        .context("cannot run valgrind")?;
+    let log = String::from_utf8_lossy(&output.stderr);
+    let total = log.lines().find_map(|line| line.split_once("Collected : ")?.1.trim().parse::<f64>().ok());
+    ensure!(output.status.success() && total.is_some_and(|total| total > 0.0), "callgrind counted nothing: {log}");
+    Ok(total.unwrap_or_default() / COUNTED as f64)
+}
+
+/// Moves random prefixes to other gateways, each in a swap of its own. Returns how many a second.
+fn churn(compiler: &mut Compiler, table: &Table, done: &AtomicBool) -> f64 {
+    let (mut random, routes) = (fastrand::Rng::new(), Vec::from_iter((0..GATEWAYS).map(via)));
+    let (started, before, mut changes) = (Instant::now(), compiler.swaps, 0);
+    while !done.load(Relaxed) {
+        compiler.set_route(table[random.usize(..table.len())].0, Some(&routes[random.usize(..routes.len())]));
+        compiler.commit();
+        changes = (compiler.swaps - before) as u32;
+        std::thread::sleep((Duration::from_secs(1) * changes / CHANGES_PER_SECOND).saturating_sub(started.elapsed()));
+    }
+    f64::from(changes) / started.elapsed().as_secs_f64()
+}
+
+fn in_four_topologies(number: u8) -> Route {
+    let path = |id: u8| (TopologyId(id), Path::new(Target::Forward(gateway((number + id) % GATEWAYS).into()), 0));
+    Route { topologies: (1..=4).map(path).collect(), ..via(number) }
+}
+
+fn over_two_paths(number: u8) -> Route {
+    rig::to(Target::Forward([number, (number + 1) % GATEWAYS].map(gateway).into_iter().collect()))
+}
+
+pub fn run(report: &mut Report) -> Result<()> {
+    let table = internet(report);
+    let packets = &packets(&table, PACKETS);
+    let (mut plain, mut several) = (compiled(&table, via), compiled(&table, in_four_topologies));
+    several.set_topologies(|dscp| TopologyId(if dscp <= 4 { dscp } else { 0 }));
+    rig::settle(&mut several);
+    let (fib, several, spread) =
+        (&plain.published(), &several.published(), &compiled(&table, over_two_paths).published());
+    let [mut quiet, mut churned, mut topologies, mut ecmp, mut two, mut changes] = Default::default();
+    for _ in 0..ROUNDS {
+        Vec::push(&mut quiet, pinned(|| forward(fib, packets, RUN)));
+        let done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let writer = on_cpu(scope, 1, || churn(&mut plain, &table, &done));
+            Vec::push(&mut churned, pinned(|| forward(fib, packets, RUN)));
+            done.store(true, Relaxed);
+            Vec::push(&mut changes, writer.join().expect("the writer ends"));
+        });
+        Vec::push(&mut topologies, pinned(|| forward(several, packets, RUN)));
+        Vec::push(&mut ecmp, pinned(|| forward(spread, packets, RUN)));
+        std::thread::scope(|scope| {
+            let halves = packets.chunks(PACKETS / 2).enumerate();
+            let threads =
+                Vec::from_iter(halves.map(|(place, half)| on_cpu(scope, place, move || forward(fib, half, RUN))));
+            Vec::push(&mut two, threads.into_iter().map(|thread| thread.join().expect("the thread ends")).sum());
+        });
+    }
+    let measure = format!("Pipeline in memory, {} prefixes", table.len());
+    let quiet = report.figure(&measure, "crowfly, one thread", "Mpps", &quiet);
+    report.figure(&measure, "crowfly, two threads", "Mpps", &two);
+    let churned = report.figure(&measure, "crowfly, during route changes", "Mpps", &churned);
+    let topologies = report.figure(&measure, "crowfly, four topologies", "Mpps", &topologies);
+    report.figure(&measure, "crowfly, every route over two paths", "Mpps", &ecmp);
+    report.figure("Route changes meanwhile", "crowfly", "a second", &changes);
+    report.target("pipeline during 10,000 changes a second / quiet", churned / quiet, Bound::AtLeast(0.95));
+    report.target("pipeline with four topologies / with none", topologies / quiet, Bound::AtLeast(0.9));
+    let instructions = report.figure("Pipeline by callgrind", "crowfly", "instructions a packet", &[instructions()?]);
+    report.target("instructions a packet", instructions, Bound::AtMost(100.0));
+    Ok(())
+}
