@@ -22,7 +22,8 @@ pub enum Running {
     Testpmd(Process),
     Bare(BareLoop),
     FibLookup(XdpProgram),
-    Crowfly(Box<Crowfly>),
+    /// And whether it is to forward in the driver.
+    Crowfly(Box<Crowfly>, bool),
 }
 
 const TESTPMD: &str = "dpdk-testpmd";
@@ -63,7 +64,7 @@ impl Forwarder {
                 let mut program = XdpProgram::load(include_str!("fib_lookup.c"))?;
                 program.attach(INGRESS).map(|()| program)
             })?),
-            Self::AfXdp | Self::Xdp => Running::Crowfly(Box::new(engine(network, self.key())?)),
+            Self::AfXdp | Self::Xdp => Running::Crowfly(Box::new(engine(network, self.key())?), self == Self::Xdp),
         };
         let ready = wait_until("frames to get through", || {
             let before = forwarded_by_kernel(&network.router)?;
@@ -72,7 +73,7 @@ impl Forwarder {
         });
         match &running {
             Running::Testpmd(process) => ready.with_context(|| process.log())?,
-            Running::Crowfly(router) => ready.with_context(|| router.log())?,
+            Running::Crowfly(router, _) => ready.with_context(|| router.log())?,
             _ => ready?,
         }
         Ok(running)
@@ -118,11 +119,12 @@ impl Running {
                 process.wait()?;
                 network.router.ip(&format!("link set {INGRESS} xdp off\nlink set {EGRESS} xdp off"))?;
             }
-            Self::Crowfly(mut router) => {
+            Self::Crowfly(mut router, in_driver) => {
                 let ports = router.counters()?.ports;
                 let port = ports.iter().find(|port| port.name == INGRESS).context("the ingress is not a port")?;
-                let handed_on: u64 = port.to_kernel.values().sum();
-                ensure!(handed_on <= port.forwarded / 1000, "the kernel did part of crowfly's work: {port:?}");
+                let by_workers = if in_driver { port.forwarded - port.forwarded_in_driver } else { 0 };
+                let astray = port.to_kernel.values().sum::<u64>() + by_workers;
+                ensure!(astray <= 100 + port.forwarded / 1000, "part of the load took another path: {port:?}");
                 ensure!(router.stop()?.success(), "crowfly did not end cleanly:\n{}", router.log());
             }
         }

@@ -12,6 +12,7 @@ on_both_engines!(
     a_dead_egress_does_not_stall_the_others,
     more_unroutable_packets_than_frames_leak_none,
     every_packet_that_is_sent_is_counted_under_its_fate,
+    exceptions_and_ospf_are_policed_port_by_port,
 );
 
 /// Sends `count` of the `doomed` from host 0, with flows to host 2 between them that must all arrive.
@@ -103,5 +104,31 @@ fn every_packet_that_is_sent_is_counted_under_its_fate(engine: Engine) -> Result
     assert_eq!((ingress.received, ingress.forwarded, ingress.diverted), (343, 300, 3), "{ingress:?}");
     assert_eq!((sorted(&ingress.to_kernel), sorted(&ingress.dropped)), (vec![5, 7], vec![11, 17]), "{ingress:?}");
     assert_eq!((port(&counted, "p1")?.transmitted, port(&counted, "p2")?.transmitted), (100, 200));
+    Ok(())
+}
+
+fn exceptions_and_ospf_are_policed_port_by_port(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    let ospf = json!({"ospf": {"area": 0}});
+    let router = network.start(json!({
+        "dataplane": {"exception-rate": 100, "ospf-rate": 100},
+        "interfaces": {"p0": ospf, "p1": ospf},
+    }))?;
+    let frames = |host: usize, count| {
+        let [source, gateway] = [2, 1].map(|last| [10, 0, host as u8, last].into());
+        let expiring = Datagram { ttl: 1, ..flows(host, 2, 1).remove(0) };
+        let pair = [expiring, Datagram::new(source, gateway, Datagram::OSPF, vec![0; 44])];
+        network.hosts[host].frames(&pair.into_iter().cycle().take(2 * count).collect::<Vec<_>>())
+    };
+    // Port 0 has used up its allowance just before the few packets reach port 1.
+    network.hosts[0].sender.send(&frames(0, 100));
+    network.hosts[1].sender.send(&frames(1, 5));
+    (0..2).try_for_each(|from| network.carry(from, &flows(from, 2, 1)).map(drop))?;
+
+    let counters = balanced(&router)?;
+    let (flooded, quiet) = (port(&counters, "p0")?, port(&counters, "p1")?);
+    assert!(flooded.dropped.keys().eq(["exception_rate", "ospf_rate"]), "{flooded:?}");
+    assert!(flooded.to_kernel["ttl_expired"] > 0 && flooded.diverted > 0, "{flooded:?}");
+    assert_eq!((quiet.to_kernel["ttl_expired"], quiet.diverted), (5, 5), "{quiet:?}");
     Ok(())
 }

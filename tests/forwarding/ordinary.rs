@@ -10,23 +10,26 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 on_both_engines!(
-    the_first_ping_to_an_unresolved_neighbor_is_answered,
+    the_first_packet_to_an_unresolved_neighbor_arrives,
     one_ping_through_an_idle_router_is_forwarded_at_once,
     a_neighbor_that_never_answers_is_reported_unreachable,
     traceroute_shows_the_router,
     tcp_and_udp_arrive_with_right_checksums,
     tcp_works_with_generic_xdp,
+    udp_with_options_arrives_with_a_right_checksum,
     hosts_discover_the_path_mtu,
     a_large_datagram_is_fragmented_and_arrives_whole,
     a_connection_to_the_router_outlives_its_start_and_its_end,
     an_interface_that_is_not_a_port_is_reached_through_the_kernel,
 );
 
-fn the_first_ping_to_an_unresolved_neighbor_is_answered(engine: Engine) -> Result<()> {
+fn the_first_packet_to_an_unresolved_neighbor_arrives(engine: Engine) -> Result<()> {
     let network = Network::new(engine)?;
     let _router = crowfly(&network.router, &network.config(json!({"static-routes": null})))?;
     assert_eq!(network.router.ip("neighbor show")?, "");
-    network.hosts[0].namespace.sh("ping -n -c 1 -W 20 10.0.1.2").map(drop)
+    network.hosts[0].namespace.sh("ping -n -c 1 -W 20 10.0.1.2")?;
+    // Unlike a ping, this leaves its host with an unfinished checksum.
+    udp_transfer(&network, 2, 100..101)
 }
 
 fn one_ping_through_an_idle_router_is_forwarded_at_once(engine: Engine) -> Result<()> {
@@ -99,6 +102,17 @@ fn tcp_and_udp_arrive_with_right_checksums(engine: Engine) -> Result<()> {
     assert_eq!(forwarded_by_kernel(&network.router)?, by_kernel);
     no_checksum_was_wrong(&network)?;
     assert!(port(&balanced(&router)?, "p0")?.forwarded > 5000);
+    Ok(())
+}
+
+fn udp_with_options_arrives_with_a_right_checksum(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    let _router = network.start(json!({}))?;
+    let receiver = network.hosts[1].namespace.enter(|| Ok(UdpSocket::bind("10.0.1.2:0")?))?;
+    receiver.set_read_timeout(Some(PATIENCE / 4))?;
+    let send = format!("printf hello | socat -u - UDP:{},ip-options=x01010101", receiver.local_addr()?);
+    network.hosts[0].namespace.sh(&send)?;
+    assert_eq!(receiver.recv(&mut [0; 16])?, 5);
     Ok(())
 }
 
