@@ -6,8 +6,10 @@ use crowfly::internals::config::{Config, Prefix};
 use crowfly::internals::sim::Network;
 use crowfly::internals::topology::{Action, Topology};
 use ipnet::Ipv4Net;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const TOPOLOGY: &str = "
 routers:
@@ -20,6 +22,12 @@ links:
 
 pub fn run(report: &mut Report) -> Result<()> {
     [100_000, 1_000_000].into_iter().try_for_each(|count| measure(report, count))
+}
+
+/// Of this thread, so that other work on the machine is not taken for a long call.
+fn processor_time() -> Result<Duration> {
+    let usage = getrusage(UsageWho::RUSAGE_THREAD)?;
+    Ok(Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds().try_into()?))
 }
 
 fn with_externals(config: &Config, count: u32) -> Arc<Config> {
@@ -44,14 +52,15 @@ fn measure(report: &mut Report, count: u32) -> Result<()> {
         ("withdrawn", 180, 0, &|network| network.reconfigure(0, none.clone())),
     ];
     for (stage, seconds, expected, begin) in stages {
-        let (started, end) = (Instant::now(), network.now + Duration::from_secs(seconds));
+        let (started, end) = (processor_time()?, network.now + Duration::from_secs(seconds));
         begin(&mut network);
-        let (mut last, mut longest) = (Instant::now(), Duration::ZERO);
+        let (mut last, mut longest) = (processor_time()?, Duration::ZERO);
         while network.step(end) {
-            longest = longest.max(std::mem::replace(&mut last, Instant::now()).elapsed());
+            let now = processor_time()?;
+            (last, longest) = (now, longest.max(now - last));
         }
         let measure = format!("{count} externals {stage}, two routers in memory");
-        report.figure(&measure, "in all", "s", &[started.elapsed().as_secs_f64()]);
+        report.figure(&measure, "in all", "s", &[(last - started).as_secs_f64()]);
         report.figure(&measure, "the longest call", "ms", &[longest.as_secs_f64() * 1000.0]);
         let routes = network.nodes[1].router.iter().flat_map(|router| router.rib.after(None));
         let learned = routes.filter(|(prefix, _)| prefix.prefix_len() == 24).count();

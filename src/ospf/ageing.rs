@@ -4,7 +4,7 @@
 
 use super::database::{Entry, Position, Scope};
 use super::instance::Instance;
-use super::wire::{LsAge, LsaKey};
+use super::wire::{LsAge, LsType, LsaKey};
 use crate::net::{RouterId, Time, earliest};
 use std::collections::BTreeSet;
 use std::ops::Bound;
@@ -43,6 +43,12 @@ impl Ageing {
             self.flushing.insert(position);
             self.next_removal.get_or_insert(now + REST);
         }
+    }
+
+    /// A neighbour could never acknowledge the flush of an LSA that is gone.
+    pub fn forget(&mut self, scope: Scope) {
+        let key = |byte, word| LsaKey { ls_type: LsType(byte), id: word, advertising_router: RouterId(word) };
+        self.flushing.extract_if((scope, key(0, 0))..=(scope, key(u8::MAX, u32::MAX)), |_| true).for_each(drop);
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -70,13 +70,14 @@ impl Instance {
         self.send_pending(now);
         self.note_interface_changes();
         self.interfaces.remove(&id);
-        self.database.remove_scope(Scope::Link(id));
+        self.forget_scope(Scope::Link(id));
         self.work.links = true;
     }
 
     fn forget_scope(&mut self, scope: Scope) {
         self.work.note_all(self.database.scope_after(scope, None).map(|(_, entry)| &entry.lsa));
         self.database.remove_scope(scope);
+        self.ageing.forget(scope);
     }
 
     /// Takes down the neighbours that `chosen` picks by interface, address and router ID. Returns how many.

@@ -52,6 +52,13 @@ fn a_transit_area_offers_a_shorter_way_than_the_virtual_link() {
 }
 
 #[test]
+fn a_network_behind_a_virtual_link_is_reached_although_the_far_end_takes_a_dearer_path() {
+    let mut net = Net::cold("A-B 1 area=1, B-C 1, B-Z 9 area=2, C-Z 1 area=2", "");
+    add_virtual_link(&mut net, 1, ["A", "B"]);
+    assert_routes(&net.converged(), &[("A", "Z", "inter-area 3 via B"), ("B", "Z", "intra-area 9 via Z")]);
+}
+
+#[test]
 fn a_router_in_several_areas_but_not_the_backbone_is_no_border_router() {
     let net = Net::start("W-A, A-M area=1, M-N area=2", "");
     assert!(net.lsas("M", LsType::SUMMARY, "M").is_empty());

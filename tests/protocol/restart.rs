@@ -128,6 +128,17 @@ fn restarts_in_quick_succession_are_all_graceful() {
 }
 
 #[test]
+fn a_link_that_flaps_just_after_a_restart_leaves_no_flush_unacknowledged() {
+    let mut net = Net::start(DETOUR, "");
+    let (router, link) = (net.node("R"), net.link("A-R"));
+    for action in [Action::Restart { router }, Action::Link { link, up: false }, Action::Link { link, up: true }] {
+        net.apply(&action);
+        net.wait(0.4);
+    }
+    assert!(net.converged().ospf("R").is_acknowledged());
+}
+
+#[test]
 fn routes_left_by_a_crash_stand_in_and_the_stale_ones_then_go() {
     let mut net = Net::start("A-B, B-C", "");
     net.kill(0);

@@ -41,6 +41,9 @@ fn syntax_error(text: &str, line: usize, cause: &str) -> Error {
     let indented_by_tab = source.trim_start_matches(' ').starts_with('\t');
     let cause = match cause {
         _ if indented_by_tab => "a tab in the indentation: YAML indents with spaces".to_owned(),
+        _ if text.lines().take(line).skip(line.saturating_sub(3)).any(|near| near.contains('\u{a0}')) => {
+            "a non-breaking space on or just above this line: replace it with an ordinary one".to_owned()
+        }
         // The parser may quote the alias, and a secret that starts with `*` reads as one.
         _ if cause.contains("anchor") => {
             "an unknown or broken alias: quote a value that starts with `*` or `&`".to_owned()

@@ -141,16 +141,18 @@ impl View<'_> {
         if reach.area != AreaId::BACKBONE {
             return Some(reach);
         }
-        for (area, tree) in self.plane.trees.iter().filter(|(_, tree)| tree.is_transit) {
-            let Some(better) = self.summarized(*area, tree, destination).filter(|other| other.cost <= reach.cost)
-            else {
-                continue;
-            };
-            reach.hops = if better.cost == reach.cost { reach.hops.union(&better.hops) } else { better.hops };
-            reach.cost = better.cost;
+        reach.hops = reach.hops.filtered(|hop| hop.interface != VIRTUAL);
+        let transit_areas = self.plane.trees.iter().filter(|(_, tree)| tree.is_transit);
+        let offers = transit_areas.filter_map(|(area, tree)| self.summarized(*area, tree, destination));
+        // The RFC drops the route if the offer is dearer, as when the link's far end prefers an intra-area
+        // path to a cheaper one in the backbone. But that end does deliver, so the offer is taken.
+        if let Some(offer) =
+            offers.reduce(Reach::merged).filter(|offer| offer.cost <= reach.cost || reach.hops.is_empty())
+        {
+            reach.hops = if offer.cost == reach.cost { reach.hops.union(&offer.hops) } else { offer.hops };
+            reach.cost = reach.cost.min(offer.cost);
             reach.anchors.clear();
         }
-        reach.hops = reach.hops.filtered(|hop| hop.interface != VIRTUAL);
         (!reach.hops.is_empty()).then_some(reach)
     }
 
