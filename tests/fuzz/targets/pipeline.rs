@@ -68,12 +68,14 @@ fn check_forwarded(before: &[u8], after: &[u8], verdict: Verdict, ingress: Ingre
     assert!(verdict.length <= MTUS[usize::from(verdict.port)] && usize::from(verdict.length) + 14 <= before.len());
     assert!(after[22] > 0 && after[22] == before[22] - 1);
     assert_eq!([checksum::of(&before[14..34]), checksum::of(&after[14..34])], [0, 0]);
-    let may_change = |at: usize| match (at, before[23]) {
-        (22 | 24 | 25, _) => true,
-        (50 | 51, 6) | (40 | 41, 17) => ingress.is_virtual,
-        _ => false,
-    };
+    let may_change = |at: usize| matches!(at, 22 | 24 | 25) || may_be_finished(before, at, ingress);
     assert!((12..before.len()).all(|at| before[at] == after[at] || may_change(at)));
+}
+
+/// Whether this byte belongs to a TCP or UDP checksum that a virtual device may have left unfinished.
+fn may_be_finished(frame: &[u8], at: usize, ingress: Ingress) -> bool {
+    let within = at.wrapping_sub(14 + usize::from(frame[14] & 15) * 4);
+    ingress.is_virtual && matches!((within, frame[23]), (16 | 17, 6) | (6 | 7, 17))
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -94,7 +96,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let verdict = Pipeline::run_chain(&FIB, ingress, first, &[rest]);
     match verdict.outcome {
         Outcome::Forwarded => check_forwarded(&frame, &result, verdict, ingress),
-        _ => assert_eq!(result, frame),
+        _ => assert!((0..frame.len()).all(|at| frame[at] == result[at] || may_be_finished(&frame, at, ingress))),
     }
     for lookup in Lookup::available() {
         let mut batch = vec![frame.clone(); COPIES];
