@@ -114,7 +114,7 @@ fn exceptions_and_ospf_are_policed_port_by_port(engine: Engine) -> Result<()> {
         "dataplane": {"exception-rate": 100, "ospf-rate": 100},
         "interfaces": {"p0": ospf, "p1": ospf},
     }))?;
-    let frames = |host: usize, count| {
+    let frames = |host: usize, count: usize| {
         let [source, gateway] = [2, 1].map(|last| [10, 0, host as u8, last].into());
         let expiring = Datagram { ttl: 1, ..flows(host, 2, 1).remove(0) };
         let pair = [expiring, Datagram::new(source, gateway, Datagram::OSPF, vec![0; 44])];

@@ -5,6 +5,7 @@ mod control;
 mod install;
 mod observe;
 mod reload;
+mod state;
 #[path = "../support/mod.rs"]
 mod support;
 

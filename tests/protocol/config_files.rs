@@ -103,7 +103,7 @@ fn a_secret_file_is_found_beside_the_configuration_without_its_line_end() {
 fn a_mistake_gets_its_line_and_its_cause() {
     let cases = [
         ("  eth1:\n\tport: false", "f:4: a tab in the indentation"),
-        ("  eth1:\u{a0}\n    port: false", "f:4: a non-breaking space"),
+        ("  eth1:\u{a0}\n    port: false", "f:3: a non-breaking space"),
         ("  eth0: {}", "f:3: duplicate key \"eth0\": it is already on line 2"),
         ("  eth1:\n    ospf: {cots: 1}", "f:4: interfaces.eth1.ospf: unknown key \"cots\": did you mean `cost`?"),
         ("  eth1:\n    ospf:\n      cost: 0", "f:5: interfaces.eth1.ospf.cost: 0 is out of range: use 1 to 65535"),

@@ -1,0 +1,45 @@
+//! Every version of the state file that was ever written must open whole.
+
+use crowfly::internals::host::state::{Ending, State};
+use serde_json::{Value, json};
+
+fn version_1(ending: Value) -> Value {
+    let change = |set, was| json!({"interface": 2, "set": set, "was": was});
+    let sysctl = |key| change(json!({"sysctl": [key, 1]}), json!({"sysctl": [key, 0]}));
+    json!({
+        "version": 1,
+        "kernel": "6f1c1d0e-8d0b-4c55-9a4e-0d3c8f5b7a21/4097",
+        "sequence": 1_800_000_000,
+        "ending": ending,
+        "changes": [
+            sysctl("forwarding"),
+            sysctl("ignore_routes_with_linkdown"),
+            sysctl("promote_secondaries"),
+            sysctl("rp_filter"),
+            change(json!({"vlan_stripping": false}), json!({"vlan_stripping": true})),
+            change(json!({"address": ["10.0.1.1/24", true]}), json!({"address": ["10.0.1.1/24", false]})),
+            change(json!({"enabled": true}), json!({"enabled": false})),
+        ],
+    })
+}
+
+#[test]
+fn a_state_file_of_version_1_opens_whole() -> anyhow::Result<()> {
+    for (written, ending) in [
+        (json!("stopped"), Ending::Stopped),
+        (json!("running"), Ending::Running),
+        (json!({"restarting": {"until": 1_800_000_120}}), Ending::Restarting { until: 1_800_000_120 }),
+    ] {
+        let file = version_1(written);
+        let state = State::parse(file.to_string().as_bytes())?;
+        assert_eq!((state.ending, state.sequence), (ending, 1_800_000_000));
+        assert_eq!(serde_json::to_value(state)?, file);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_state_file_of_a_later_version_is_refused_by_name() {
+    let refusal = State::parse(br#"{"version": 2}"#).unwrap_err().to_string();
+    assert!(refusal.contains("its version is 2"), "{refusal}");
+}
