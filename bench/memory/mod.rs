@@ -1,5 +1,6 @@
 //! The FIB and the pipeline in memory, with no device in the way.
 
+mod gather;
 pub mod lookup;
 pub mod pipeline;
 pub mod publish;
@@ -15,8 +16,6 @@ use ipnet::Ipv4Net;
 use nix::sched::{CpuSet, sched_setaffinity};
 use rig::Table;
 use std::collections::BTreeSet;
-
-const ROUNDS: usize = 7;
 
 /// How many prefixes of the Internet table have each length, from /8 on.
 const LENGTHS: [usize; 25] = [

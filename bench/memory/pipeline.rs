@@ -4,11 +4,11 @@
 //! which stands in for the NIC; the count of instructions does not.
 
 use super::rig::{self, GATEWAYS, Table, gateway, via};
-use super::{ROUNDS, compiled, internet, on_cpu, pinned};
+use super::{compiled, internet, on_cpu, pinned};
 use crate::report::{Bound, Report};
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
-use crowfly::internals::fib::{Compiler, Fib, Lookup};
+use crowfly::internals::fib::{Compiler, Fib};
 use crowfly::internals::forward::{BATCH, Ingress, Outcome, Pipeline, Verdict};
 use crowfly::internals::net::{Path, Route, Target, TopologyId, checksum};
 use std::process::Command;
@@ -20,7 +20,9 @@ pub const UNDER_CALLGRIND: &str = "--under-callgrind";
 const PACKETS: usize = 1 << 21;
 const COUNTED: usize = 1 << 16;
 const FRAMES: usize = 256;
-const RUN: Duration = Duration::from_millis(500);
+/// Many short runs, because the speed of a shared cache drifts within seconds.
+const ROUNDS: usize = 41;
+const RUN: Duration = Duration::from_millis(100);
 const CHANGES_PER_SECOND: u32 = 10_000;
 
 /// What differs from packet to packet: the type of service, the checksum and the destination.
@@ -52,7 +54,7 @@ fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
     let first = memory.as_ptr().align_offset(64);
     let mut frames: Vec<&mut [u8]> = memory.chunks_mut(2048).map(|frame| &mut frame[first..][..60]).collect();
     frames.iter_mut().for_each(|frame| frame[12] = 8);
-    let (mut pipeline, started, mut forwarded, mut offered) = (Pipeline::new(Lookup::best()), Instant::now(), 0, 0);
+    let (mut pipeline, started, mut forwarded, mut offered) = (Pipeline::default(), Instant::now(), 0, 0);
     while offered == 0 || started.elapsed() < time {
         for (number, batch) in packets.chunks(BATCH).enumerate() {
             let frames = &mut frames[number * BATCH % FRAMES..][..BATCH];

@@ -1,10 +1,11 @@
 //! What one changed route costs, from the call to the swap.
 
 use super::rig::{GATEWAYS, via};
-use super::{ROUNDS, compiled, generated, pinned};
+use super::{compiled, generated, pinned};
 use crate::report::{Bound, Report};
 use std::time::Instant;
 
+const ROUNDS: usize = 7;
 const CHANGES: u32 = 20_000;
 
 pub fn run(report: &mut Report) -> anyhow::Result<()> {

@@ -20,6 +20,9 @@ links:
   - {ends: [origin, learner], cost: 2, delay-ms: 0.05}
 ";
 
+/// Its name, its virtual seconds, the routes that it ends with, and what begins it.
+type Stage<'a> = (&'a str, u64, u32, &'a dyn Fn(&mut Network));
+
 pub fn run(report: &mut Report) -> Result<()> {
     [100_000, 1_000_000].into_iter().try_for_each(|count| measure(report, count))
 }
@@ -42,7 +45,7 @@ fn measure(report: &mut Report, count: u32) -> Result<()> {
     let mut network = Network::new(Topology::parse(TOPOLOGY)?, 1);
     ensure!(network.converge(), "the two routers did not converge");
     let [all, none] = [count, 0].map(|count| with_externals(&network.nodes[0].config, count));
-    let stages: [(&str, u64, u32, &dyn Fn(&mut Network)); 5] = [
+    let stages: [Stage<'_>; 5] = [
         ("flooded", 60, count, &|network| network.reconfigure(0, all.clone())),
         ("fetched after a restart", 60, count, &|network| {
             [false, true].into_iter().for_each(|up| network.apply(&Action::Router { router: 1, up }));

@@ -10,7 +10,6 @@ use super::slow_path::SlowPath;
 use super::socket::Receiver;
 use super::tally::WorkerTally;
 use super::umem::Umem;
-use crate::fib::Lookup;
 use crate::forward::{BATCH, ETHERNET, Outcome, Pipeline, Verdict};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::eventfd::EventFd;
@@ -55,7 +54,7 @@ impl<'a> Worker<'a> {
     }
 
     pub fn run(&mut self, queues: &mut [Queue], stop: &Stop) {
-        let (mut pipeline, mut idle_since) = (Pipeline::new(Lookup::best()), None);
+        let (mut pipeline, mut idle_since) = (Pipeline::default(), None);
         loop {
             let is_stopping = stop.asked.load(Relaxed);
             let received: usize = queues.iter_mut().map(|queue| self.serve(queue, &mut pipeline)).sum();

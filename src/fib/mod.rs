@@ -10,14 +10,13 @@ mod groups;
 mod painter;
 mod spread;
 mod trie;
-mod vector;
 
 pub use adjacency::{MAX_PORTS, Neighbor, Port};
 pub use compiler::{Commit, Compiler};
 pub use entry::{Action, Entry};
 pub use groups::{ANY_SOURCE, GroupTable, MAX_GROUPS};
 pub use spread::{BUCKETS, Spread};
-pub use trie::{Chunk, Leaf, Lookup, MIDDLES, TAILS, Trie};
+pub use trie::{Chunk, Leaf, MIDDLES, Place, TAILS, Trie};
 
 use std::sync::Arc;
 

@@ -4,7 +4,7 @@
 //! Only a /24 with longer prefixes in it has a tail. Each version owns its root; the chunks are
 //! shared, and none is rewritten while a version that names it lives.
 
-use super::vector;
+use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
@@ -35,62 +35,45 @@ pub struct Trie {
     pub pools: Arc<Pools>,
 }
 
-/// The instructions that look up a batch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lookup {
-    Portable,
-    Avx2,
-    Avx512,
-}
+/// Where in the pool of middle chunks an address's slot lies.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Place(pub u32);
 
-impl Lookup {
-    /// Those that this processor has, the preferred one last.
-    pub fn available() -> Vec<Self> {
-        let all = [
-            (Self::Portable, true),
-            (Self::Avx2, is_x86_feature_detected!("avx2")),
-            (Self::Avx512, is_x86_feature_detected!("avx512f")),
-        ];
-        all.into_iter().filter_map(|(lookup, present)| present.then_some(lookup)).collect()
-    }
-
-    pub fn best() -> Self {
-        Self::available().pop().unwrap_or(Self::Portable)
-    }
-}
-
+/// A batch locates all its addresses before it reads any, so that the cache misses overlap. That beats
+/// gather instructions, which `bench/memory/gather.rs` keeps for comparison.
 impl Trie {
     #[inline(always)]
-    fn middle(&self, address: u32) -> u16 {
-        let chunk = self.root[(address >> 16) as usize];
-        self.pools.middles[usize::from(chunk)][usize::from((address >> 8) as u8)].load(Relaxed)
+    pub fn locate(&self, address: u32) -> Place {
+        let place = Place(u32::from(self.root[(address >> 16) as usize]) << 8 | address >> 8 & 0xff);
+        self.prefetch(place);
+        place
     }
 
     #[inline(always)]
-    fn finish(&self, slot: u16, address: u32) -> Leaf {
+    #[expect(unsafe_code)]
+    pub fn prefetch(&self, place: Place) {
+        // SAFETY: every x86-64 processor has the instruction, which changes nothing that a program can see.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(self.slot(place).as_ptr().cast()) }
+    }
+
+    #[inline(always)]
+    fn slot(&self, place: Place) -> &AtomicU16 {
+        &self.pools.middles.as_flattened()[place.0 as usize % (MIDDLES << 8)]
+    }
+
+    /// The leaf of the address that was located, given its last byte.
+    #[inline(always)]
+    pub fn read(&self, place: Place, last_byte: u8) -> Leaf {
+        let slot = self.slot(place).load(Relaxed);
         if slot & TAIL == 0 {
             return slot;
         }
-        self.pools.tails[usize::from(slot & !TAIL)][usize::from(address as u8)].load(Relaxed)
+        std::hint::cold_path();
+        self.pools.tails[usize::from(slot & !TAIL)][usize::from(last_byte)].load(Relaxed)
     }
 
     #[inline]
     pub fn leaf(&self, address: u32) -> Leaf {
-        self.finish(self.middle(address), address)
-    }
-
-    /// No read depends on another address's and no branch on a read, so the cache misses overlap.
-    #[inline]
-    pub fn leaves(&self, lookup: Lookup, addresses: &[u32], leaves: &mut [Leaf]) {
-        let (done, mut seen) = vector::middles(self, lookup, addresses, leaves);
-        let (root, middles) = (&*self.root, &*self.pools.middles);
-        for (leaf, &address) in leaves.iter_mut().zip(addresses).skip(done) {
-            let chunk = &middles[usize::from(root[(address >> 16) as usize])];
-            *leaf = chunk[usize::from((address >> 8) as u8)].load(Relaxed);
-            seen |= *leaf;
-        }
-        if seen & TAIL != 0 {
-            leaves.iter_mut().zip(addresses).for_each(|(leaf, &address)| *leaf = self.finish(*leaf, address));
-        }
+        self.read(self.locate(address), address as u8)
     }
 }

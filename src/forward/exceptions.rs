@@ -3,7 +3,7 @@
 use super::pipeline::{ETHERNET, Headers, Ingress};
 use super::{Outcome, Verdict, flow, transport};
 use crate::config::RpFilter;
-use crate::fib::{ANY_SOURCE, Action, Entry, Fib, Leaf, MAX_GROUPS, MAX_PORTS};
+use crate::fib::{ANY_SOURCE, Action, Entry, Fib, MAX_GROUPS, MAX_PORTS};
 use crate::net::checksum;
 use crate::net::ipv4::{HEADER_LEN, PROTOCOL_OSPF};
 use std::net::Ipv4Addr;
@@ -66,11 +66,11 @@ fn validate(frame: &[u8], frame_length: usize) -> Result<usize, Outcome> {
 
 #[cold]
 #[inline(never)]
-pub fn judge(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[u8]]) -> Verdict {
-    forward(fib, ingress, leaf, first, rest).unwrap_or_else(Verdict::from)
+pub fn judge(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Verdict {
+    forward(fib, ingress, first, rest).unwrap_or_else(Verdict::from)
 }
 
-fn forward(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[u8]]) -> Result<Verdict, Outcome> {
+fn forward(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Result<Verdict, Outcome> {
     let header_length = validate(first, first.len() + rest.iter().map(|part| part.len()).sum::<usize>())?;
     let (headers, payload) = first.split_first_chunk_mut().ok_or(Outcome::Runt)?;
     let mut headers = Headers(headers);
@@ -86,6 +86,7 @@ fn forward(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[
     if source.is_multicast() || source.is_broadcast() || source.is_loopback() {
         return Err(Outcome::MartianSource);
     }
+    let leaf = fib.trie.leaf(headers.destination());
     let run = fib.groups.runs[usize::from(headers.type_of_service())];
     let entry = fib.groups.entries.get(run as usize + usize::from(leaf));
     let entry = entry.and_then(|entry| member(fib, entry, &headers, payload)).ok_or(Outcome::NoRoute)?;

@@ -2,7 +2,7 @@
 
 use super::{Outcome, Verdict, exceptions, transport};
 use crate::config::RpFilter;
-use crate::fib::{Entry, Fib, Leaf, Lookup};
+use crate::fib::{Entry, Fib, Place, Trie};
 use crate::net::checksum;
 use crate::net::ipv4::HEADER_LEN;
 
@@ -13,9 +13,12 @@ pub const ETHERNET: usize = 14;
 pub(super) struct Headers<'a>(pub &'a mut [u8; 34]);
 
 impl Headers<'_> {
+    /// A copy, because bytes that are gathered one by one are also loaded one by one.
     #[inline(always)]
     pub fn bytes<const N: usize>(&self, at: usize) -> [u8; N] {
-        std::array::from_fn(|index| self.0[at + index])
+        let mut bytes = [0; N];
+        bytes.copy_from_slice(&self.0[at..at + N]);
+        bytes
     }
 
     pub fn type_of_service(&self) -> u8 {
@@ -44,6 +47,10 @@ impl Headers<'_> {
 
     pub fn source(&self) -> u32 {
         u32::from_be_bytes(self.bytes(26))
+    }
+
+    pub fn destination(&self) -> u32 {
+        u32::from_be_bytes(self.bytes(30))
     }
 
     /// IPv4 without options, with a right checksum, a TTL to spare and an ordinary source.
@@ -88,25 +95,22 @@ pub struct Ingress {
 }
 
 pub struct Pipeline {
-    lookup: Lookup,
-    destinations: [u32; BATCH],
-    leaves: [Leaf; BATCH],
+    places: [Place; BATCH],
     verdicts: [Verdict; BATCH],
 }
 
-impl Pipeline {
-    pub fn new(lookup: Lookup) -> Self {
-        Self { lookup, destinations: [0; BATCH], leaves: [0; BATCH], verdicts: [Verdict::default(); BATCH] }
+impl Default for Pipeline {
+    fn default() -> Self {
+        Self { places: [Place::default(); BATCH], verdicts: [Verdict::default(); BATCH] }
     }
+}
 
+impl Pipeline {
     /// Judges up to [`BATCH`] frames. One that is not forwarded is left as it was, but for an
     /// unfinished checksum.
     pub fn run(&mut self, fib: &Fib, ingress: Ingress, frames: &mut [&mut [u8]]) -> &[Verdict] {
         let count = frames.len().min(BATCH);
-        for (destination, frame) in self.destinations.iter_mut().zip(&*frames) {
-            *destination = frame.get(30..34).and_then(|bytes| bytes.try_into().ok()).map_or(0, u32::from_be_bytes);
-        }
-        fib.trie.leaves(self.lookup, &self.destinations[..count], &mut self.leaves[..count]);
+        self.locate(&fib.trie, &mut frames[..count]);
         match (ingress.rp_filter != RpFilter::Off, ingress.is_virtual) {
             (false, false) => self.judge::<false, false>(fib, ingress, frames),
             (false, true) => self.judge::<false, true>(fib, ingress, frames),
@@ -114,6 +118,14 @@ impl Pipeline {
             (true, true) => self.judge::<true, true>(fib, ingress, frames),
         }
         &self.verdicts[..count]
+    }
+
+    fn locate(&mut self, trie: &Trie, frames: &mut [&mut [u8]]) {
+        for (place, frame) in self.places.iter_mut().zip(frames) {
+            if let Some(headers) = frame.first_chunk_mut() {
+                *place = trie.locate(Headers(headers).destination());
+            }
+        }
     }
 
     #[inline(never)]
@@ -124,12 +136,13 @@ impl Pipeline {
         frames: &mut [&mut [u8]],
     ) {
         let (entries, runs) = (&fib.groups.entries[..], &fib.groups.runs);
-        for ((frame, verdict), &leaf) in frames.iter_mut().zip(&mut self.verdicts).zip(&self.leaves) {
+        for ((frame, verdict), &place) in frames.iter_mut().zip(&mut self.verdicts).zip(&self.places) {
             if let Some((headers, payload)) = frame.split_first_chunk_mut()
                 && let mut headers = Headers(headers)
                 && headers.is_plain()
                 && let length = usize::from(headers.total_length())
                 && let Some(payload) = payload.get_mut(..length.wrapping_sub(HEADER_LEN))
+                && let leaf = fib.trie.read(place, headers.destination() as u8)
                 && let run = runs[usize::from(headers.type_of_service())]
                 && let Some(entry) = entries.get(run as usize + usize::from(leaf))
                 && let Some(entry) = exceptions::within_limit(fib, entry, &headers, payload, length)
@@ -140,14 +153,13 @@ impl Pipeline {
                 }
                 *verdict = headers.rewrite(entry);
             } else {
-                *verdict = exceptions::judge(fib, ingress, leaf, frame, &[]);
+                *verdict = exceptions::judge(fib, ingress, frame, &[]);
             }
         }
     }
 
     /// Judges a frame that lies in several buffers. The first holds at least its headers.
     pub fn run_chain(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Verdict {
-        let destination = first.get(30..34).and_then(|bytes| bytes.try_into().ok()).map_or(0, u32::from_be_bytes);
-        exceptions::judge(fib, ingress, fib.trie.leaf(destination), first, rest)
+        exceptions::judge(fib, ingress, first, rest)
     }
 }

@@ -1,5 +1,5 @@
 use crate::rig::{self, address_in, gateway_of, settle, via};
-use crowfly::internals::fib::{Action, Fib, Lookup, TAILS};
+use crowfly::internals::fib::{Action, Fib, TAILS};
 use ipnet::Ipv4Net;
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -21,19 +21,9 @@ fn expected(naive: &Naive, address: u32) -> Option<u8> {
     (0..=32).rev().find_map(|length| naive.get(&prefix(address, length)).copied()).filter(|_| is_routable)
 }
 
-/// Every way of looking up that this processor has.
 fn assert_agrees(fib: &Fib, naive: &Naive, addresses: &[u32]) {
-    let wanted: Vec<_> = addresses.iter().map(|address| expected(naive, *address)).collect();
-    for lookup in Lookup::available() {
-        // Not a multiple of any vector's width.
-        for (addresses, wanted) in addresses.chunks(61).zip(wanted.chunks(61)) {
-            let mut leaves = vec![0; addresses.len()];
-            fib.trie.leaves(lookup, addresses, &mut leaves);
-            for ((address, leaf), wanted) in addresses.iter().zip(leaves).zip(wanted) {
-                assert_eq!(leaf, fib.trie.leaf(*address), "{lookup:?}");
-                assert_eq!(found(fib, *address), *wanted, "{}", Ipv4Addr::from(*address));
-            }
-        }
+    for &address in addresses {
+        assert_eq!(found(fib, address), expected(naive, address), "{}", Ipv4Addr::from(address));
     }
 }
 

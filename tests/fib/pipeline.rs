@@ -1,7 +1,7 @@
 use crate::frame::{Datagram, Frame};
 use crate::rig::{self, MTU, settle, to, via};
 use crowfly::internals::config::RpFilter;
-use crowfly::internals::fib::{Fib, Lookup};
+use crowfly::internals::fib::Fib;
 use crowfly::internals::forward::{Ingress, Outcome, Pipeline, Policer, Verdict};
 use crowfly::internals::net::{IfIndex, NextHop, Target, Time};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ fn framed(datagram: &Datagram) -> Frame {
 /// The batch and the one-by-one paths must agree.
 fn judge(fib: &Fib, ingress: Ingress, frame: &Frame) -> (Verdict, Frame) {
     let (mut batched, mut alone) = (frame.clone(), frame.clone());
-    let verdict = Pipeline::new(Lookup::best()).run(fib, ingress, &mut [&mut batched.0])[0];
+    let verdict = Pipeline::default().run(fib, ingress, &mut [&mut batched.0])[0];
     let (first, rest) = alone.0.split_at_mut(frame.0.len().min(101));
     assert_eq!(Pipeline::run_chain(fib, ingress, first, &[rest]), verdict);
     assert_eq!(batched.0, alone.0);

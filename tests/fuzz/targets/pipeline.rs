@@ -3,7 +3,7 @@
 #![no_main]
 
 use crowfly::internals::config::RpFilter;
-use crowfly::internals::fib::{Compiler, Fib, Lookup, Neighbor, Port};
+use crowfly::internals::fib::{Compiler, Fib, Neighbor, Port};
 use crowfly::internals::forward::{Ingress, Outcome, Pipeline, Verdict};
 use crowfly::internals::net::{IfIndex, MacAddr, NextHop, Path, Route, RouteType, Target, checksum};
 use std::net::Ipv4Addr;
@@ -11,8 +11,7 @@ use std::sync::{Arc, LazyLock};
 
 /// Interfaces 1 and 2 are ports, in the slots of the same numbers. Interface 3 is not one.
 const MTUS: [u16; 3] = [0, 1500, 200];
-/// Enough frames for the widest vector, and some over.
-const COPIES: usize = 19;
+const COPIES: usize = 3;
 /// The first buffer of a chain is never shorter.
 const SHORTEST_BUFFER: usize = 128;
 
@@ -98,10 +97,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         Outcome::Forwarded => check_forwarded(&frame, &result, verdict, ingress),
         _ => assert!((0..frame.len()).all(|at| frame[at] == result[at] || may_be_finished(&frame, at, ingress))),
     }
-    for lookup in Lookup::available() {
-        let mut batch = vec![frame.clone(); COPIES];
-        let mut frames: Vec<_> = batch.iter_mut().map(Vec::as_mut_slice).collect();
-        assert_eq!(Pipeline::new(lookup).run(&FIB, ingress, &mut frames), [verdict; COPIES]);
-        assert!(batch.iter().all(|copy| *copy == result));
-    }
+    let mut batch = vec![frame.clone(); COPIES];
+    let mut frames: Vec<_> = batch.iter_mut().map(Vec::as_mut_slice).collect();
+    assert_eq!(Pipeline::default().run(&FIB, ingress, &mut frames), [verdict; COPIES]);
+    assert!(batch.iter().all(|copy| *copy == result));
 });
