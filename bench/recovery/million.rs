@@ -20,7 +20,8 @@ pub fn run_million(report: &mut Report) -> Result<()> {
     // A real refresh is half an hour away. A new metric also brings a new instance of every LSA.
     let renew = |plan: &mut Plan| plan.externals.iter_mut().for_each(|externals| externals.metric = 19);
     let seconds = change(&mut rig, renew, |rig| {
-        let routes = |prefix| rig.network.crowfly(SUBJECT).show::<serde_json::Value>(&format!("routes {prefix}"));
+        let routes =
+            |prefix| rig.network.crowfly(SUBJECT).show::<serde_json::Value>(&format!("routes --prefix {prefix}"));
         Ok(routes("240.0.0.0/24")?[0]["cost"] == 19 && routes("255.66.63.0/24")?[0]["cost"] == 19)
     })?;
     report.figure("renew 1000000 externals", AF_XDP.name, "s", &[seconds]);
@@ -37,10 +38,14 @@ pub fn run_million(report: &mut Report) -> Result<()> {
 fn learn(report: &mut Report, externals: u32) -> Result<(Rig, [f64; 2])> {
     let mut rig = Rig::new(AF_XDP, externals, DEAD_SECONDS)?;
     rig.wait_advertised()?;
+    let before = rig.busy(&ADVERTISERS)?;
     let seconds = rig.start_subject()?.as_secs_f64();
     rig.network.wait_adjacencies(SUBJECT, 2)?;
     rig.wait_idle()?;
     let subject = format!("crowfly, {externals} externals");
+    report.figure("scale: processor time of the start", &subject, "s", &[rig.busy(&[SUBJECT])?.as_secs_f64()]);
+    let peers = (rig.busy(&ADVERTISERS)? - before).as_secs_f64();
+    report.figure("scale: processor time of the start", &format!("both BIRDs, {externals} externals"), "s", &[peers]);
     let figures = [
         report.figure("scale: start to all routes", &subject, "s", &[seconds]),
         report.figure("scale: resident memory", &subject, "MB", &[rig.resident()?]),

@@ -69,6 +69,8 @@ impl Rig {
         network.link(&[SUBJECT, STANDBY], Link { bfd: Some(BFD_INTERVAL_MS), ..link(8) })?;
         network.link(&[PRIMARY, STANDBY], link(10))?;
         network.add_host(SUBJECT, 0)?;
+        // Probes that went round a passing loop 64 times would take the processor from the router that must end it.
+        network.host(SUBJECT).sysctl("net.ipv4.ip_default_ttl", "4")?;
         network[SUBJECT].tuned = subject.tuned;
         network[SUBJECT].extra = serde_json::json!({"dataplane": {"engine": subject.engine}});
         network[TRANSIT].namespace.ip("link set eth2 down\nlink set eth3 down")?;
@@ -133,6 +135,11 @@ impl Rig {
     pub fn resident(&self) -> Result<f64> {
         let bytes: Result<u64> = self.network.speaker(SUBJECT).processes().into_iter().map(Process::resident).sum();
         Ok(bytes? as f64 / 1e6)
+    }
+
+    /// The processor time that these routers have used.
+    pub fn busy(&self, routers: &[usize]) -> Result<Duration> {
+        routers.iter().flat_map(|router| self.network.speaker(*router).processes()).map(Process::busy).sum()
     }
 
     /// Brings every link up.

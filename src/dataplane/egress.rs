@@ -50,11 +50,12 @@ impl Egress {
         self.touched |= 1 << slot;
     }
 
-    /// Sends what came in by the port in `ingress`.
-    pub fn flush(&mut self, ingress: u8, frames: &mut Frames, tally: &WorkerTally) {
+    /// Sends what came in by the port in `ingress`. Returns whether there was anything.
+    pub fn flush(&mut self, ingress: u8, frames: &mut Frames, tally: &WorkerTally) -> bool {
         let packets = |descriptors: &[Descriptor]| descriptors.iter().filter(|it| !it.is_continued()).count();
         let outcomes = &tally.outcomes[usize::from(ingress)];
-        for slot in members(std::mem::take(&mut self.touched)) {
+        let touched = std::mem::take(&mut self.touched);
+        for slot in members(touched) {
             let gathered = &self.gathered[slot][..std::mem::take(&mut self.counts[slot]).into()];
             let mut count = 0;
             if let Some(transmitter) = &self.transmitters[slot] {
@@ -70,6 +71,7 @@ impl Egress {
             outcomes[Outcome::TxFull as usize].add(packets(refused));
             frames.recycle(refused.iter().map(|descriptor| descriptor.address));
         }
+        touched != 0
     }
 
     pub fn is_owed_frames(&self) -> bool {

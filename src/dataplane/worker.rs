@@ -20,7 +20,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-/// After its last packet a worker looks for the next this long, which is cheaper than being woken.
+/// After forwarding a packet a worker looks for the next this long, which is cheaper than being woken.
 const SPIN: Duration = Duration::from_micros(100);
 /// For this long it wakes often to take back frames that a port still holds.
 const COMPLETION: Duration = Duration::from_millis(20);
@@ -46,11 +46,14 @@ pub struct Worker<'a> {
     frames: Frames,
     egress: Egress,
     slow_path: SlowPath,
+    /// Since it last slept. OSPF alone is no reason to take a processor from the control thread.
+    has_forwarded: bool,
 }
 
 impl<'a> Worker<'a> {
     pub fn new(context: &'a Context, number: usize, umem: &'a Umem, frames: Frames, egress: Egress) -> Self {
-        Self { context, tally: &context.workers[number], umem, frames, egress, slow_path: SlowPath::default() }
+        let tally = &context.workers[number];
+        Self { context, tally, umem, frames, egress, slow_path: SlowPath::default(), has_forwarded: false }
     }
 
     pub fn run(&mut self, queues: &mut [Queue], stop: &Stop) {
@@ -71,13 +74,14 @@ impl<'a> Worker<'a> {
             let awaits_frames = self.egress.is_owed_frames() && idle < COMPLETION;
             if is_stopping && !awaits_frames {
                 return;
-            } else if idle < SPIN || self.context.config.busy_poll {
+            } else if (self.has_forwarded && idle < SPIN) || self.context.config.busy_poll {
                 std::hint::spin_loop();
             } else {
                 let sockets = queues.iter().map(|queue| queue.receiver.socket.as_fd()).chain([stop.bell.as_fd()]);
                 let mut sockets: SmallVec<[_; 16]> =
                     sockets.map(|socket| PollFd::new(socket, PollFlags::POLLIN)).collect();
                 let _ = poll(&mut sockets, if awaits_frames { 1 } else { SLEEP_MS });
+                self.has_forwarded = false;
             }
         }
     }
@@ -99,7 +103,7 @@ impl<'a> Worker<'a> {
                     .for_each(|it| self.handle_chain(*slot, it));
             }
             receiver.ring.release(count);
-            self.egress.flush(*slot, &mut self.frames, self.tally);
+            self.has_forwarded |= self.egress.flush(*slot, &mut self.frames, self.tally);
             self.tally.batches.add(1);
         }
         self.frames.refill(receiver, self.context.config.ring_size as usize);

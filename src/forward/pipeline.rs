@@ -3,7 +3,6 @@
 use super::{Outcome, Verdict, exceptions, transport};
 use crate::config::RpFilter;
 use crate::fib::{Entry, Fib, Place, Trie};
-use crate::net::checksum;
 use crate::net::ipv4::HEADER_LEN;
 
 pub const BATCH: usize = 64;
@@ -56,10 +55,10 @@ impl Headers<'_> {
     /// IPv4 without options, with a right checksum, a TTL to spare and an ordinary source.
     #[inline(always)]
     fn is_plain(&self) -> bool {
-        // A one's complement sum comes out the same in either byte order.
+        // A right header sums to a multiple of 65,535 in either byte order, which takes one multiplication to see.
         let word = |at| u64::from(u32::from_le_bytes(self.bytes(at)));
         word(12) & 0xff_ffff == 0x45_0008
-            && checksum::fold(word(14) + word(18) + word(22) + word(26) + word(30)) == 0xffff
+            && (word(14) + word(18) + word(22) + word(26) + word(30)).is_multiple_of(0xffff)
             && self.ttl() > 1
             && !MAY_BE_MARTIAN[usize::from(self.0[26])]
     }
