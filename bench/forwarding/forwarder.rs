@@ -13,6 +13,7 @@ pub enum Forwarder {
     Testpmd,
     Bare,
     AfXdp,
+    BusyPolling,
     FibLookup,
     Xdp,
 }
@@ -33,7 +34,8 @@ pub fn has_testpmd() -> bool {
 }
 
 impl Forwarder {
-    pub const ALL: [Self; 6] = [Self::Linux, Self::Testpmd, Self::Bare, Self::AfXdp, Self::FibLookup, Self::Xdp];
+    pub const ALL: [Self; 7] =
+        [Self::Linux, Self::Testpmd, Self::Bare, Self::AfXdp, Self::BusyPolling, Self::FibLookup, Self::Xdp];
 
     fn labels(self) -> (&'static str, &'static str) {
         match self {
@@ -41,6 +43,7 @@ impl Forwarder {
             Self::Testpmd => ("testpmd", "dpdk-testpmd"),
             Self::Bare => ("bare", "bare AF_XDP loop"),
             Self::AfXdp => ("af_xdp", "crowfly af_xdp"),
+            Self::BusyPolling => ("busy", "crowfly af_xdp, busy polling"),
             Self::FibLookup => ("fib_lookup", "XDP with bpf_fib_lookup"),
             Self::Xdp => ("xdp", "crowfly xdp"),
         }
@@ -64,7 +67,12 @@ impl Forwarder {
                 let mut program = XdpProgram::load(include_str!("fib_lookup.c"))?;
                 program.attach(INGRESS).map(|()| program)
             })?),
-            Self::AfXdp | Self::Xdp => Running::Crowfly(Box::new(engine(network, self.key())?), self == Self::Xdp),
+            Self::AfXdp => Running::Crowfly(engine(network, "engine: af_xdp")?, false),
+            Self::BusyPolling => {
+                defer_interrupts(network, 2, 200_000)?;
+                Running::Crowfly(engine(network, "busy-poll: true")?, false)
+            }
+            Self::Xdp => Running::Crowfly(engine(network, "engine: xdp")?, true),
         };
         let ready = wait_until("frames to get through", || {
             let before = forwarded_by_kernel(&network.router)?;
@@ -81,10 +89,10 @@ impl Forwarder {
 }
 
 /// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
-fn engine(network: &Network, engine: &str) -> Result<Crowfly> {
+fn engine(network: &Network, setting: &str) -> Result<Box<Crowfly>> {
     let ospf = "{ospf: {area: 0, hello-interval: 1}}";
     let config = format!(
-        "dataplane: {{engine: {engine}, cpus: [{}]}}\ninterfaces: {{{INGRESS}: {ospf}, {EGRESS}: {ospf}}}\n\
+        "dataplane: {{{setting}, cpus: [{}]}}\ninterfaces: {{{INGRESS}: {ospf}, {EGRESS}: {ospf}}}\n\
          ospf: {{stub-router: {{on-shutdown: 0}}}}",
         network.core
     );
@@ -93,7 +101,12 @@ fn engine(network: &Network, engine: &str) -> Result<Crowfly> {
         let routes = router.counters()?.routes;
         Ok(routes.settled && routes.fib >= network.routes as u64)
     })?;
-    Ok(router)
+    Ok(router.into())
+}
+
+fn defer_interrupts(network: &Network, polls: u32, nanoseconds: u32) -> Result<()> {
+    let script = format!("echo {polls} > napi_defer_hard_irqs && echo {nanoseconds} > gro_flush_timeout");
+    network.router.sh(&format!("cd /sys/class/net/{INGRESS} && {script}")).map(drop)
 }
 
 fn testpmd(network: &Network) -> Result<Process> {
@@ -126,6 +139,7 @@ impl Running {
                 let astray = port.to_kernel.values().sum::<u64>() + by_workers;
                 ensure!(astray <= 100 + port.forwarded / 1000, "part of the load took another path: {port:?}");
                 ensure!(router.stop()?.success(), "crowfly did not end cleanly:\n{}", router.log());
+                defer_interrupts(network, 0, 0)?;
             }
         }
         Ok(())

@@ -84,7 +84,9 @@ impl Measure {
                 record(Self::LatencyLoad, 100.0 * delays.frames as f64 / time.as_secs_f64() / highest);
             }
             Self::Idle => {
-                if let Running::Crowfly(router, _) = running {
+                if let Running::Crowfly(router, _) = running
+                    && forwarder != Forwarder::BusyPolling
+                {
                     record(self, 100.0 * share_of_a_core(router.process.id())?);
                 }
             }

@@ -16,6 +16,7 @@ on_both_engines!(
     traceroute_shows_the_router,
     tcp_and_udp_arrive_with_right_checksums,
     tcp_works_with_generic_xdp,
+    tcp_works_with_busy_polling,
     udp_with_options_arrives_with_a_right_checksum,
     hosts_discover_the_path_mtu,
     a_large_datagram_is_fragmented_and_arrives_whole,
@@ -118,11 +119,20 @@ fn udp_with_options_arrives_with_a_right_checksum(engine: Engine) -> Result<()> 
 
 /// Generic XDP leaves segmentation offload on, so frames of up to 64 KiB arrive.
 fn tcp_works_with_generic_xdp(engine: Engine) -> Result<()> {
-    let network = Network { in_driver: false, ..Network::new(engine)? };
-    let router = network.start(json!({"dataplane": {"xdp-mode": "generic"}}))?;
-    udp_transfer(&network, 1, (0..=1472).step_by(23))?;
+    tcp_works(&Network { in_driver: false, ..Network::new(engine)? }, json!({"xdp-mode": "generic"}))
+}
+
+fn tcp_works_with_busy_polling(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    network.router.sh("cd /sys/class/net/p0 && echo 2 > napi_defer_hard_irqs && echo 200000 > gro_flush_timeout")?;
+    tcp_works(&network, json!({"busy-poll": true}))
+}
+
+fn tcp_works(network: &Network, dataplane: serde_json::Value) -> Result<()> {
+    let router = network.start(json!({"dataplane": dataplane}))?;
+    udp_transfer(network, 1, (0..=1472).step_by(23))?;
     tcp_transfer(&network.hosts[0].namespace, &network.hosts[1].namespace, "10.0.1.2", 8 << 20)?;
-    no_checksum_was_wrong(&network)?;
+    no_checksum_was_wrong(network)?;
     balanced(&router).map(drop)
 }
 
