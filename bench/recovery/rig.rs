@@ -77,7 +77,7 @@ impl Rig {
         network[STANDBY].namespace.ip("link set eth4 down")?;
         for router in ADVERTISERS {
             let prefixes = (0..externals).map(|index| format!("{}/24", external(index))).collect();
-            network[router].externals = Some(Externals { prefixes, metric_type: 2, metric: 20 });
+            network[router].externals = Some(Externals { prefixes, metric_type: 2, metric: 20, gateway: None });
             network[router].installs = false;
             network[router].namespace.ip("route add local 240.0.0.0/4 dev lo")?;
             network.start_router(router)?;

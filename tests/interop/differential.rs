@@ -37,22 +37,35 @@ fn mesh(network: &mut Network, random: &mut fastrand::Rng, mut routers: Vec<usiz
     if random.bool() { join(network, random, &routers[..2], area) } else { Ok(()) }
 }
 
+fn range_of(inside: [usize; 2]) -> String {
+    format!("10.1.{}.0/23", inside[0])
+}
+
 fn generate(seed: u64, kind: Kind) -> Result<Network> {
     let random = &mut fastrand::Rng::with_seed(seed);
     let mut network = Network::of(&[kind; 7])?;
     mesh(&mut network, random, BACKBONE.to_vec(), 0)?;
     BACKBONE.iter().try_for_each(|&router| network.add_host(router, 0))?;
     let mut boundaries = BACKBONE.to_vec();
+    let (mut other_translates, mut other_is_crossed) = (false, false);
     for (area, inside) in AREAS {
         let count = random.usize(1..=2);
         let borders = random.choose_multiple(BACKBONE, count);
         let members = [&borders[..], &inside].concat();
         mesh(&mut network, random, members.clone(), area)?;
         inside.iter().try_for_each(|&router| network.add_host(router, area))?;
-        let kind = [AreaType::Normal, AreaType::Normal, AreaType::Stub, AreaType::Nssa][random.usize(..4)];
+        let mut kind = [AreaType::Normal, AreaType::Normal, AreaType::Stub, AreaType::Nssa][random.usize(..4)];
+        // FRR loses the externals of a boundary router, such as a translator, that it can also reach through a stub
+        // area or an NSSA. Or it follows them through the NSSA, against RFC 3101 §2.5 (3).
+        let (translates, is_crossed) = (kind == AreaType::Nssa, kind != AreaType::Normal && count == 2);
+        if (translates && other_is_crossed) || (is_crossed && other_translates) {
+            kind = AreaType::Normal;
+        }
+        (other_translates, other_is_crossed) = (translates, is_crossed);
+        boundaries.retain(|router| !is_crossed || !borders.contains(router));
         members.iter().for_each(|&member| network[member].area(area).kind = kind);
         let no_summary = kind == AreaType::Stub && random.bool();
-        let range = random.bool().then(|| format!("10.1.{}.0/23", inside[0]));
+        let range = random.bool().then(|| range_of(inside));
         for border in borders {
             network[border].area(area).no_summary = no_summary;
             network[border].area(area).range.clone_from(&range);
@@ -61,15 +74,24 @@ fn generate(seed: u64, kind: Kind) -> Result<Network> {
             boundaries.extend(inside);
         }
     }
+    let mut in_nssas = BTreeSet::new();
     // Two prefixes for three routers, so that some compete.
     for router in random.choose_multiple(boundaries, 3) {
-        let (prefix, mut metric) =
+        let (mut prefix, mut metric) =
             (format!("10.9.{}.0/24", random.u8(..2)), (random.u8(1..=2), random.u32(1..=2) * 10));
         // FRR 8.4 translates a type-7 LSA with its default metric, where RFC 3101 §3.2 copies the LSA's.
-        if network[router].areas.values().any(|area| area.kind == AreaType::Nssa) {
+        let is_in_nssa = network[router].areas.values().any(|area| area.kind == AreaType::Nssa);
+        if is_in_nssa {
             metric = (2, 20);
+            // And it flushes the translation when there are two type-7 LSAs for the prefix.
+            if !in_nssas.insert(prefix.clone()) {
+                prefix = format!("10.9.{}.0/24", 10 + router);
+            }
         }
         network[router].redistribute(&prefix, metric.0, metric.1);
+        // Left to choose a type-7 LSA's forwarding address, FRR takes a transit network's. RFC 3101 §2.3 prefers a stub's.
+        let gateway = (is_in_nssa && !BACKBONE.contains(&router)).then(|| format!("10.1.{router}.2"));
+        network[router].externals.as_mut().context("just set")?.gateway = gateway;
     }
     network.start()?;
     Ok(network)
@@ -89,6 +111,12 @@ fn tables(network: &Network) -> Result<Tables> {
         // FRR's default in an NSSA is a summary, where RFC 3101 §1.3 asks for a type-7 LSA.
         if plan.areas.values().all(|area| area.kind == AreaType::Nssa) {
             own.insert("0.0.0.0/0".into());
+        }
+        // FRR sends its ranges into a totally stubby area too.
+        let is_totally_stubby =
+            |id| network.routers().any(|it| network[it].areas.get(id).is_some_and(|it| it.no_summary));
+        if plan.kind == Kind::Frr && !BACKBONE.contains(&router) && plan.areas.keys().any(is_totally_stubby) {
+            own.extend(AREAS.map(|(_, inside)| range_of(inside)));
         }
         let learned = speaker.routes()?.into_iter().filter(|(prefix, _)| !own.contains(prefix));
         tables.extend(learned.map(|(prefix, route)| ((router, prefix), route)));
@@ -129,7 +157,7 @@ cases! {
 }
 
 #[test]
-#[ignore = "takes ten minutes"]
+#[ignore = "takes five minutes"]
 fn long_agrees_with_frr_on_50_seeds() {
     let lane = |first| (first..=50).step_by(5).filter_map(|seed| agrees_with_frr(seed).err()).collect::<Vec<_>>();
     let failures: Vec<_> = std::thread::scope(|scope| {

@@ -122,9 +122,9 @@ impl Plan {
                 "virtual-links": area.virtual_link.iter().map(timers).collect::<Value>(),
             });
         }
-        if let Some(Externals { prefixes, metric_type, metric }) = &self.externals {
-            config["static-routes"] =
-                prefixes.iter().map(|prefix| json!({"prefix": prefix, "blackhole": true})).collect();
+        if let Some(Externals { prefixes, metric_type, metric, gateway }) = &self.externals {
+            let route = |prefix| json!({"prefix": prefix, "via": gateway.as_slice(), "blackhole": gateway.is_none()});
+            config["static-routes"] = prefixes.iter().map(route).collect();
             config["ospf"]["redistribute"]["static"] = json!({"metric": metric, "metric-type": metric_type});
         }
         merge(&mut config, &self.extra);
@@ -177,7 +177,7 @@ impl Plan {
             text += &format!("protocol bfd {{ interface \"*\" {{ interval {interval} ms; multiplier 3; }}; }}\n");
         }
         let mut export = "none".to_owned();
-        if let Some(Externals { prefixes, metric_type, metric }) = &self.externals {
+        if let Some(Externals { prefixes, metric_type, metric, .. }) = &self.externals {
             text += "protocol static { ipv4;\n";
             text.extend(prefixes.iter().map(|prefix| format!("route {prefix} blackhole;\n")));
             text += "}\n";

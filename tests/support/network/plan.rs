@@ -88,9 +88,11 @@ pub struct Area {
     pub virtual_link: Option<String>,
 }
 
-/// Blackhole routes that are redistributed.
+/// Static routes that are redistributed.
 #[derive(Clone, Debug)]
 pub struct Externals {
+    /// For FRR and crowfly. Without one, the routes are blackholes.
+    pub gateway: Option<String>,
     pub prefixes: Vec<String>,
     pub metric_type: u8,
     pub metric: u32,
@@ -120,6 +122,6 @@ impl Plan {
     }
 
     pub fn redistribute(&mut self, prefix: &str, metric_type: u8, metric: u32) {
-        self.externals = Some(Externals { prefixes: vec![prefix.to_owned()], metric_type, metric });
+        self.externals = Some(Externals { prefixes: vec![prefix.to_owned()], metric_type, metric, gateway: None });
     }
 }

@@ -1,6 +1,6 @@
 //! A running router of any kind, and what it knows, in one form.
 
-use super::plan::{Kind, Plan};
+use super::plan::{Externals, Kind, Plan};
 use crate::support::{Bird, Crowfly, Frr, crowfly};
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -53,8 +53,12 @@ impl Speaker {
             Kind::Crowfly => Self::Crowfly(crowfly(namespace, &plan.for_crowfly())?),
             Kind::Bird => Self::Bird(Bird::start(namespace, &plan.for_bird())?),
             Kind::Frr => {
-                for prefix in plan.externals.iter().flat_map(|externals| &externals.prefixes) {
-                    namespace.ip(&format!("route replace blackhole {prefix}"))?;
+                if let Some(Externals { prefixes, gateway, .. }) = &plan.externals {
+                    let route = |prefix| match gateway {
+                        Some(gateway) => format!("route replace {prefix} via {gateway}\n"),
+                        None => format!("route replace blackhole {prefix}\n"),
+                    };
+                    plan.namespace.ip(&prefixes.iter().map(route).collect::<String>())?;
                 }
                 Self::Frr(Frr::start(namespace, &plan.for_frr(), plan.for_bfdd().as_deref())?)
             }
