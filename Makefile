@@ -2,8 +2,9 @@
 
 BUILD_PACKAGES := build-essential clang llvm libelf-dev zlib1g-dev pkg-config
 DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
-TEST_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool nftables iptables tshark tcpdump socat prometheus systemd
-BENCH_PACKAGES := $(DEMO_PACKAGES) frr bird2 ethtool dpdk dpdk-dev valgrind
+PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
+TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd
+BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind
 
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
 # The profile of `make build`, `make demo` and `make deb`: release or dev.

@@ -20,7 +20,10 @@ pub fn as_nobody(namespace: &Namespace, capabilities: &str) -> Result<(Command, 
     std::os::unix::fs::chown(&folder, Some(NOBODY), Some(NOBODY))?;
     let names = capabilities.split_whitespace().map(|name| name.replace("CAP_", ",+").to_lowercase());
     let list = format!("-all{}", names.collect::<String>());
-    let mut command = namespace.command("setpriv");
+    // udev opens the TUN device to all users. A machine without udev gets such a node, for this command alone.
+    let mut command = namespace.command("unshare");
+    let with_tun = "mount -t tmpfs tun /dev/net && mknod -m 666 /dev/net/tun c 10 200 && exec \"$@\"";
+    command.args(["--mount", "sh", "-c", with_tun, "sh", "setpriv"]);
     command.args([format!("--reuid={NOBODY}"), format!("--regid={NOBODY}")]).args(["--clear-groups", "--no-new-privs"]);
     command.args(["inh-caps", "ambient-caps", "bounding-set"].map(|set| format!("--{set}={list}")));
     command.arg(program).current_dir(&folder);
