@@ -56,11 +56,12 @@ pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> 
         supervisor.apply_ports()?;
         anyhow::Ok((watch, router, tables, orders))
     };
-    let (watch, router, tables, orders) = match take_over() {
+    let (watch, mut router, tables, orders) = match take_over() {
         Ok(parts) => parts,
         Err(error) => return (supervisor.abandon(), Err(error)).1,
     };
     ospf.join_groups(&router);
+    router.ospf_mut().for_each(|instance| instance.begin_silence(clock.now()));
 
     let (sender, receiver) = crossbeam::channel::unbounded();
     let events = Events { sender, bell: context.diverted.bell.clone() };

@@ -31,6 +31,9 @@ impl Instance {
     /// Takes a packet. Call [`Self::advance`] after one or several.
     pub fn receive(&mut self, now: Time, received: Received<'_>) {
         self.counters.received += 1;
+        if self.keeps_silence(now) {
+            return;
+        }
         let envelope = Envelope::parse(received.payload);
         let id = envelope.as_ref().ok().and_then(|envelope| self.virtual_link_for(&received, envelope));
         let id = id.unwrap_or(InterfaceId::Link(received.interface));

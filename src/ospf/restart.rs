@@ -15,10 +15,14 @@ use std::time::Duration;
 const CHECK_GAP: Duration = Duration::from_millis(100);
 /// §5: copies of each grace-LSA after an unplanned outage, when no acknowledgment is awaited.
 const COPIES: usize = 3;
+/// A grace-LSA makes BIRD calculate within a second, and it then routes around a neighbour that is not
+/// Full, even one that it helps. So the new process waits this long before it disturbs any adjacency.
+const SILENCE: Duration = Duration::from_millis(1500);
 
 /// While it lasts, the router changes neither its LSAs nor its routes.
 #[derive(Clone, Copy, Debug)]
 pub struct Restart {
+    /// The end of the silence.
     started: Time,
     end: Time,
     next_check: Time,
@@ -41,6 +45,10 @@ enum Progress {
 impl Instance {
     pub fn is_restarting(&self) -> bool {
         self.restart.is_some()
+    }
+
+    pub(super) fn keeps_silence(&self, now: Time) -> bool {
+        self.restart.is_some_and(|restart| now < restart.started)
     }
 
     fn speaking(&self) -> Vec<InterfaceId> {
@@ -67,8 +75,9 @@ impl Instance {
     /// Enters graceful restart. Call it once the interfaces are set, before the first `advance`.
     pub fn resume(&mut self, now: Time, left: Duration, planned: bool) {
         tracing::info!("restarting gracefully, for up to {} s", left.as_secs());
-        self.restart = Some(Restart { started: now, end: now + left, next_check: now + CHECK_GAP });
+        self.restart = Some(Restart { started: now, end: now + left, next_check: now });
         self.phase = Phase::Running;
+        self.begin_silence(now);
         for id in self.speaking().into_iter().filter(|_| !planned) {
             let lsa = self.grace_lsa(id, false);
             self.publish(now, Scope::Link(id), lsa.clone());
@@ -81,8 +90,16 @@ impl Instance {
                 .outbox
                 .extend(destinations.repeat(COPIES).into_iter().map(|to| (to, Packet::Update(vec![lsa.clone()]))));
         }
-        // Ahead of the first hellos.
         self.send_pending(now);
+    }
+
+    /// Call it again if the packets of [`Self::resume`] leave much later.
+    pub fn begin_silence(&mut self, now: Time) {
+        let Some(restart) = &mut self.restart else { return };
+        // Half of a short grace period is kept for the exchange.
+        let started = now + SILENCE.min((restart.end.max(now) - now) / 2);
+        (restart.started, restart.next_check) = (started, started + CHECK_GAP);
+        self.interfaces.values_mut().for_each(|interface| interface.postpone(started));
     }
 
     /// §2.2.
@@ -182,6 +199,12 @@ impl Instance {
 }
 
 impl Interface {
+    /// Sends no hello and holds no election before `start`.
+    fn postpone(&mut self, start: Time) {
+        (self.hello_timer, self.last_hurried) = (self.hello_timer.and(Some(start)), Some(start));
+        self.wait_timer = self.wait_timer.and(Some(start + self.config().dead()));
+    }
+
     /// §2 (3), for the backup as well: takes up the role that a neighbour remembers us in.
     pub(super) fn resume_role(&mut self, now: Time, hello: &Hello) {
         let remembered = [hello.designated, hello.backup].contains(&Some(self.address()));

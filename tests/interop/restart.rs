@@ -19,8 +19,8 @@ struct Scene {
 }
 
 impl Scene {
-    fn new(kinds: [Kind; 3], dead: u16) -> Result<Self> {
-        let mut network = triangle(kinds, Link { dead, ..P2P })?;
+    fn new(kinds: [Kind; 3], link: Link) -> Result<Self> {
+        let mut network = triangle(kinds, link)?;
         network.routers().for_each(|router| network[router].graceful = true);
         let probe = under_traffic(&mut network)?;
         let monitor = Process::spawn(network[1].namespace.command("ip").args(["monitor", "route"]))?;
@@ -50,7 +50,7 @@ impl Scene {
 }
 
 fn restarts_in_place(helper: Kind) -> Result<()> {
-    let mut scene = Scene::new([helper, Crowfly, helper], 4)?;
+    let mut scene = Scene::new([helper, Crowfly, helper], P2P)?;
     let crowfly = scene.network.crowfly_mut(2);
     crowfly.ask("restart")?;
     crowfly.wait_ready()?;
@@ -58,7 +58,7 @@ fn restarts_in_place(helper: Kind) -> Result<()> {
 }
 
 fn stays_away_past_the_dead_interval(helper: Kind) -> Result<()> {
-    let mut scene = Scene::new([helper, Crowfly, helper], 4)?;
+    let mut scene = Scene::new([helper, Crowfly, helper], P2P)?;
     let crowfly = scene.network.crowfly_mut(2);
     crowfly.ask("restart --exit")?;
     assert!(crowfly.process.wait()?.success());
@@ -68,7 +68,8 @@ fn stays_away_past_the_dead_interval(helper: Kind) -> Result<()> {
 }
 
 fn recovers_from_a_crash(helper: Kind) -> Result<()> {
-    let mut scene = Scene::new([helper, Crowfly, helper], 20)?;
+    // The longer the wait for a helper's hello, the surer it is that the helper calculates meanwhile.
+    let mut scene = Scene::new([helper, Crowfly, helper], Link { hello: 4, dead: 20, ..P2P })?;
     // What is lost while Linux takes the process apart depends on the machine's load.
     scene.network.crowfly_mut(2).process.kill();
     scene.probe.forget();
@@ -77,7 +78,7 @@ fn recovers_from_a_crash(helper: Kind) -> Result<()> {
 }
 
 fn helps(peer: Kind) -> Result<()> {
-    let mut scene = Scene::new([Crowfly, peer, Crowfly], 4)?;
+    let mut scene = Scene::new([Crowfly, peer, Crowfly], P2P)?;
     match scene.network.speaker_mut(2) {
         Speaker::Frr(frr) => drop(frr.ask("graceful-restart prepare ip ospf")?),
         Speaker::Bird(bird) => drop(bird.ask("graceful restart")?),

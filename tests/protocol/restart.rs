@@ -1,8 +1,9 @@
 //! Graceful restart (RFC 3623), in both roles.
 
-use crate::builder::{Net, announcing};
+use crate::builder::{Net, Sent, announcing};
 use crate::externals::X;
 use crowfly::internals::net::Target;
+use crowfly::internals::ospf::wire::Packet;
 use crowfly::internals::topology::Action;
 use std::net::Ipv4Addr;
 
@@ -57,6 +58,22 @@ fn a_restart_moves_no_route_on_any_kind_of_network() {
         assert!(!net.ospf("R").is_restarting() && net.routes(node, None).iter().all(|route| !route.inherited));
         net.settle();
         net.assert_synchronized();
+    }
+}
+
+#[test]
+fn helpers_keep_their_adjacency_full_until_they_have_had_time_to_calculate() {
+    for planned in [true, false] {
+        let mut net = Net::start(DETOUR, "");
+        let node = if planned { announce_and_exit(&mut net, "R") } else { net.node("R") };
+        net.kill(node);
+        let sent = net.record();
+        net.boot(node, Some(planned));
+        net.wait(1.4);
+        let upsets = |sent: &Sent| sent.by == node && !matches!(sent.packet, Packet::Update(_));
+        assert!(!sent.borrow().iter().any(upsets), "planned: {planned}");
+        net.wait(0.5);
+        assert!(!net.ospf("R").is_restarting(), "planned: {planned}");
     }
 }
 

@@ -26,7 +26,7 @@ impl Port {
         let link = self.link;
         let mut ospf = json!({
             "area": link.area, "network": self.medium("nbma"), "cost": link.cost, "priority": self.priority,
-            "passive": self.neighbors.is_empty(), "hello-interval": 1, "dead-interval": link.dead,
+            "passive": self.neighbors.is_empty(), "hello-interval": link.hello, "dead-interval": link.dead,
             "retransmit-interval": link.retransmit,
         });
         if !self.listed_neighbors().is_empty() {
@@ -53,7 +53,7 @@ impl Port {
             settings.push("passive".into());
         } else {
             settings.push(format!("network {}", self.medium("non-broadcast")));
-            settings.extend(["hello-interval 1".into(), format!("dead-interval {}", link.dead)]);
+            settings.extend([format!("hello-interval {}", link.hello), format!("dead-interval {}", link.dead)]);
             settings
                 .extend([format!("retransmit-interval {}", link.retransmit), format!("priority {}", self.priority)]);
         }
@@ -76,10 +76,11 @@ impl Port {
         }
         let medium = self.medium("nbma").replace("point-to-", "pointo");
         let mut text = format!(
-            "interface \"{name}\" {{ type {medium}; cost {}; priority {}; hello 1; poll 1; dead {dead}; wait {dead}; \
+            "interface \"{name}\" {{ type {medium}; cost {}; priority {}; hello {}; poll 1; dead {dead}; wait {dead}; \
              retransmit {}; ",
             link.cost,
             self.priority,
+            link.hello,
             link.retransmit,
             dead = link.dead
         );
