@@ -57,6 +57,13 @@ impl Report {
         self.targets.push(Target { name: name.to_owned(), measured, bound, met });
     }
 
+    /// Judges the median of each round's own ratio, as a machine's speed can drift by more than a target's margin.
+    pub fn target_by_rounds(&mut self, name: &str, ours: &[f64], peers: &[f64], bound: Bound) {
+        let ratios: Vec<_> = ours.iter().zip(peers).map(|(ours, peer)| ours / peer).collect();
+        let median = self.figure("Ratios within a round", name, "×", &ratios);
+        self.target(name, median, bound);
+    }
+
     /// Something that the reader must know, such as what could not be run.
     pub fn note(&mut self, note: impl Into<String>) {
         let note = note.into();

@@ -56,6 +56,11 @@ impl Measure {
         if matches!(self, Self::FewRoutes | Self::Idle) { FEW_ROUTES } else { MANY_ROUTES }
     }
 
+    /// More for the measure that the targets are about.
+    pub fn rounds(self) -> usize {
+        if self == Self::ManyRoutes { 21 } else { 5 }
+    }
+
     pub fn take(
         self,
         network: &Network,
@@ -117,16 +122,20 @@ pub struct Samples(BTreeMap<(Measure, Forwarder), Vec<f64>>);
 pub type Medians = BTreeMap<(Measure, Forwarder), f64>;
 
 impl Samples {
-    pub fn report(self, report: &mut Report) -> Medians {
+    pub fn runs(&self, measure: Measure, forwarder: Forwarder) -> Option<&[f64]> {
+        self.0.get(&(measure, forwarder)).map(Vec::as_slice)
+    }
+
+    pub fn report(&self, report: &mut Report) -> Medians {
         if self.0.keys().any(|(measure, _)| *measure == Measure::Latency) {
             report.note(
                 "Latency runs from the tester back to the tester, with 64-byte frames, 500,000 routes and half \
                  of each forwarder's own highest rate. A second core spaces the frames.",
             );
         }
-        let figure = |((measure, forwarder), runs): ((Measure, Forwarder), Vec<f64>)| {
-            ((measure, forwarder), report.figure(measure.title(), forwarder.name(), measure.labels().2, &runs))
+        let figure = |(&(measure, forwarder), runs): (&(Measure, Forwarder), &Vec<f64>)| {
+            ((measure, forwarder), report.figure(measure.title(), forwarder.name(), measure.labels().2, runs))
         };
-        self.0.into_iter().map(figure).collect()
+        self.0.iter().map(figure).collect()
     }
 }

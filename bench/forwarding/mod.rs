@@ -14,11 +14,10 @@ mod traffic;
 use crate::report::{Bound, Report};
 use anyhow::{Context, Result, ensure};
 use forwarder::Forwarder;
-use measure::{Measure, Medians, Samples};
+use measure::{Measure, Samples};
 use network::Network;
 use std::time::Duration;
 
-const ROUNDS: usize = 5;
 const RUN: Duration = Duration::from_millis(700);
 
 /// The first forwarder's rate at 500,000 routes, as a multiple of the second's.
@@ -57,33 +56,32 @@ pub fn run(report: &mut Report) -> Result<()> {
     let mut samples = Samples::default();
     for routes in [measure::FEW_ROUTES, measure::MANY_ROUTES] {
         let measures: Vec<_> = measures.iter().filter(|measure| measure.routes() == routes).collect();
-        if measures.is_empty() {
-            continue;
-        }
+        let Some(rounds) = measures.iter().map(|measure| measure.rounds()).max() else { continue };
         let network = Network::new(routes)?;
         if network.spare_core.is_none() && measures.contains(&&Measure::Latency) {
             report.note("Latency is left out: timing it takes a second core.");
         }
-        for round in 1..=ROUNDS {
-            eprintln!("forwarding with {routes} routes: round {round} of {ROUNDS}");
+        for round in 1..=rounds {
+            eprintln!("forwarding with {routes} routes: round {round} of {rounds}");
             for forwarder in &forwarders {
                 let running = forwarder.start(&network).with_context(|| format!("starting {}", forwarder.name()))?;
-                for measure in &measures {
+                for measure in measures.iter().filter(|measure| round <= measure.rounds()) {
                     measure.take(&network, *forwarder, &running, time, &mut samples).context(forwarder.name())?;
                 }
                 running.stop(&network)?;
             }
         }
     }
-    judge(&samples.report(report), report);
+    judge(&samples, report);
     Ok(())
 }
 
-fn judge(medians: &Medians, report: &mut Report) {
+fn judge(samples: &Samples, report: &mut Report) {
+    let medians = samples.report(report);
     let mut compare = |measure: Measure, ours: Forwarder, peer: Forwarder, least: f64| {
-        if let Some((our_rate, peer_rate)) = medians.get(&(measure, ours)).zip(medians.get(&(measure, peer))) {
+        if let Some((our_rates, peer_rates)) = samples.runs(measure, ours).zip(samples.runs(measure, peer)) {
             let name = format!("{}: {} ÷ {}", measure.title(), ours.name(), peer.name());
-            report.target(&name, our_rate / peer_rate, Bound::AtLeast(least));
+            report.target_by_rounds(&name, our_rates, peer_rates, Bound::AtLeast(least));
         }
     };
     compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, 0.8);

@@ -136,14 +136,14 @@ pub fn run(report: &mut Report) -> Result<()> {
         });
     }
     let measure = format!("Pipeline in memory, {} prefixes", table.len());
-    let quiet = report.figure(&measure, "crowfly, one thread", "Mpps", &quiet);
+    report.figure(&measure, "crowfly, one thread", "Mpps", &quiet);
     report.figure(&measure, "crowfly, two threads", "Mpps", &two);
-    let churned = report.figure(&measure, "crowfly, during route changes", "Mpps", &churned);
-    let topologies = report.figure(&measure, "crowfly, four topologies", "Mpps", &topologies);
+    report.figure(&measure, "crowfly, during route changes", "Mpps", &churned);
+    report.figure(&measure, "crowfly, four topologies", "Mpps", &topologies);
     report.figure(&measure, "crowfly, every route over two paths", "Mpps", &ecmp);
     report.figure("Route changes meanwhile", "crowfly", "a second", &changes);
-    report.target("pipeline during 10,000 changes a second / quiet", churned / quiet, Bound::AtLeast(0.95));
-    report.target("pipeline with four topologies / with none", topologies / quiet, Bound::AtLeast(0.9));
+    report.target_by_rounds("pipeline during 10,000 changes a second / quiet", &churned, &quiet, Bound::AtLeast(0.95));
+    report.target_by_rounds("pipeline with four topologies / with none", &topologies, &quiet, Bound::AtLeast(0.9));
     let instructions = report.figure("Pipeline by callgrind", "crowfly", "instructions a packet", &[instructions()?]);
     report.target("instructions a packet", instructions, Bound::AtMost(100.0));
     Ok(())
