@@ -46,7 +46,7 @@ pub fn svg(report: &Report) -> String {
         }
     }
     format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='800' height='{}' font-family='sans-serif' font-size='12'>\n\
+        "<svg xmlns='http://www.w3.org/2000/svg' width='880' height='{}' font-family='sans-serif' font-size='12'>\n\
          <rect width='100%' height='100%' fill='white'/>\n{body}</svg>\n",
         y + ROW
     )

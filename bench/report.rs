@@ -60,7 +60,7 @@ impl Report {
     /// Judges the median of each round's own ratio, as a machine's speed can drift by more than a target's margin.
     pub fn target_by_rounds(&mut self, name: &str, ours: &[f64], peers: &[f64], bound: Bound) {
         let ratios: Vec<_> = ours.iter().zip(peers).map(|(ours, peer)| ours / peer).collect();
-        let median = self.figure("Ratios within a round", name, "×", &ratios);
+        let median = self.figure(name, "the ratio within a round", "×", &ratios);
         self.target(name, median, bound);
     }
 

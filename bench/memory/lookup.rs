@@ -55,7 +55,7 @@ fn look_up(trie: &Trie, locate: Locate, addresses: &[u32], mut found: impl FnMut
     for batch in addresses.as_chunks().0 {
         locate(trie, batch, &mut places);
         for ((leaf, place), address) in leaves.iter_mut().zip(places).zip(batch) {
-            *leaf = trie.read(place, *address as u8);
+            *leaf = trie.read(trie.fetch(place), *address as u8);
         }
         found(batch, &leaves);
     }

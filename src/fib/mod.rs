@@ -16,7 +16,7 @@ pub use compiler::{Commit, Compiler};
 pub use entry::{Action, Entry};
 pub use groups::{ANY_SOURCE, GroupTable, MAX_GROUPS};
 pub use spread::{BUCKETS, Spread};
-pub use trie::{Chunk, Leaf, MIDDLES, Place, TAILS, Trie};
+pub use trie::{Chunk, Leaf, MIDDLES, Place, Slot, TAILS, Trie};
 
 use std::sync::Arc;
 

@@ -39,6 +39,10 @@ pub struct Trie {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Place(pub u32);
 
+/// What lies there: a leaf, or the number of a tail.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Slot(u16);
+
 /// A batch locates all its addresses before it reads any, so that the cache misses overlap. That beats
 /// gather instructions, which `bench/memory/gather.rs` keeps for comparison.
 impl Trie {
@@ -61,10 +65,14 @@ impl Trie {
         &self.pools.middles.as_flattened()[place.0 as usize % (MIDDLES << 8)]
     }
 
-    /// The leaf of the address that was located, given its last byte.
     #[inline(always)]
-    pub fn read(&self, place: Place, last_byte: u8) -> Leaf {
-        let slot = self.slot(place).load(Relaxed);
+    pub fn fetch(&self, place: Place) -> Slot {
+        Slot(self.slot(place).load(Relaxed))
+    }
+
+    /// The leaf of the address whose slot was fetched, given its last byte.
+    #[inline(always)]
+    pub fn read(&self, Slot(slot): Slot, last_byte: u8) -> Leaf {
         if slot & TAIL == 0 {
             return slot;
         }
@@ -74,6 +82,6 @@ impl Trie {
 
     #[inline]
     pub fn leaf(&self, address: u32) -> Leaf {
-        self.read(self.locate(address), address as u8)
+        self.read(self.fetch(self.locate(address)), address as u8)
     }
 }

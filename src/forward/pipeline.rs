@@ -2,7 +2,7 @@
 
 use super::{Outcome, Verdict, exceptions, transport};
 use crate::config::RpFilter;
-use crate::fib::{Entry, Fib, Place, Trie};
+use crate::fib::{Entry, Fib, Place, Slot, Trie};
 use crate::net::ipv4::HEADER_LEN;
 
 pub const BATCH: usize = 64;
@@ -95,12 +95,17 @@ pub struct Ingress {
 
 pub struct Pipeline {
     places: [Place; BATCH],
+    slots: [Slot; BATCH],
     verdicts: [Verdict; BATCH],
 }
 
 impl Default for Pipeline {
     fn default() -> Self {
-        Self { places: [Place::default(); BATCH], verdicts: [Verdict::default(); BATCH] }
+        Self {
+            places: [Place::default(); BATCH],
+            slots: [Slot::default(); BATCH],
+            verdicts: [Verdict::default(); BATCH],
+        }
     }
 }
 
@@ -120,10 +125,15 @@ impl Pipeline {
     }
 
     fn locate(&mut self, trie: &Trie, frames: &mut [&mut [u8]]) {
+        let count = frames.len();
         for (place, frame) in self.places.iter_mut().zip(frames) {
             if let Some(headers) = frame.first_chunk_mut() {
                 *place = trie.locate(Headers(headers).destination());
             }
+        }
+        // A prefetch can be dropped, as when the TLB is cold. In so short a loop the misses still overlap.
+        for (slot, place) in self.slots.iter_mut().zip(&self.places[..count]) {
+            *slot = trie.fetch(*place);
         }
     }
 
@@ -135,13 +145,13 @@ impl Pipeline {
         frames: &mut [&mut [u8]],
     ) {
         let (entries, runs) = (&fib.groups.entries[..], &fib.groups.runs);
-        for ((frame, verdict), &place) in frames.iter_mut().zip(&mut self.verdicts).zip(&self.places) {
+        for ((frame, verdict), &slot) in frames.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
             if let Some((headers, payload)) = frame.split_first_chunk_mut()
                 && let mut headers = Headers(headers)
                 && headers.is_plain()
                 && let length = usize::from(headers.total_length())
                 && let Some(payload) = payload.get_mut(..length.wrapping_sub(HEADER_LEN))
-                && let leaf = fib.trie.read(place, headers.destination() as u8)
+                && let leaf = fib.trie.read(slot, headers.destination() as u8)
                 && let run = runs[usize::from(headers.type_of_service())]
                 && let Some(entry) = entries.get(run as usize + usize::from(leaf))
                 && let Some(entry) = exceptions::within_limit(fib, entry, &headers, payload, length)
