@@ -74,6 +74,15 @@ fn generate(seed: u64, kind: Kind) -> Result<Network> {
             boundaries.extend(inside);
         }
     }
+    // For the same reason, an NSSA's other border router tells no further area of the translator.
+    for (area, inside) in AREAS {
+        let is_border = |router: &usize| network[*router].areas.get(&area).is_some_and(|it| it.kind == AreaType::Nssa);
+        if let [other, _translator] = BACKBONE.into_iter().filter(is_border).collect::<Vec<_>>()[..]
+            && network[other].areas.keys().any(|id| ![0, area].contains(id))
+        {
+            boundaries.retain(|router| !inside.contains(router));
+        }
+    }
     let mut in_nssas = BTreeSet::new();
     // Two prefixes for three routers, so that some compete.
     for router in random.choose_multiple(boundaries, 3) {
@@ -117,6 +126,10 @@ fn tables(network: &Network) -> Result<Tables> {
             |id| network.routers().any(|it| network[it].areas.get(id).is_some_and(|it| it.no_summary));
         if plan.kind == Kind::Frr && !BACKBONE.contains(&router) && plan.areas.keys().any(is_totally_stubby) {
             own.extend(AREAS.map(|(_, inside)| range_of(inside)));
+        }
+        // And now and then it sends an area's range back into that area, against RFC 2328 §16.2 (3).
+        if plan.kind == Kind::Frr {
+            own.extend(AREAS.into_iter().filter(|(_, inside)| inside.contains(&router)).map(|(_, it)| range_of(it)));
         }
         let learned = speaker.routes()?.into_iter().filter(|(prefix, _)| !own.contains(prefix));
         tables.extend(learned.map(|(prefix, route)| ((router, prefix), route)));

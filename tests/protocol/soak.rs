@@ -49,8 +49,14 @@ fn the_smallest_rocketfuel_map_ends_two_bad_hours_with_the_shortest_paths() {
 
 #[test]
 #[ignore = "needs CROWFLY_TEST_DATA, and minutes"]
-fn long_the_larger_rocketfuel_maps_end_two_bad_hours_with_the_shortest_paths() {
-    ["rf1755_real_hard.graph", "rf1239_real_hard.graph"].into_iter().for_each(|file| soak(map(file), 1));
+fn long_a_larger_rocketfuel_map_ends_two_bad_hours_with_the_shortest_paths() {
+    soak(map("rf1755_real_hard.graph"), 1);
+}
+
+#[test]
+#[ignore = "needs CROWFLY_TEST_DATA, and up to half an hour"]
+fn long_the_largest_rocketfuel_map_ends_two_bad_hours_with_the_shortest_paths() {
+    soak(map("rf1239_real_hard.graph"), 1);
 }
 
 #[test]

@@ -155,7 +155,7 @@ fn the_logs_give_the_cause_of_a_lost_neighbor_and_of_the_spf_run() {
 }
 
 #[test]
-fn a_long_table_comes_in_small_slices_and_whole_while_it_changes() {
+fn a_large_table_comes_in_small_slices_and_whole_while_it_changes() {
     let mut network = converged("routers: {r1: {ospf: {redistribute: {kernel: {}}}}}");
     let wanted: Vec<Ipv4Net> = of::<Ipv4Net>("100.64.0.0/12").subnets(25).unwrap().collect();
     let route = Arc::new(Route::new(RouteType::Kernel, Path::new(Target::Blackhole, 0)));
