@@ -44,7 +44,7 @@ snmp() {
 is_native() { /bin/ip link show eth0 | grep -w xdp && /bin/ip link show eth2 | grep -w xdp; }
 is_full() { crowfly show neighbors | grep -E "^$1 .* Full"; }
 reaches() { inside "$1" ping -c 1 -W 2 "$2"; }
-tcp() { inside "$1" timeout 120 iperf3 --client $SERVER --bytes 2M --connect-timeout 20000 ${2:+"$2"}; }
+tcp() { inside "$1" timeout 120 iperf3 --client $SERVER --bytes 2M --window 128K --connect-timeout 20000 ${2:+"$2"}; }
 
 # grows COUNTER LEAST COMMAND...
 grows() {
@@ -57,7 +57,7 @@ grows() {
     [ $growth -ge "$least" ]
 }
 
-# Two megabytes are some 1,400 segments. Those still in a buffer when iperf3 ends are never sent.
+# Two megabytes are some 1,400 segments. Those still in a buffer when iperf3 ends are never sent, so the window is small.
 tcp_is_forwarded() { grows "$fast_path" 700 tcp left && grows "$fast_path" 700 tcp left --reverse; }
 tcp_both_ways() { eventually reaches "$1" $SERVER && tcp "$1" && tcp "$1" --reverse; }
 ttl_expires() { inside left traceroute -n -q 2 -m 1 $SERVER | grep ' 1  *10\.0\.1\.1 '; }
