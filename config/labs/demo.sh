@@ -49,4 +49,7 @@ wait $!
 
 show r1 ip link set eth0 down
 await on h1 ping -c 1 -W 1 10.2.0.2
+# The kernels answer traceroute, and their routes move just after the forwarding tables.
+await on r1 ip route get 10.2.0.2
+await on r3 ip route get 10.1.0.2
 trace

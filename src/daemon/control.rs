@@ -115,6 +115,7 @@ impl Control {
             self.kernel.send(order);
             groups_changed.then(|| self.supervision.probe());
         }
+        self.kernel.follow(self.installer.fib.read(|compiler| compiler.failures().clone()));
         let is_busy = !self.installer.catch_up() || has_packets || !self.kernel.imports.is_empty();
         let deadline = earliest([self.router.next_deadline(), is_busy.then_some(now)]);
         if deadline.is_none_or(|deadline| deadline > now) || now - self.last_chores >= CHORE_GAP {
@@ -193,6 +194,6 @@ impl Host for Control {
     }
 
     fn has_failed(&self, hop: &NextHop) -> bool {
-        self.installer.fib.read(|compiler| compiler.has_failed(hop))
+        self.installer.fib.read(|compiler| compiler.failures().affect(hop))
     }
 }

@@ -121,6 +121,8 @@ impl Thread {
             if until <= now || self.state(peer) == Some(State::Up) {
                 self.fib.set_failed(peer.0, Some(peer.1), false);
                 self.avoided.remove(&peer);
+                // The control thread passes it on to the kernel's routes.
+                self.events.bell.notify_one();
             }
         }
         earliest([self.sessions.deadline(), self.avoided.values().copied().min()])

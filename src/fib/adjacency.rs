@@ -1,8 +1,8 @@
 //! What is known about ports and neighbours, which turns a next hop into an entry.
 
 use super::{Action, Entry};
-use crate::net::{IfIndex, MacAddr, NextHop};
-use rustc_hash::{FxHashMap, FxHashSet};
+use crate::net::{Failures, IfIndex, MacAddr, NextHop};
+use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
@@ -30,15 +30,10 @@ pub struct Neighbor {
 pub struct Adjacencies {
     pub ports: FxHashMap<IfIndex, Port>,
     pub neighbors: BTreeMap<(Ipv4Addr, IfIndex), Neighbor>,
-    /// Whole interfaces, and single gateways.
-    pub failed: FxHashSet<(IfIndex, Option<Ipv4Addr>)>,
+    pub failures: Failures,
 }
 
 impl Adjacencies {
-    pub fn has_failed(&self, hop: &NextHop) -> bool {
-        [None, hop.via].iter().any(|via| self.failed.contains(&(hop.interface, *via)))
-    }
-
     pub fn entry(&self, hop: &NextHop) -> Entry {
         let Some(port) = self.ports.get(&hop.interface) else { return Entry::of(Action::NotAPort) };
         match hop.via.and_then(|via| self.neighbors.get(&(via, hop.interface))) {

@@ -5,7 +5,7 @@ use super::groups::{Groups, LOCAL, MARTIAN, NO_ROUTE, OVERFLOW};
 use super::painter::{Chunks, Painter};
 use super::trie::Root;
 use super::{Fib, Leaf, Trie};
-use crate::net::{IfIndex, NextHop, Route, TopologyId};
+use crate::net::{Failures, IfIndex, NextHop, Route, TopologyId};
 use arc_swap::ArcSwap;
 use ipnet::Ipv4Net;
 use prefix_trie::PrefixMap;
@@ -152,14 +152,13 @@ impl Compiler {
 
     /// Steers around an interface, or one gateway on it, or stops doing so.
     pub fn set_failed(&mut self, interface: IfIndex, via: Option<Ipv4Addr>, failed: bool) {
-        let set = &mut self.adjacencies.failed;
-        if if failed { set.insert((interface, via)) } else { set.remove(&(interface, via)) } {
+        if self.adjacencies.failures.set(interface, via, failed) {
             self.groups.invalidate();
         }
     }
 
-    pub fn has_failed(&self, hop: &NextHop) -> bool {
-        self.adjacencies.has_failed(hop)
+    pub fn failures(&self) -> &Failures {
+        &self.adjacencies.failures
     }
 
     /// The neighbours on ports that the kernel should ask for: every unconfirmed gateway, and the
@@ -173,7 +172,7 @@ impl Compiler {
         let hosts =
             hosts.filter(|(interface, address)| self.groups.of_host(*interface, *address).is_some_and(was_used));
         let reachable = |interface| self.adjacencies.ports.contains_key(&interface);
-        let reachable = |interface| reachable(interface) && !self.has_failed(&NextHop::new(interface, None));
+        let reachable = |interface| reachable(interface) && !self.failures().affect(&NextHop::new(interface, None));
         gateways.chain(hosts).filter(|(interface, _)| reachable(*interface)).collect()
     }
 

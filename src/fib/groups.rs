@@ -265,9 +265,7 @@ impl Group {
         self.sources = if ways[0].1 == Target::Kernel { u64::MAX } else { 0 };
         for topology in topologies {
             let (_, target, backup) = ways.iter().find(|way| way.0 == *topology).unwrap_or(&ways[0]);
-            let alive = |hop: &NextHop| !adjacencies.has_failed(hop);
-            let mut hops: Vec<NextHop> = target.next_hops().iter().copied().filter(alive).collect();
-            hops.extend(backup.filter(|hop| hops.is_empty() && alive(hop)));
+            let hops = adjacencies.failures.survivors(target, *backup);
             hops.iter().for_each(|hop| self.sources |= ANY_SOURCE | adjacencies.port_bit(hop.interface));
             self.resolved.push(match (target, &hops[..]) {
                 (Target::Blackhole, _) => Resolved::Entry(Entry::of(Action::Blackhole)),

@@ -1,6 +1,7 @@
 //! The vocabulary that every layer shares: addresses, links, next hops, checksums and time.
 
 pub mod checksum;
+mod failures;
 mod ids;
 pub mod ipv4;
 mod link;
@@ -8,6 +9,7 @@ mod next_hop;
 mod route;
 mod time;
 
+pub use failures::Failures;
 pub use ids::{AreaId, IfIndex, MacAddr, RouterId};
 pub use link::{Address, Link, LinkKind, Links};
 pub use next_hop::{NextHop, NextHops, Target};

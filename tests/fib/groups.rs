@@ -1,6 +1,6 @@
 use crate::rig::{self, gateway, gateway_of, settle, to, via};
 use crowfly::internals::fib::{Action, Compiler, Entry, Neighbor};
-use crowfly::internals::net::{Backup, Bundle, IfIndex, MacAddr, NextHop, Path, Route, Target, TopologyId};
+use crowfly::internals::net::{Backup, Bundle, Failures, IfIndex, MacAddr, NextHop, Path, Route, Target, TopologyId};
 use ipnet::Ipv4Net;
 use std::net::Ipv4Addr;
 
@@ -39,6 +39,17 @@ fn one_swap_that_rewrites_no_prefix_moves_every_route_to_its_backup() {
     compiler.set_failed(gateway(2).interface, None, true);
     compiler.commit_groups();
     assert_eq!(entry(&compiler, [10, 0, 0, 1], 0).action, Action::NoRoute);
+}
+
+#[test]
+fn the_kernel_is_given_the_hops_that_are_left_or_else_the_backup() {
+    let through = |numbers: &[_]| Target::Forward(numbers.iter().copied().map(gateway).collect());
+    let backup = Some(Backup { hop: gateway(3), protects_node: false });
+    let (path, mut failures) = (Path { backup, ..Path::new(through(&[1, 2]), 10) }, Failures::default());
+    for (number, failed, wanted) in [(1, true, &[2][..]), (2, true, &[3]), (3, true, &[1, 2]), (1, false, &[1])] {
+        assert!(failures.set(gateway(number).interface, gateway(number).via, failed));
+        assert_eq!(failures.repair(&path), through(wanted));
+    }
 }
 
 #[test]

@@ -55,6 +55,9 @@ fn fails_over(engine: &str, peer: Kind, bfd: Option<u32>) -> Result<()> {
         None => drop(network[2].namespace.ip("link set eth0 down")?),
     }
     probe.wait_flowing(0, 100)?;
+    // The kernel forwards packets with options, and answers those that expire, by its own routes.
+    let mirrored = || network[1].namespace.ip("route get 10.1.3.2");
+    wait_until("the kernel to take the alternate", || Ok(mirrored()?.contains("via 10.0.2.3")))?;
     let counters = crowfly.counters()?;
     assert_eq!(counters.ospf.spf_runs, spf_runs);
     assert_eq!(counters.ospf.adjacencies_lost, 1);

@@ -1,4 +1,4 @@
-//! Keeping the kernel's copy of our routes equal to the RIB's choice.
+//! Keeping the kernel's copy of our routes equal to the RIB's choice, as the FIB has repaired it.
 //!
 //! The default topology goes into the main table. Every other one has its own table, in which a
 //! prefix without a path of its own throws the lookup on to the main table.
@@ -6,7 +6,7 @@
 use super::imports::Imports;
 use crate::host::netlink::{Netlink, Request};
 use crate::host::routes::{self, KernelRoute, Place};
-use crate::net::{Route, Target, TopologyId};
+use crate::net::{Failures, Route, Target, TopologyId};
 use ipnet::Ipv4Net;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
@@ -57,10 +57,11 @@ pub struct Mirror {
     topologies: BTreeSet<TopologyId>,
     /// Those, and any that may have routes left.
     tables: BTreeSet<TopologyId>,
+    failures: Failures,
     dirty: BTreeSet<Ipv4Net>,
     /// Second routes of ours for one prefix.
     strays: Vec<Place>,
-    /// So that the routes of a dump share their next hops.
+    /// So that the routes of a dump, or of a repair, share their next hops.
     targets: FxHashSet<Target>,
     pub errors: u64,
 }
@@ -94,6 +95,11 @@ impl Mirror {
         self.review(imports);
     }
 
+    pub fn set_failures(&mut self, failures: Failures, imports: &Imports) {
+        self.failures = failures;
+        self.review(imports);
+    }
+
     /// Somebody else's route for `prefix` has changed, and may now be ahead of ours.
     pub fn note_rival(&mut self, prefix: Ipv4Net) {
         if let Some(installed) = self.installed.get_mut(&(prefix, TopologyId::DEFAULT)).filter(|it| it.is_contested) {
@@ -123,14 +129,20 @@ impl Mirror {
         let is_beaten = topology == TopologyId::DEFAULT
             && route.metric == CONTESTED
             && earlier.lowest_metric(route.prefix).is_some();
-        let target = self.targets.get(&route.target).cloned().unwrap_or(route.target);
-        self.targets.insert(target.clone());
+        let target = self.shared(route.target);
         let installed =
             Installed { target: Some(target).filter(|_| !is_beaten), is_contested: route.metric == CONTESTED };
         self.tables.extend(Some(topology).filter(|topology| *topology != TopologyId::DEFAULT));
         if let Some(first) = self.installed.insert((route.prefix, topology), installed) {
             self.strays.push(first.place(topology, route.prefix));
         }
+    }
+
+    fn shared(&mut self, target: Target) -> Target {
+        self.targets.get(&target).cloned().unwrap_or_else(|| {
+            self.targets.insert(target.clone());
+            target
+        })
     }
 
     /// What is in the main table, which at the start is what an earlier run left.
@@ -153,11 +165,13 @@ impl Mirror {
         let due = move |topology| match route {
             _ if topology != TopologyId::DEFAULT && !self.topologies.contains(&topology) => None,
             Some(route) if topology == TopologyId::DEFAULT => {
-                Some((route.path.target.clone(), rival.is_some_and(|metric| metric <= METRIC)))
+                Some((self.failures.repair(&route.path), rival.is_some_and(|metric| metric <= METRIC)))
             }
             None if topology == TopologyId::DEFAULT || rival.is_none() => None,
             _ => Some((
-                route.and_then(|route| route.own_path(topology)).map_or(Target::Kernel, |path| path.target.clone()),
+                route
+                    .and_then(|route| route.own_path(topology))
+                    .map_or(Target::Kernel, |path| self.failures.repair(path)),
                 false,
             )),
         };
@@ -184,7 +198,8 @@ impl Mirror {
                 };
                 let replaces = old.as_ref().is_some_and(is_alone) && due.as_ref().is_some_and(is_alone);
                 requests.extend(old.filter(|_| !replaces).map(|old| old.place(topology, prefix).delete()));
-                if let Some(due) = due {
+                if let Some(mut due) = due {
+                    due.target = due.target.map(|target| self.shared(target));
                     requests
                         .extend(due.target.as_ref().map(|target| due.place(topology, prefix).add(target, replaces)));
                     hops += due.target.as_ref().map_or(0, |target| target.next_hops().len());
@@ -192,6 +207,9 @@ impl Mirror {
                 }
             }
             prefixes.resize(requests.len(), prefix);
+        }
+        if self.dirty.is_empty() {
+            self.targets.clear();
         }
         let mut failures = netlink.execute_all(&requests)?;
         // The kernel had already removed it, with its link.

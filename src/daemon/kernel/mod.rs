@@ -9,7 +9,7 @@ use super::mailbox::{self, Mailbox};
 use crate::config::Topologies;
 use crate::host::netlink::{Message, Netlink, REPLACE};
 use crate::host::{links, routes, rules};
-use crate::net::{IfIndex, Path, Route, RouteType, TopologyId};
+use crate::net::{Failures, IfIndex, Path, Route, RouteType, TopologyId};
 use crate::rib::Source;
 use crossbeam::channel::{Receiver, bounded};
 use imports::Imports;
@@ -33,6 +33,7 @@ pub enum Order {
     /// What to mirror for each prefix.
     Routes(Vec<(Ipv4Net, Option<Arc<Route>>)>),
     Topologies(Topologies),
+    Failures(Failures),
     Finish {
         keep_routes: bool,
     },
@@ -61,6 +62,7 @@ pub struct Progress {
 pub struct Kernel {
     orders: Arc<Mailbox<Order>>,
     sent: u64,
+    failures: Failures,
     pub imports: Receiver<Vec<Import>>,
     pub progress: Arc<Progress>,
     thread: JoinHandle<()>,
@@ -70,6 +72,13 @@ impl Kernel {
     pub fn send(&mut self, order: Order) {
         self.sent += 1;
         self.orders.send(order);
+    }
+
+    /// Has the kernel's routes steer around what the FIB does, without waiting for SPF.
+    pub fn follow(&mut self, failures: Failures) {
+        if std::mem::replace(&mut self.failures, failures) != self.failures {
+            self.send(Order::Failures(self.failures.clone()));
+        }
     }
 
     pub fn is_settled(&self) -> bool {
@@ -124,6 +133,7 @@ impl Tables {
                             routes.into_iter().for_each(|(prefix, route)| self.mirror.want(prefix, route))
                         }
                         Order::Topologies(topologies) => self.set_topologies(&topologies),
+                        Order::Failures(failures) => self.mirror.set_failures(failures, &self.imports),
                         Order::Finish { keep_routes } => return self.finish(keep_routes),
                     }
                 }
@@ -148,7 +158,7 @@ impl Tables {
                 }
             }
         })?;
-        Ok(Kernel { orders, sent, imports, progress, thread })
+        Ok(Kernel { orders, sent, failures: Failures::default(), imports, progress, thread })
     }
 
     fn work(&mut self) {

@@ -1,0 +1,44 @@
+//! The links and gateways that have failed, and what that leaves of a path until routes move.
+
+use super::{IfIndex, NextHop, Path, Target};
+use rustc_hash::FxHashSet;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+/// Whole interfaces, and single gateways. Clones share their storage, and compare at once.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Failures(Arc<FxHashSet<(IfIndex, Option<Ipv4Addr>)>>);
+
+impl Failures {
+    /// Returns whether that was news.
+    pub fn set(&mut self, interface: IfIndex, via: Option<Ipv4Addr>, failed: bool) -> bool {
+        let key = (interface, via);
+        if self.0.contains(&key) == failed {
+            return false;
+        }
+        let all = Arc::make_mut(&mut self.0);
+        if failed { all.insert(key) } else { all.remove(&key) }
+    }
+
+    pub fn affect(&self, hop: &NextHop) -> bool {
+        [None, hop.via].iter().any(|via| self.0.contains(&(hop.interface, *via)))
+    }
+
+    /// The next hops that still work, or else the backup if it does.
+    pub fn survivors(&self, target: &Target, backup: Option<NextHop>) -> Vec<NextHop> {
+        let mut hops: Vec<NextHop> = target.next_hops().iter().copied().filter(|hop| !self.affect(hop)).collect();
+        hops.extend(backup.filter(|hop| hops.is_empty() && !self.affect(hop)));
+        hops
+    }
+
+    /// The path's target with only its [`Self::survivors`]. A path without any stays as it is.
+    pub fn repair(&self, path: &Path) -> Target {
+        if path.target.next_hops().iter().any(|hop| self.affect(hop)) {
+            let hops = self.survivors(&path.target, path.backup.map(|backup| backup.hop));
+            if !hops.is_empty() {
+                return Target::Forward(hops.into_iter().collect());
+            }
+        }
+        path.target.clone()
+    }
+}
