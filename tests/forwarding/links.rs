@@ -61,7 +61,7 @@ fn interfaces_that_are_missing_at_the_start_may_appear_later(engine: Engine) -> 
     let mut network = Network::new(engine)?;
     network.router.ip("link delete p1\nlink delete p2")?;
     let router = crowfly(&network.router, &network.config(json!({"interfaces": {"p2": null, "?2": {}}})))?;
-    assert!(router.log().contains("p1: there is no such interface"));
+    wait_until("a warning", || Ok(router.log().contains("p1: there is no such interface")))?;
     network.hosts[1] = network.plug_in(1, Veth::default())?;
     network.hosts[2] = network.plug_in(2, Veth::default())?;
     works_again(&network, &router)

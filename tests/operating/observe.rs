@@ -23,8 +23,13 @@ pub fn get(network: &Network, path: &str) -> Result<(String, String)> {
     Ok((head.lines().next().unwrap_or_default().to_owned(), body.to_owned()))
 }
 
+/// A worker may count a packet after it has arrived.
 fn forwarded(network: &Network) -> Result<u64> {
     Ok(network.crowfly(1).counters()?.ports.iter().map(|port| port.forwarded).sum())
+}
+
+fn samples(metrics: &str) -> impl Iterator<Item = (&str, &str)> {
+    metrics.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '))
 }
 
 #[test]
@@ -39,14 +44,13 @@ fn metrics_pass_promtool_and_agree_with_the_counters() -> Result<()> {
     file.rewind()?;
     output_of(Command::new("promtool").args(["check", "metrics"]).stdin(file))?;
 
-    let samples = || metrics.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
-    assert!(samples().all(|(name, _)| name.starts_with("crowfly_")), "{metrics}");
-    let of_ports = samples().filter(|(name, _)| name.contains("forwarded") && !name.contains("driver"));
-    assert_eq!(
-        of_ports.map(|(_, value)| value.parse::<u64>()).sum::<Result<u64, _>>()?,
-        forwarded(&network)?,
-        "{metrics}"
-    );
+    assert!(samples(&metrics).all(|(name, _)| name.starts_with("crowfly_")), "{metrics}");
+    wait_until("the metrics to agree with the counters", || {
+        let (_, metrics) = get(&network, "/metrics")?;
+        let of_ports = samples(&metrics).filter(|(name, _)| name.contains("forwarded") && !name.contains("driver"));
+        let sum = of_ports.map(|(_, value)| value.parse::<u64>()).sum::<Result<u64, _>>()?;
+        Ok(sum > 0 && sum == forwarded(&network)?)
+    })?;
     assert!(get(&network, "/health")?.0.contains("200"));
     assert!(get(&network, "/elsewhere")?.0.contains("404"));
     Ok(())
@@ -75,7 +79,7 @@ fn top_shows_rates_and_clear_resets_counters_and_neighbors() -> Result<()> {
 
     crowfly.ask("clear counters")?;
     pings(&network, 5)?;
-    assert_eq!(forwarded(&network)?, 10);
+    wait_until("ten forwarded packets", || Ok(forwarded(&network)? == 10))?;
 
     assert!(refusal(&mut crowfly.command("clear neighbor 10.0.0.99"))?.contains("10.0.0.99"));
     for (times, name) in [(1, "10.255.0.2"), (2, "10.0.0.2")] {
