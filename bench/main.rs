@@ -19,6 +19,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("forwarding", forwarding::run),
     ("lookup", memory::lookup::run),
     ("pipeline", memory::pipeline::run),
+    ("vlans", memory::vlans::run),
     ("publish", memory::publish::run),
     ("queues", queues::run),
     ("spf", spf::run),

@@ -29,8 +29,10 @@ static __always_inline bool takes_detour(const struct ingress *in, const struct 
 	__u32 generation = *(volatile __u32 *)&in->shared->detour_generation;
 	barrier();
 	__u64 bank = within(generation, 2);
-	__u64 classes = packet->is_ipv6 ? in->ipv6->detour_classes[bank][kind] : in->port->detour_classes[bank][kind];
+	__u64 classes = in->shared->used_classes[bank][packet->is_ipv6];
 
+	if (classes)
+		classes = in->shared->detour_classes[within(in->arrival.interface, INTERFACES)][bank][packet->is_ipv6][kind];
 	if (!classes)
 		return false;
 	classes &= classes_of(bank, packet, DESTINATION);
@@ -59,7 +61,7 @@ static __always_inline bool hides_transport_header(const struct packet *packet)
 	return next == HOP_BY_HOP || next == ROUTING || next == DESTINATION_OPTIONS;
 }
 
-/* Why the kernel must have this transit packet, or OUTCOME_FORWARDED if it need not. A packet filter belongs here. */
+/* Why the kernel must have this transit packet, or OUTCOME_FORWARDED if it need not. */
 static __always_inline enum outcome admit(const struct ingress *in, const struct packet *packet)
 {
 	const struct port_state *port = in->port;

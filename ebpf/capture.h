@@ -21,7 +21,7 @@ static __always_inline bool packet_matches(const struct capture_filter *filter, 
 {
 	struct ports ports;
 
-	if (payload_of(packet) > packet->end || packet->ethernet->type != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
+	if (payload_of(packet) > packet->end || ((const __be16 *)packet->ip)[-1] != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
 		return false;
 	if (filter->version && !is_in_network(filter, packet, SOURCE) && !is_in_network(filter, packet, DESTINATION))
 		return false;
@@ -30,15 +30,15 @@ static __always_inline bool packet_matches(const struct capture_filter *filter, 
 	if (filter->port == ANY)
 		return true;
 	if (!has_ports(packet) || (!packet->is_ipv6 && packet->ip->fragment & FRAGMENT_OFFSET) ||
-	    bpf_xdp_load_bytes(packet->ctx, ETHERNET + header_length(packet), &ports, sizeof(ports)))
+	    bpf_xdp_load_bytes(packet->ctx, packet->link_bytes + header_length(packet), &ports, sizeof(ports)))
 		return false;
 	return bpf_ntohs(ports.source) == filter->port || bpf_ntohs(ports.destination) == filter->port;
 }
 
 /* The same rule as `Filter::matches` in src/dataplane/capture_filter.rs. */
-static __always_inline bool filter_matches(const struct capture_filter *filter, struct xdp_md *ctx)
+static __always_inline bool filter_matches(const struct capture_filter *filter, struct xdp_md *ctx, __u32 tag_bytes)
 {
-	const struct packet as_ipv4 = packet_in(ctx, false), as_ipv6 = packet_in(ctx, true);
+	const struct packet as_ipv4 = packet_in(ctx, tag_bytes, false), as_ipv6 = packet_in(ctx, tag_bytes, true);
 
 	if (!filter->version && filter->protocol == ANY && filter->port == ANY)
 		return true;
@@ -46,12 +46,16 @@ static __always_inline bool filter_matches(const struct capture_filter *filter, 
 }
 
 /* Not static, so that the verifier walks it once and not for every outcome. */
-__noinline int capture(struct xdp_md *ctx, __u32 slot, __u32 outcome, __u32 fate)
+__noinline int capture(struct xdp_md *ctx, __u32 arrival_word, __u32 outcome, __u32 fate)
 {
+	const union arrival arrival = { .word = arrival_word };
 	struct shared *shared = element(&shared_map, 0);
 
-	if (!shared || !(shared->captured_fates >> fate & 1) || !(shared->filter.slots >> slot & 1) ||
-	    !filter_matches(&shared->filter, ctx))
+	if (!shared || !(shared->captured_fates >> fate & 1) || !(shared->filter.slots >> own_slot & 1))
+		return 0;
+	if (shared->filter.interface != ANY && shared->filter.interface != arrival.interface)
+		return 0;
+	if (!filter_matches(&shared->filter, ctx, arrival.tag_bytes))
 		return 0;
 
 	struct capture_record *record = bpf_ringbuf_reserve(&captures, sizeof(*record), 0);
@@ -62,7 +66,7 @@ __noinline int capture(struct xdp_md *ctx, __u32 slot, __u32 outcome, __u32 fate
 	__u64 length = bpf_xdp_get_buff_len(ctx);
 	record->time = bpf_ktime_get_ns();
 	record->length = length;
-	record->slot = slot;
+	record->interface = arrival.interface;
 	record->outcome = outcome;
 	length = within(length - 1, 1 << 20);
 	if (length >= SNAP_LENGTH)

@@ -63,6 +63,14 @@ static __always_inline bool is_ipv6_transit(const struct ingress *in, const stru
 	       !holds(&in->shared->ipv6_locals, key_of(packet, DESTINATION));
 }
 
+/* The addresses that found no room in the set. There can be thousands, one or two for each VLAN. */
+ARRAY(more_locals, BPF_MAP_TYPE_HASH, 1);
+
+static __always_inline bool is_local_source(const struct shared *shared, __be32 source)
+{
+	return holds(&shared->locals, source) || (shared->has_more_locals && element(&more_locals, source));
+}
+
 static __always_inline int classify(const struct ingress *in, const struct packet *packet, bool is_ours)
 {
 	bool is_ospf = protocol_of(packet) == OSPF && !is_fragment(packet) &&
@@ -80,7 +88,7 @@ static __always_inline int classify(const struct ingress *in, const struct packe
 			return GO_ON;
 		/* A transit address can share its key with a local one, and a worker would forward it without `admit`. */
 		is_ospf = is_ospf && is_special(packet->ip6->destination);
-	} else if (holds(&in->shared->locals, packet->ip->source)) {
+	} else if (is_local_source(in->shared, packet->ip->source)) {
 		/* The kernel knows what to make of a packet from one of its own addresses, or from none. */
 		return to_kernel(in, packet, OUTCOME_LOCAL);
 	} else if (!holds(&in->shared->locals, packet->ip->destination)) {

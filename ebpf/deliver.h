@@ -2,6 +2,7 @@
 #pragma once
 
 #include "capture.h"
+#include "link.h"
 
 /* OSPF from a known neighbor goes round a worker that is this far behind. */
 #define OSPF_PATIENCE 256
@@ -21,9 +22,9 @@ static __always_inline bool holds(const struct set *set, __u32 key)
 
 static __always_inline void count(const struct ingress *in, const struct packet *packet, enum outcome outcome, enum fate fate)
 {
-	in->counts->slots[in->slot].outcomes[outcome]++;
+	in->counts->outcomes[outcome]++;
 	if (in->shared->captured_fates)
-		capture(packet->ctx, in->slot, outcome, fate);
+		capture(packet->ctx, in->arrival.word, outcome, fate);
 }
 
 static __always_inline int to_kernel(const struct ingress *in, const struct packet *packet, enum outcome reason)
@@ -47,7 +48,7 @@ static __always_inline int to_worker(const struct ingress *in, const struct pack
 
 	if (!backlog || !element(&sockets, queue))
 		return to_kernel(in, packet, OUTCOME_NO_SOCKET);
-	if (bpf_xdp_get_buff_len(packet->ctx) > in->port->longest)
+	if (bpf_xdp_get_buff_len(packet->ctx) + (in->stripped ? TAG : 0) > in->port->longest)
 		return to_kernel(in, packet, OUTCOME_OVERSIZE);
 
 	__s32 most = in->port->most_backlog, waiting = backlog->offered - backlog->_drained_copy;
@@ -62,17 +63,25 @@ static __always_inline int to_worker(const struct ingress *in, const struct pack
 		count(in, packet, OUTCOME_OVERLOAD, FATE_DROPPED);
 		return XDP_DROP;
 	}
+	if (bpf_redirect_map(&sockets, queue, XDP_PASS) != XDP_REDIRECT)
+		return to_kernel(in, packet, OUTCOME_NO_SOCKET);
+	if (in->stripped) {
+		/* A worker sees only the frame. */
+		const struct macs macs = *(const struct macs *)packet->ethernet;
+
+		if (!set_link_header(packet->ctx, 0, &macs, in->stripped, TAG))
+			return to_kernel(in, packet, OUTCOME_VLAN);
+	}
 	backlog->offered++;
-	if (bpf_redirect_map(&sockets, queue, XDP_PASS) == XDP_REDIRECT)
-		return XDP_REDIRECT;
-	return to_kernel(in, packet, OUTCOME_NO_SOCKET);
+	return XDP_REDIRECT;
 }
 
-/* Whether the egress sends a packet of this length, if it is redirected to it from this port and this CPU. */
+/* Whether the egress sends a frame of this length, if it is redirected to it from this port and this CPU. */
 static __always_inline bool takes_redirect(const struct port_state *ingress, const struct port_state *egress,
-					   __u32 total, bool is_in_one_buffer)
+					   __u32 length, bool is_in_one_buffer)
 {
-	if (total > egress->mtu)
+	/* The kernel allows for one tag (`xdp_ok_fwd_dev`). */
+	if (length > egress->mtu + ETHERNET + TAG)
 		return false;
 	/* In generic mode it leaves as a socket buffer, which every driver takes. */
 	if (ingress->generic && is_in_one_buffer)
@@ -83,10 +92,14 @@ static __always_inline bool takes_redirect(const struct port_state *ingress, con
 }
 
 /* Comes before the rewrite, so that a capture shows the frame as it arrived. */
-static __always_inline void count_redirect(const struct ingress *in, const struct packet *packet, __u64 egress)
+static __always_inline void count_redirect(const struct ingress *in, const struct packet *packet, __u32 egress)
 {
+	struct counts *out = counts_of(egress);
+	struct count_page *first = in->port->generic ? element(&counts, 0) : 0;
+
 	count(in, packet, OUTCOME_FORWARDED, FATE_FORWARDED);
-	in->counts->slots[egress].transmitted++;
-	if (in->port->generic)
-		in->counts->_last_generic = in->slot;
+	if (out)
+		out->transmitted++;
+	if (first)
+		first->_last_generic = own_slot;
 }

@@ -45,11 +45,11 @@ static __always_inline bool is_here(const struct net_device *device)
 
 static __always_inline void refused(int ingress, int egress, __u32 packets)
 {
-	struct program_counts *all = element(&counts, 0);
+	struct count_page *all = element(&counts, 0);
 
 	if (all && ingress >= 0 && egress >= 0) {
-		all->slots[within(ingress, SLOTS)].refused_in += packets;
-		all->slots[within(egress, SLOTS)].refused_out += packets;
+		all->interfaces[within(ingress, SLOTS)].refused_in += packets;
+		all->interfaces[within(egress, SLOTS)].refused_out += packets;
 	}
 }
 
@@ -82,7 +82,7 @@ SEC("tp_btf/xdp_exception")
 int crowfly_generic(__u64 *arguments)
 {
 	const struct net_device *egress = (void *)arguments[0];
-	const struct program_counts *all = element(&counts, 0);
+	const struct count_page *all = element(&counts, 0);
 	__u32 action = arguments[2];
 
 	if (all && action == XDP_TX && is_here(egress))

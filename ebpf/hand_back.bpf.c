@@ -1,6 +1,6 @@
 /*
  * On the TAP device through which workers give packets to the kernel: makes each arrive on the port
- * that it came in by, so that ICMP sources, rp_filter and firewall rules see the real interface.
+ * that it came in by, with its tags, so that ICMP sources, rp_filter and firewall rules see the real interface.
  */
 
 #include "shared.h"
@@ -13,14 +13,15 @@ int crowfly_back(struct __sk_buff *skb)
 	struct shared *shared = element(&shared_map, 0);
 	__u8 slot;
 
-	/* The worker put the port's slot where the destination address was. */
-	if (!shared || bpf_skb_load_bytes(skb, 5, &slot, 1))
+	/* The worker has put the port's slot after the frame. Should that byte stay, it passes for padding. */
+	if (!shared || bpf_skb_load_bytes(skb, skb->len - 1, &slot, 1))
 		return TC_ACT_SHOT;
+	bpf_skb_change_tail(skb, skb->len - 1, 0);
 
 	const struct port_state *port = &shared->ports[within(slot, SLOTS)];
 	__u64 mac = port->mac;
 
-	if (bpf_skb_store_bytes(skb, 0, &mac, 6, 0) || (port->generic && bpf_skb_store_bytes(skb, 6, &mac, 6, 0)))
+	if (port->generic && bpf_skb_store_bytes(skb, 6, &mac, 6, 0))
 		return TC_ACT_SHOT;
 	return bpf_redirect(port->ifindex, BPF_F_INGRESS);
 }

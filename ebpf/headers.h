@@ -18,6 +18,9 @@ struct ethernet {
 	__be16 type;
 };
 
+/* A VLAN tag comes before the EtherType. */
+#define TAG 4
+
 /* Without its options. */
 struct ipv4 {
 	__u8 version_and_length;
@@ -82,7 +85,7 @@ struct ospf {
 };
 
 /*
- * What the stages know of a frame. `packet_in` sets `ip`, and is where a tag would be skipped.
+ * What the stages know of a frame.
  *
  * `is_ipv6` is a constant wherever the stages are inlined, so each family gets code of its own from one source.
  */
@@ -95,29 +98,54 @@ struct packet {
 	};
 	/* Of the first buffer. */
 	void *end;
+	/* Where the IP header starts: after the Ethernet header and the tags. */
+	__u32 link_bytes;
 	bool is_ipv6;
 };
 
-/* The port that a frame came in by. */
+/* How a frame has come in, as one word that a function can take and return. */
+union arrival {
+	struct {
+		/* The port's slot if it is for no interface. */
+		__u16 interface;
+		/* Of the tags that are in the frame. */
+		__u8 tag_bytes;
+		/* That of its inner tag. */
+		__u8 tag_priority;
+	};
+	__u32 word;
+};
+
+/* The port and the interface that a frame came in by. */
 struct ingress {
 	struct shared *shared;
-	struct program_counts *counts;
+	struct counts *counts;
 	const struct port_state *port;
-	const struct ipv6_port_state *ipv6;
-	__u32 slot;
+	const struct interface *interface;
+	union arrival arrival;
+	/* The tag that the NIC has taken out of the frame, or zero. */
+	__u32 stripped;
 };
+
+/* That of the port that the program is loaded for. Set before loading. */
+const volatile __u32 own_slot = 0;
 
 enum side { SOURCE, DESTINATION };
 
 #define ETHERNET sizeof(struct ethernet)
+#define MAC_MASK ((1ull << LOWER_SHIFT) - 1)
 /* Whether the first buffer holds all that `header` points to. */
 #define HOLDS(packet, header) ((void *)((header) + 1) <= (packet)->end)
 
-static __always_inline struct packet packet_in(struct xdp_md *ctx, bool is_ipv6)
+static __always_inline struct packet packet_in(struct xdp_md *ctx, __u32 tag_bytes, bool is_ipv6)
 {
-	struct ethernet *ethernet = (void *)(long)ctx->data;
+	void *data = (void *)(long)ctx->data;
+	__u32 link_bytes = ETHERNET + within(tag_bytes, 2 * MOST_TAG_BYTES);
+	void *ip = data + link_bytes;
 
-	return (struct packet){ ctx, ethernet, { (void *)(ethernet + 1) }, (void *)(long)ctx->data_end, is_ipv6 };
+	/* Worked out a second time, it would be another pointer to the verifier, and unchecked. */
+	barrier_var(ip);
+	return (struct packet){ ctx, data, { ip }, (void *)(long)ctx->data_end, link_bytes, is_ipv6 };
 }
 
 /* Without options or extension headers. */
@@ -161,7 +189,7 @@ static __always_inline __u32 key_of(const struct packet *packet, enum side side)
 /* A MAC address as a number, whose lowest byte is its first. The two bytes after it must be in the frame too. */
 static __always_inline __u64 mac_at(const __u8 *address)
 {
-	return *(const __u64 *)address & 0xffffffffffffull;
+	return *(const __u64 *)address & MAC_MASK;
 }
 
 static __always_inline bool is_to_group(const struct ethernet *ethernet)

@@ -1,33 +1,8 @@
 /* Finding a packet's next hop, and checking its source. See src/forward/lookup.rs. */
 #pragma once
 
-#include "headers.h"
+#include "flow.h"
 #include "table.h"
-
-static __always_inline __u64 mix(__u64 value)
-{
-	value *= 0x9e3779b97f4a7c15ull;
-	return value ^ value >> 32;
-}
-
-/* The same choice as `bucket` and `ipv6_bucket` in src/forward/flow.rs, for all but ICMP errors. */
-static __always_inline __u64 flow_bucket(__u64 seed, const struct packet *packet)
-{
-	const struct ports *ports = payload_of(packet);
-	const __u64 *addresses = (const void *)address_of(packet, SOURCE);
-	__u64 both = 0, protocol = protocol_of(packet);
-
-	if (has_ports(packet) && !is_fragment(packet) && total_length(packet) >= fixed_length(packet) + sizeof(*ports) &&
-	    HOLDS(packet, ports))
-		both = *(const __u32 *)ports;
-	if (!packet->is_ipv6)
-		return mix(mix(mix(addresses[0] ^ seed) ^ (both << 8 | protocol))) >> 56;
-
-	__u64 label = bpf_ntohl(packet->ip6->version_class_and_label) & FLOW_LABEL;
-	for (int word = 0; word < 4; word++)
-		seed = mix(seed ^ addresses[word]);
-	return mix(mix(seed ^ (both << 32 | label << 8 | protocol))) >> 56;
-}
 
 static __always_inline bool is_icmp_error(const struct packet *packet)
 {
@@ -53,7 +28,7 @@ static __always_inline bool choose_entry(struct table *table, __u64 bank, const 
 	if (!found)
 		return false;
 	copy_entry(entry, found);
-	if (entry->action == ACTION_SPREAD) {
+	if (entry->limit == ACTION_SPREAD) {
 		const struct spread *spread = spread_of(bank, entry);
 		/* An ICMP error follows the flow that it quotes, which a worker works out. */
 		if (!spread || is_icmp_error(packet))
@@ -61,24 +36,30 @@ static __always_inline bool choose_entry(struct table *table, __u64 bank, const 
 
 		__u64 bucket = within(flow_bucket(table->seed, packet), FLOW_BUCKETS);
 		copy_entry(entry, &spread->members[within(spread->buckets[bucket], MEMBERS)]);
-	} else if (entry->action == ACTION_STALE) {
+	} else if (entry->limit == ACTION_STALE) {
 		table->used[within(leaf, GROUPS)] = 1;
-		entry->action = ACTION_FORWARD;
+		entry->limit = LEAST_LIMIT;
 	}
 	return true;
 }
 
-static __always_inline bool passes_rp_filter(const struct table *table, __u64 bank, __u64 wanted, const struct packet *packet)
+static __always_inline bool passes_rp_filter(const struct table *table, __u64 bank, const struct ingress *in,
+					     const struct packet *packet)
 {
-	if (!wanted)
+	__u32 check = in->interface->source_checks[packet->is_ipv6], number = in->arrival.interface;
+	if (check == SOURCE_CHECK_OFF)
 		return true;
 
 	__s64 leaf = leaf_of(table, bank, packet, SOURCE);
-	if (leaf < 0)
+	const struct sources *sources = leaf < 0 ? 0 : sources_at(bank, leaf);
+	if (!sources)
 		return false;
-
-	const __u64 *sources = sources_at(bank, leaf);
-	return sources && *sources & wanted;
+	if (check == SOURCE_CHECK_LOOSE || number < SLOTS)
+		return sources->ports >> (check == SOURCE_CHECK_LOOSE ? NO_PORT : number) & 1;
+	for (int place = 0; place < LISTED_SOURCES; place++)
+		if (sources->stacked[place] == number)
+			return true;
+	return false;
 }
 
 enum reading { FOUND, NOT_FOUND, TORN };
@@ -94,7 +75,7 @@ static __always_inline enum reading read_table(struct table *table, const struct
 	barrier();
 	__u64 bank = within(generation, 2);
 	bool found = choose_entry(table, bank, packet, entry) &&
-		     passes_rp_filter(table, bank, packet->is_ipv6 ? in->ipv6->wanted_source : in->port->wanted_source, packet);
+		     passes_rp_filter(table, bank, in, packet);
 	barrier();
 	if (generation != *(volatile __u64 *)&table->generation)
 		return TORN;
@@ -102,12 +83,8 @@ static __always_inline enum reading read_table(struct table *table, const struct
 }
 
 /* Fills in `entry`, which is aligned as a word. Returns false if a worker must decide. */
-static __always_inline bool look_up(const struct ingress *in, const struct packet *packet, struct entry *entry)
+static __always_inline bool look_up(struct table *table, const struct ingress *in, const struct packet *packet, struct entry *entry)
 {
-	struct table *table = element(&table_map, 0);
-	if (!table)
-		return false;
-
 	enum reading reading = read_table(table, in, packet, entry);
 	if (reading == TORN)
 		reading = read_table(table, in, packet, entry);

@@ -44,7 +44,7 @@ static __always_inline bool is_unfinished(const struct port_state *port, const s
 {
 	const struct udp *udp = payload_of(packet);
 	__u32 total = total_length(packet), header = header_length(packet), protocol = protocol_of(packet);
-	__u32 start = ETHERNET + header, length = total - header;
+	__u32 start = packet->link_bytes + header, length = total - header;
 	struct sctp sctp;
 
 	if (is_fragment(packet) || total < header + sizeof(*udp))

@@ -3,19 +3,14 @@
 
 #include "checksum.h"
 
-/* Both MAC addresses, as words. */
-struct macs {
-	__u32 words[3];
-};
-
-static __always_inline void rewrite(const struct port_state *port, const struct packet *packet, const struct entry *entry)
+/* All but the Ethernet header, which `set_link_header` writes. */
+static __always_inline void rewrite(const struct port_state *port, const struct packet *packet)
 {
 	struct ipv4 *ip = packet->ip;
 	__u32 unfinished = port->offloads ? unfinished_checksum(packet) : 0;
 
 	if (unfinished)
-		finish_checksum(packet->ctx, ETHERNET + fixed_length(packet), unfinished, total_length(packet) - fixed_length(packet));
-	*(struct macs *)packet->ethernet = *(const struct macs *)entry->macs;
+		finish_checksum(packet->ctx, packet->link_bytes + fixed_length(packet), unfinished, total_length(packet) - fixed_length(packet));
 	if (packet->is_ipv6) {
 		packet->ip6->hop_limit--;
 		return;

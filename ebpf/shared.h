@@ -19,7 +19,8 @@
 	} name SEC(".maps")
 
 ARRAY(shared_map, BPF_MAP_TYPE_ARRAY, sizeof(struct shared));
-ARRAY(counts, BPF_MAP_TYPE_PERCPU_ARRAY, sizeof(struct program_counts));
+/* The first page, which has the ports' own interfaces. */
+ARRAY(counts, BPF_MAP_TYPE_PERCPU_ARRAY, sizeof(struct count_page));
 
 static __always_inline void *element(void *map, __u32 key)
 {

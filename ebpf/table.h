@@ -118,9 +118,9 @@ static __always_inline const struct spread *spread_of(__u64 bank, const struct e
 	return index < SPREADS ? in_bank(bank, SPREADS_AT, index, SPREAD_BYTES) : 0;
 }
 
-static __always_inline const __u64 *sources_at(__u64 bank, __u64 leaf)
+static __always_inline const struct sources *sources_at(__u64 bank, __u64 leaf)
 {
-	return in_bank(bank, SOURCES_AT, leaf, sizeof(__u64));
+	return in_bank(bank, SOURCES_AT, leaf, sizeof(struct sources));
 }
 
 /* By words. The compiler would copy it by bytes, as it does not know how it is aligned. */

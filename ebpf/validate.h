@@ -24,7 +24,7 @@ static __always_inline bool is_plain(const struct port_state *port, const struct
 	const struct ipv6 *ip6 = packet->ip6;
 	__u32 total = total_length(packet);
 
-	if (total < sizeof(*ip) || total + ETHERNET > length || length > port->mtu + ETHERNET)
+	if (total < sizeof(*ip) || total + packet->link_bytes > length || length > port->mtu + packet->link_bytes)
 		return false;
 	if (port->offloads && total > LONGEST_TO_FINISH)
 		return false;

@@ -8,6 +8,9 @@ pub mod publish;
 #[expect(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/fib/rig.rs"]
 mod rig;
+#[path = "../../tests/fib/trunk.rs"]
+mod trunk;
+pub mod vlans;
 
 use crowfly::internals::dataplane::umem::prefer_huge_pages;
 use crowfly::internals::fib::Compiler;

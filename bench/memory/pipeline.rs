@@ -4,12 +4,14 @@
 //! which stands in for the NIC; the count of instructions does not.
 
 use super::rig::{self, GATEWAYS, Table, gateway, via};
+use super::trunk::{Cabling, MAC};
 use super::{compiled, internet, on_cpu, pinned};
 use crate::report::{Bound, Report};
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
 use crowfly::internals::fib::{Compiler, Fib};
-use crowfly::internals::forward::{BATCH, Ingress, Outcome, Pipeline, Verdict};
+use crowfly::internals::forward::interfaces::Interfaces;
+use crowfly::internals::forward::{BATCH, Outcome, Pipeline, ROOM, Tables, Verdict};
 use crowfly::internals::net::{Path, Route, Target, TopologyId, checksum};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -17,55 +19,83 @@ use std::time::{Duration, Instant};
 
 /// The argument with which the benchmark runs itself.
 pub const UNDER_CALLGRIND: &str = "--under-callgrind";
-const PACKETS: usize = 1 << 21;
+pub const PACKETS: usize = 1 << 21;
 const COUNTED: usize = 1 << 16;
 const FRAMES: usize = 256;
 /// Many short runs, because the speed of a shared cache drifts within seconds.
-const ROUNDS: usize = 41;
-const RUN: Duration = Duration::from_millis(100);
+pub const ROUNDS: usize = 41;
+pub const RUN: Duration = Duration::from_millis(100);
 const CHANGES_PER_SECOND: u32 = 10_000;
 
-/// What differs from packet to packet: the type of service, the checksum and the destination.
-type Packet = (u8, [u8; 2], [u8; 4]);
+/// What differs from packet to packet.
+#[derive(Clone, Copy)]
+pub struct Packet {
+    tos: u8,
+    checksum: [u8; 2],
+    destination: [u8; 4],
+}
 
-fn header((tos, [high, low], [a, b, c, d]): Packet) -> [u8; 20] {
-    [0x45, tos, 0, 46, 0, 0, 0, 0, 64, 17, high, low, 198, 51, 100, 1, a, b, c, d]
+impl Packet {
+    pub fn header(self) -> [u8; 20] {
+        let Self { tos, checksum: [high, low], destination: [a, b, c, d], .. } = self;
+        [0x45, tos, 0, 46, 0, 0, 0, 0, 255, 17, high, low, 198, 51, 100, 1, a, b, c, d]
+    }
 }
 
 /// With the DSCP values 0 to 4.
-fn packets(table: &Table, count: usize) -> Vec<Packet> {
+pub fn packets(table: &Table, count: usize) -> Vec<Packet> {
     let mut random = fastrand::Rng::with_seed(2);
     let packet = |_| {
         let (tos, destination) =
             (random.u8(..5) << 2, rig::address_in(table[random.usize(..table.len())].0, &mut random).to_be_bytes());
-        (tos, checksum::of(&header((tos, [0; 2], destination))).to_be_bytes(), destination)
+        let packet = Packet { tos, checksum: [0; 2], destination };
+        Packet { checksum: checksum::of(&packet.header()).to_be_bytes(), ..packet }
     };
     (0..count).map(packet).collect()
 }
 
 #[inline(never)]
-fn counted_batch<'a>(pipeline: &'a mut Pipeline, fib: &ArcSwap<Fib>, frames: &mut [&mut [u8]]) -> &'a [Verdict] {
-    pipeline.run(&fib.load(), Ingress::default(), frames)
+fn counted_batch<'a>(
+    pipeline: &'a mut Pipeline,
+    fib: &ArcSwap<Fib>,
+    interfaces: &Interfaces,
+    frames: &mut [&mut [u8]],
+) -> &'a [Verdict] {
+    pipeline.run(&Tables { fib: &fib.load(), interfaces, slot: 0, is_virtual: false }, frames).1
 }
 
-/// Runs all of `packets` at least once, and returns Mpps.
-fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
+/// Runs all of `packets` at least once, and returns Mpps. `write` puts one into a frame, from its EtherType or its tag on.
+pub fn forward_by<P>(
+    fib: &ArcSwap<Fib>,
+    interfaces: &Interfaces,
+    packets: &[P],
+    time: Duration,
+    write: impl Fn(&P, &mut [u8]),
+) -> f64 {
     let mut memory = vec![0; FRAMES * 2048];
-    let first = memory.as_ptr().align_offset(64);
-    let mut frames: Vec<&mut [u8]> = memory.chunks_mut(2048).map(|frame| &mut frame[first..][..60]).collect();
-    frames.iter_mut().for_each(|frame| frame[12] = 8);
+    let first = memory.as_ptr().align_offset(64) + 64 - ROOM;
+    let mut frames: Vec<&mut [u8]> = memory.chunks_mut(2048).map(|frame| &mut frame[first..][..ROOM + 64]).collect();
+    frames.iter_mut().for_each(|frame| frame[ROOM..][..13].copy_from_slice(&[&MAC.0[..], &MAC.0, &[8]].concat()));
     let (mut pipeline, started, mut forwarded, mut offered) = (Pipeline::default(), Instant::now(), 0, 0);
     while offered == 0 || started.elapsed() < time {
         for (number, batch) in packets.chunks(BATCH).enumerate() {
             let frames = &mut frames[number * BATCH % FRAMES..][..BATCH];
-            frames.iter_mut().zip(batch).for_each(|(frame, packet)| frame[14..34].copy_from_slice(&header(*packet)));
-            forwarded +=
-                counted_batch(&mut pipeline, fib, frames).iter().filter(|it| it.outcome == Outcome::Forwarded).count();
+            frames.iter_mut().zip(batch).for_each(|(frame, packet)| write(packet, &mut frame[ROOM + 12..]));
+            let verdicts = counted_batch(&mut pipeline, fib, interfaces, frames);
+            forwarded += verdicts.iter().filter(|it| it.outcome == Outcome::Forwarded).count();
         }
         offered += packets.len();
     }
     assert!(forwarded * 1000 > offered * 999, "only {forwarded} of {offered} packets were forwarded");
     forwarded as f64 / started.elapsed().as_secs_f64() / 1e6
+}
+
+pub fn write_untagged(packet: &Packet, frame: &mut [u8]) {
+    frame[2..22].copy_from_slice(&packet.header());
+}
+
+fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
+    forward_by(fib, &Cabling::plain().table(), packets, time, write_untagged)
 }
 
 pub fn run_counted() -> Result<()> {

@@ -38,7 +38,7 @@ fn with_externals(config: &Config, count: u32) -> Arc<Config> {
         prefix: Prefix(Ipv4Net::new_assert(((20 << 24) + (block << 8)).into(), 24).into()),
         ..config.static_routes[0].clone()
     };
-    Arc::new(Config { static_routes: (0..count).map(route).collect(), ..config.clone() })
+    Arc::new(config.with_static_routes((0..count).map(route).collect()))
 }
 
 fn measure(report: &mut Report, count: u32) -> Result<()> {

@@ -18,6 +18,9 @@ put() {
 
 install -D -s "$binary" "$root/usr/bin/crowfly"
 put lib/systemd/system/crowfly.service <crowfly.service
+# crowfly@red serves the VRF or table `red`, with /etc/crowfly/red.yaml.
+sed -e 's/crowfly\.yaml/%i.yaml/' -e 's/^Description=.*/& for %i/' -e 's/^ExecReload=.*/& --vrf %i/' crowfly.service |
+    put lib/systemd/system/crowfly@.service
 "$binary" manual >"$work/manual"
 gzip -9n <"$work/manual" | put usr/share/man/man8/crowfly.8.gz
 for pair in bash:bash-completion/completions/crowfly zsh:zsh/vendor-completions/_crowfly \

@@ -3,6 +3,7 @@
 use super::client::{Socket, next_item};
 use super::pcapng::Writer;
 use crate::forward::ETHERNET;
+use crate::forward::headers::past_tags;
 use crate::status::printable;
 use crate::status::request::{Copies, PacketCopy, Request, Selection};
 use anyhow::{Context, Result};
@@ -34,13 +35,13 @@ fn open(path: Option<&Path>) -> Result<Box<dyn Write>> {
 
 fn line(packet: &PacketCopy) -> String {
     let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + Duration::from_nanos(packet.time));
-    let what = match (packet.frame.get(12..ETHERNET), packet.frame.get(ETHERNET..).and_then(<[u8]>::first_chunk::<20>))
-    {
+    let frame = past_tags(&packet.frame);
+    let what = match (frame.get(12..ETHERNET), frame.get(ETHERNET..).and_then(<[u8]>::first_chunk::<20>)) {
         (Some([8, 0]), Some(header)) => {
             let [source, destination] = [3, 4].map(|word| Ipv4Addr::from(header.as_chunks::<4>().0[word]));
             format!("{source} > {destination} protocol {} ttl {}", header[9], header[8])
         }
-        (Some([0x86, 0xdd]), _) if let Some(header) = packet.frame.get(ETHERNET..ETHERNET + 40) => {
+        (Some([0x86, 0xdd]), _) if let Some(header) = frame.get(ETHERNET..ETHERNET + 40) => {
             let [source, destination] = [8, 24].map(|at| crate::net::Family::Ipv6.address(&header[at..]));
             format!("{source} > {destination} protocol {} ttl {}", header[6], header[7])
         }

@@ -1,7 +1,9 @@
 //! Asking the running router, and printing a long answer as it comes.
 
 use super::output::print;
+use crate::config::KernelTable;
 use crate::host::files;
+use crate::host::table::{self, Table};
 use crate::status::request::{Reply, Request};
 use crate::status::{Pages, Row};
 use anyhow::{Context, Result, anyhow, bail};
@@ -22,21 +24,28 @@ pub struct Socket {
     /// The router's control socket [default: the one of this network namespace, in /run/crowfly]
     #[arg(long, value_name = "PATH", global = true)]
     socket: Option<PathBuf>,
+    /// Talk to the router whose `kernel.table` is this VRF or table
+    #[arg(long, visible_alias = "table", value_name = "NAME", global = true, conflicts_with = "socket")]
+    vrf: Option<KernelTable>,
 }
 
 impl Socket {
-    pub fn path(&self) -> PathBuf {
-        self.socket.clone().unwrap_or_else(files::default_socket)
+    pub fn path(&self) -> Result<PathBuf> {
+        Ok(match (&self.socket, &self.vrf) {
+            (Some(path), _) => path.clone(),
+            (_, Some(name)) => files::default_socket(&Table::find(name)?),
+            _ => files::default_socket(table::served()),
+        })
     }
 
     pub fn send(&self, request: &Request) -> Result<BufReader<UnixStream>> {
-        let path = self.path();
+        let path = self.path()?;
         let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
             ErrorKind::PermissionDenied => {
                 anyhow!("cannot open {}: run as root, or as the router's user", path.display())
             }
             _ => anyhow!(
-                "no router answers at {} ({error}): start one with `crowfly run`, or give its --socket",
+                "no router answers at {} ({error}): start one with `crowfly run`, or give its --vrf or --socket",
                 path.display()
             ),
         })?;

@@ -2,7 +2,6 @@
 
 use super::output::print;
 use crate::config::{Selector, yaml};
-use crate::daemon::plan;
 use crate::host::links::Interfaces;
 use crate::host::settings::Sysctl;
 use crate::net::{Family, Link, LinkKind, Links};
@@ -61,11 +60,10 @@ fn entry(link: &Link, all: &Interfaces, passive: bool) -> Option<String> {
         _ => "",
     };
     let passive = if passive && link.kind != LinkKind::Loopback { ", passive: true" } else { "" };
-    let port = plan::obstacle(link, all).map(|obstacle| format!("    port: false  # {obstacle}\n")).unwrap_or_default();
     let sections = [("ospf", &ipv4), ("ospf3", &ipv6)].into_iter().filter(|(_, addresses)| !addresses.is_empty());
     let sections =
         String::from_iter(sections.map(|(section, _)| format!("    {section}: {{area: 0{network}{passive}}}\n")));
-    Some(format!("  {key}:  # {addresses}\n{port}{sections}"))
+    Some(format!("  {key}:  # {addresses}\n{sections}"))
 }
 
 fn text(all: &Interfaces, passive: bool) -> Result<String> {

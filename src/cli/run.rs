@@ -1,6 +1,5 @@
 //! `crowfly run`.
 
-use super::client::Socket;
 use crate::config::DEFAULT_CONFIG;
 use crate::daemon::{self, Options, logging};
 use std::path::PathBuf;
@@ -11,8 +10,9 @@ pub struct Args {
     /// The configuration file
     #[arg(long, short, value_name = "FILE", default_value = DEFAULT_CONFIG)]
     config: PathBuf,
-    #[command(flatten)]
-    socket: Socket,
+    /// The control socket [default: the one of this network namespace and `kernel.table`, in /run/crowfly]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
     /// Where the state for the next start is kept
     #[arg(long, value_name = "FOLDER", default_value = "/var/lib/crowfly")]
     state_dir: PathBuf,
@@ -28,7 +28,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     logging::start(args.log_format, args.log_level);
     daemon::run(&Options {
         config: args.config.clone(),
-        socket: args.socket.path(),
+        socket: args.socket.clone(),
         state_folder: args.state_dir.clone(),
     })
 }

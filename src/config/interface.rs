@@ -60,6 +60,31 @@ impl Selector {
     }
 }
 
+/// Where the entries stand in `interfaces`, so that thousands of names are not searched for each link.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Places {
+    by_name: std::collections::BTreeMap<String, usize>,
+    others: Vec<usize>,
+}
+
+impl Places {
+    pub fn of(entries: &Ordered<Selector, InterfaceConfig>) -> Self {
+        let mut places = Self::default();
+        for (place, (selector, _)) in entries.iter().enumerate() {
+            match selector {
+                Selector::Name(name) => _ = places.by_name.insert(name.clone(), place),
+                _ => places.others.push(place),
+            }
+        }
+        places
+    }
+
+    /// Those of the entries that may match a link.
+    pub fn candidates(&self, link: &Link) -> impl Iterator<Item = usize> {
+        self.by_name.get(&link.name).into_iter().chain(&self.others).copied()
+    }
+}
+
 impl FromStr for Selector {
     type Err = String;
 

@@ -8,13 +8,15 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case", default)]
 pub struct KernelConfig {
     /// What `ip route` shows as `proto`. FRR's zebra ignores `ospf`, so use a number such as 240 beside it.
     pub protocol: RouteProtocol,
     /// Whether large sets of routes share a next-hop group. By default they do if `protocol` is `ospf`.
     pub next_hop_groups: Option<bool>,
+    /// The table that the router writes to, reads from and forwards by: `main`, a number, or the name of a VRF.
+    pub table: KernelTable,
 }
 
 impl KernelConfig {
@@ -84,5 +86,64 @@ impl JsonSchema for RouteProtocol {
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"type": ["string", "integer"], "pattern": "^(ospf|[0-9]+)$", "minimum": 5, "maximum": 255})
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KernelTable {
+    Number(u32),
+    Vrf(String),
+}
+
+impl KernelTable {
+    pub const MAIN: Self = Self::Number(254);
+    /// For the record of a protocol, and for the topologies.
+    pub const RESERVED: std::ops::RangeInclusive<u32> = 18_800..=18_927;
+}
+
+impl Default for KernelTable {
+    fn default() -> Self {
+        Self::MAIN
+    }
+}
+
+impl FromStr for KernelTable {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_number = text.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit());
+        match (text.parse::<u32>(), text.parse()) {
+            _ if text.eq_ignore_ascii_case("main") => Ok(Self::MAIN),
+            (Ok(0 | 255), _) => Err(format!("table {text} is the kernel's own: choose another")),
+            (Ok(id), _) if Self::RESERVED.contains(&id) => {
+                Err(format!("crowfly keeps tables {:?} for itself: choose another", Self::RESERVED)
+                    .replace("..=", " to "))
+            }
+            (Ok(id), _) => Ok(Self::Number(id)),
+            (_, Ok(super::Selector::Name(name))) if !is_number => Ok(Self::Vrf(name)),
+            _ => Err(format!("{text:?} is not `main`, a number from 1 to {}, or the name of a VRF", u32::MAX)),
+        }
+    }
+}
+
+impl fmt::Display for KernelTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            _ if *self == Self::MAIN => f.write_str("main"),
+            Self::Number(id) => id.fmt(f),
+            Self::Vrf(name) => name.fmt(f),
+        }
+    }
+}
+
+serde_as_text!(KernelTable);
+
+impl JsonSchema for KernelTable {
+    fn schema_name() -> Cow<'static, str> {
+        "KernelTable".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": ["string", "integer"], "minimum": 1, "maximum": u32::MAX})
     }
 }

@@ -20,7 +20,7 @@ pub use interface::{
     BfdConfig, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter,
     Selector,
 };
-pub use kernel::{KernelConfig, RouteProtocol};
+pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
 pub use redistribute::{MetricType, Redistribution};
 pub use routes::{Distances, StaticRoute};
@@ -58,6 +58,8 @@ pub struct Config {
     /// Further OSPF instances, by name. Each takes the keys of `ospf`. One that an `ospf3` section names speaks OSPFv3.
     #[serde(default)]
     pub instances: Ordered<String, OspfConfig>,
+    #[serde(skip)]
+    places: interface::Places,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -82,6 +84,9 @@ impl Config {
         for (selector, interface) in &mut config.interfaces.0 {
             interface.complete(selector, &root.at("interfaces").at(&*selector), secrets)?;
         }
+        config.places = interface::Places::of(&config.interfaces);
+        let has_own_tables = config.kernel.table == KernelTable::MAIN || config.ospf.topologies.0.is_empty();
+        root.at("kernel").at("table").require(has_own_tables, "`ospf.topologies` work only with the main table")?;
         routes::check_statics(&mut config.static_routes, &root.at("static-routes"))?;
         config.distances.check(&root.at("distances"))?;
         config.find_ospf3_instances(&root)?;
@@ -107,6 +112,10 @@ impl Config {
         }
         config.check_references(&root)?;
         Ok(config)
+    }
+
+    pub fn with_static_routes(&self, static_routes: Vec<StaticRoute>) -> Self {
+        Self { static_routes, ..self.clone() }
     }
 
     /// With defaults filled in, secrets masked, and what is unset left out.
@@ -216,13 +225,19 @@ impl Config {
 
     /// The entry that governs `link`: by its name, else by the longest prefix, else by the first pattern.
     pub fn interface(&self, link: &Link) -> Option<(&Selector, &InterfaceConfig)> {
-        let matching = self.interfaces.iter().filter(|(selector, _)| link.vrf.is_none() && selector.matches(link));
-        matching.min_by_key(|(selector, _)| selector.precedence(link))
+        self.selecting(link).filter(|_| link.outside.is_none())
+    }
+
+    fn selecting(&self, link: &Link) -> Option<(&Selector, &InterfaceConfig)> {
+        let entries = self.places.candidates(link).filter_map(|place| self.interfaces.0.get(place));
+        let matching = entries.filter(|(selector, _)| selector.matches(link));
+        matching
+            .min_by_key(|(selector, _)| selector.precedence(link))
+            .map(|(selector, interface)| (selector, interface))
     }
 
     /// Why an interface that an entry selects is left out all the same.
     pub fn leaves_out(&self, link: &Link) -> Option<String> {
-        let vrf = link.vrf.as_ref().filter(|_| self.interfaces.iter().any(|(selector, _)| selector.matches(link)))?;
-        Some(format!("it is left out, as it is in the VRF {vrf} and crowfly routes only in the main table"))
+        link.outside.as_ref().filter(|_| self.selecting(link).is_some()).map(|why| format!("it is left out, as {why}"))
     }
 }

@@ -7,11 +7,11 @@ use crate::dataplane::Context;
 use crate::dataplane::capture::{Capture, Captured, Filter, SNAP_LENGTH, monotonic_time};
 use crate::forward::Fate;
 use crate::host::datagram::Sent;
-use crate::net::IfIndex;
+use crate::net::{IfIndex, Link};
 use crate::status::Host;
 use crate::status::request::{Copies, PacketCopy, Reply, Selection, Verdict};
 use anyhow::{Context as _, Result};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -28,10 +28,13 @@ const FATES: [(Verdict, Fate); 4] = [
 
 pub fn start(control: &Control, selection: Selection, mut stream: UnixStream) {
     let ports = control.router.links.values().filter(|link| control.port_mode(link.index).is_some());
-    let (ports, context) =
-        (ports.map(|link| (link.index, link.name.clone())).collect(), control.installer.context.clone());
+    let entry = |link: &Link| (link.index, link.name.clone());
+    // The kernel shows a frame that it sends on every device that it passes.
+    let routed =
+        ports.clone().filter(|link| control.router.config.interface(link).is_some()).map(|link| link.index).collect();
+    let (ports, context) = (ports.map(entry).collect(), control.installer.context.clone());
     let _ = mailbox::spawn("capture", move || {
-        if let Err(error) = run(context, &ports, &selection, &mut stream) {
+        if let Err(error) = run(context, &ports, &routed, &selection, &mut stream) {
             let _ = stream.write_all(&Reply::<()>::Error(format!("{error:#}")).line());
         }
     });
@@ -50,6 +53,7 @@ fn verdict(captured: &Captured) -> String {
 fn run(
     context: Arc<Context>,
     ports: &BTreeMap<IfIndex, String>,
+    routed: &BTreeSet<IfIndex>,
     selection: &Selection,
     stream: &mut UnixStream,
 ) -> Result<()> {
@@ -101,7 +105,7 @@ fn run(
                 break;
             };
             let frame = &buffer[..length.min(SNAP_LENGTH)];
-            if only.map_or(ports.contains_key(&interface), |only| only == interface) && filter.matches(frame) {
+            if only.map_or(routed.contains(&interface), |only| only == interface) && filter.matches(frame) {
                 packets.push(copy(time, interface, "sent".to_owned(), length, frame.to_vec()));
             }
         }

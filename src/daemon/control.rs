@@ -52,7 +52,7 @@ impl Installer {
             };
         }
         if locals_changed {
-            self.context.shared().set_locals(self.locals.iter().copied());
+            self.context.set_locals(self.locals.iter().copied());
         }
         let is_ours =
             |chosen: &Candidate| matches!(chosen.source, Source::Static(_) | Source::Ospf(_) | Source::Inherited);

@@ -9,7 +9,7 @@ const MOST_LISTED: usize = 50;
 
 /// A line for each change. Secrets serialise as a mask, so none can show.
 pub fn between(old: &Config, new: &Config) -> Vec<String> {
-    let without_statics = |config: &Config| json!(Config { static_routes: Vec::new(), ..config.clone() });
+    let without_statics = |config: &Config| json!(config.with_static_routes(Vec::new()));
     let mut lines = Vec::new();
     compare("", &without_statics(old), &without_statics(new), &mut lines);
     for (selector, interface) in new.interfaces.iter() {

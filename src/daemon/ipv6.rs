@@ -12,7 +12,7 @@ pub async fn follow_routes(daemon: &Daemon) -> Result<()> {
         return Ok(());
     }
     let (config, listener) =
-        (daemon.control.borrow().router.config.kernel, daemon.supervision().watch.route_listener());
+        (daemon.control.borrow().router.config.kernel.clone(), daemon.supervision().watch.route_listener());
     let read = tokio::task::spawn_blocking(move || Tables::read(Family::Ipv6, &config, listener));
     let (tables, imports) = read.await?.context("cannot read the kernel's IPv6 routes")?;
     for slice in imports.chunks(1024) {

@@ -5,7 +5,7 @@ use super::mailbox::{self, lock};
 use crate::dataplane::Context;
 use crate::host::features::{self, Source};
 use crate::host::netlink::{self, Message, Netlink};
-use crate::host::routes;
+use crate::host::{routes, table};
 use crate::kernel_path::{self, Classes, Decision, Machine, Selector, Traffic};
 use crate::net::{Family, IfIndex};
 use arc_swap::ArcSwap;
@@ -17,6 +17,8 @@ use std::time::{Duration, Instant};
 
 /// For what the kernel does not announce, and for what could not be read.
 const POLL: Duration = Duration::from_millis(50);
+/// With more than 100 interfaces it takes longer, as each has to be asked.
+const POLL_FOR_EACH: Duration = Duration::from_micros(500);
 /// So that a storm of changes does not take a whole processor.
 const REST: Duration = Duration::from_millis(5);
 const NFTABLES_GROUP: u32 = 7;
@@ -76,7 +78,13 @@ impl News {
             libc::RTNLGRP_IPV6_IFADDR,
         ];
         let route = Netlink::subscribe(libc::NETLINK_ROUTE, &groups)?;
-        route.ignore_routes_of(routes::MAIN as u8)?;
+        // A route's header has room only for a low number.
+        route.ignore_routes_of(
+            u8::try_from(table::served().id)
+                .ok()
+                .filter(|id| *id != libc::RT_TABLE_COMPAT)
+                .unwrap_or(routes::MAIN as u8),
+        )?;
         let mut others = Vec::new();
         for (protocol, groups, source) in [
             (libc::NETLINK_NETFILTER, &[NFTABLES_GROUP][..], Source::Nftables),
@@ -113,7 +121,7 @@ impl News {
         }
         // Chains go with their devices, and routes with their links, and nothing is said of it.
         if changed.contains(&Source::Devices) {
-            changed.extend([Source::Nftables, Source::Tables]);
+            changed.extend([Source::Nftables, Source::Tc, Source::Tables]);
         }
         for (socket, source) in &mut self.others {
             let mut has_news = false;
@@ -155,15 +163,16 @@ impl KernelWatch {
 
     /// Calls `devices_changed` after a change to an interface or its settings.
     pub fn run(&self, mut news: News, devices_changed: impl Fn()) -> ! {
-        let mut polled = Instant::now();
+        let mut next_poll = Instant::now() + POLL;
         loop {
             let sockets = [&news.route].into_iter().chain(news.others.iter().map(|(socket, _)| socket));
-            mailbox::wait(sockets.map(Netlink::as_fd), Some(POLL.saturating_sub(polled.elapsed())));
+            mailbox::wait(sockets.map(Netlink::as_fd), Some(next_poll.saturating_duration_since(Instant::now())));
             let mut state = lock(&self.state);
             let mut changed = news.take(&state.machines);
             let had_news = !changed.is_empty();
-            if polled.elapsed() >= POLL {
-                polled = Instant::now();
+            let started = Instant::now();
+            if started >= next_poll {
+                next_poll = started + POLL.max(POLL_FOR_EACH * state.ports.len() as u32);
                 changed.extend(state.machines.iter().flat_map(features::unread).chain([Source::Silent]));
             }
             if !state.ports.is_empty() {

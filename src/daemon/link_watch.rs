@@ -3,6 +3,7 @@
 use super::fib_writer::FibWriter;
 use super::mailbox::{self, Event, Events};
 use super::supervisor::Supervision;
+use crate::dataplane::Context;
 use crate::host::carrier::CarrierLosses;
 use crate::host::links::{self, Interfaces};
 use crate::host::netlink::Netlink;
@@ -25,6 +26,9 @@ const REVIEW: Duration = Duration::from_secs(1);
 pub struct LinkWatch {
     pub links: Links,
     fib: Arc<FibWriter>,
+    context: Arc<Context>,
+    /// See [`Interfaces::idle`].
+    idle: BTreeSet<IfIndex>,
     /// Apart from the neighbours', so that a storm of ARP delays no news of a link.
     link_news: Netlink,
     neighbor_news: Netlink,
@@ -37,10 +41,12 @@ pub struct LinkWatch {
 }
 
 impl LinkWatch {
-    pub fn new(fib: Arc<FibWriter>) -> io::Result<Self> {
+    pub fn new(fib: Arc<FibWriter>, context: Arc<Context>) -> io::Result<Self> {
         let mut watch = Self {
             links: Links::new(),
             fib,
+            context,
+            idle: BTreeSet::new(),
             link_news: Netlink::subscribe(
                 libc::NETLINK_ROUTE,
                 &[libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR],
@@ -109,12 +115,17 @@ impl LinkWatch {
         self.polled = (counted.collect(), Instant::now());
     }
 
-    /// Acts on a lost link from its notification alone. Returns whether there was any news.
+    /// Acts on a lost link, or a lost member of a bond, from its notification alone. Returns whether there was any news.
     fn repair(&mut self, events: &Events) -> bool {
         let (mut has_news, mut has_lost, mut deleted) = (false, false, Vec::new());
         let is_complete = self.link_news.notifications(256, |message| {
             has_news = true;
-            let lost = links::parse(message).map(|(link, _)| link).filter(|link| !link.running);
+            let Some((link, traits)) = links::parse(message) else { return };
+            if (!link.running || traits.is_on_standby()) && self.idle.insert(link.index) && traits.membership.is_some()
+            {
+                self.context.set_idle(self.idle.clone());
+            }
+            let lost = Some(link).filter(|link| !link.running);
             deleted.extend(lost.as_ref().filter(|_| message.kind == libc::RTM_DELLINK).map(|link| link.index));
             if let Some(link) = lost.and_then(|lost| self.links.get_mut(&lost.index)).filter(|link| link.running) {
                 self.fib.set_failed(link.index, None, true);
@@ -132,7 +143,9 @@ impl LinkWatch {
         // A loss from before this reading must not be taken for a new one.
         self.choose_polled();
         let old = std::mem::take(&mut self.links);
-        self.links = Interfaces::read(&old).inspect_err(|_| self.links = old.clone())?.links;
+        let all = Interfaces::read(&old).inspect_err(|_| self.links = old.clone())?;
+        (self.idle, self.links) = (all.idle(), all.links);
+        self.context.set_idle(self.idle.clone());
         let forgotten = self.deleted.follow(Time::START + self.started.elapsed(), &old, &self.links);
         self.fib.change(|compiler| {
             forgotten.iter().for_each(|index| compiler.set_failed(*index, None, false));

@@ -142,7 +142,7 @@ impl Thread {
         let mut ports = self.source_port.into_iter().chain((0..100).map(|_| fastrand::u16(49_152..)));
         let sending = ports.find_map(|port| Some((port, DatagramSocket::udp(family, port).ok()?)));
         let (port, sending) = sending.ok_or(std::io::ErrorKind::AddrInUse)?;
-        self.sockets.insert(family, (DatagramSocket::udp(family, PORT)?, sending));
+        self.sockets.insert(family, (DatagramSocket::udp_listener(family, PORT)?, sending));
         self.source_port = Some(port);
         Ok(())
     }

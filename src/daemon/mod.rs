@@ -3,6 +3,7 @@
 //! This thread runs OSPF and answers requests. Nothing that can block is done on it: see
 //! `docs/architecture.md` for the other threads.
 
+mod cabling;
 mod capture;
 mod clock;
 mod control;

@@ -1,13 +1,13 @@
 //! The reasons not to start, found before anything is changed.
 
-use super::plan;
+use super::plan::{self, Inventory, Plan};
 use crate::config::{Config, yaml};
 use crate::fib::MAX_PORTS;
 use crate::host::links::Interfaces;
-use crate::host::{privileges, xdp};
-use crate::net::{Link, LinkKind, Time};
+use crate::host::privileges;
+use crate::net::{Link, LinkKind, Links, Time};
 use crate::routing::Router;
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use std::io;
 use std::time::Duration;
 
@@ -35,7 +35,8 @@ pub fn check_interfaces(config: &Config, all: &Interfaces) -> Result<()> {
 }
 
 /// What else would stop a start, each with its subject. A router that `is_running` may hold the metrics' address.
-pub fn other_obstacles(config: &Config, all: &Interfaces, is_running: bool) -> Vec<(&'static str, anyhow::Error)> {
+pub fn other_obstacles(plan: &Plan<'_>, is_running: bool) -> Vec<(&'static str, anyhow::Error)> {
+    let (config, all) = (plan.config, plan.all);
     let router = Router::new(Time::START, config.clone().into(), all.links.clone(), 0).map(drop);
     let listen = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
@@ -45,7 +46,7 @@ pub fn other_obstacles(config: &Config, all: &Interfaces, is_running: bool) -> V
         error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::AddrInUse)
     };
     let metrics = listen().err().filter(|error| !(is_running && is_in_use(error)));
-    let ports = plan::port_links(config, all).count();
+    let ports = plan.port_links().len();
     let too_many = anyhow!("there are {ports} ports, and the limit is {MAX_PORTS}: set `port: false` on the others");
     let found = [
         ("router-id", router.err().map(Into::into)),
@@ -56,16 +57,17 @@ pub fn other_obstacles(config: &Config, all: &Interfaces, is_running: bool) -> V
 }
 
 /// The ports that have an XDP program which is not crowfly's.
-pub fn with_foreign_programs<'a>(config: &'a Config, all: &'a Interfaces) -> Result<Vec<&'a str>> {
-    let devices = xdp::devices().context("cannot read the interfaces")?;
-    let is_foreign = |link: &Link| devices.get(&link.index).and_then(|it| it.program).is_some_and(|it| !it.is_ours);
-    Ok(plan::port_links(config, all).filter(|(link, _)| is_foreign(link)).map(|(link, _)| &*link.name).collect())
+pub fn with_foreign_programs<'a>(plan: &Plan<'a>) -> Vec<&'a str> {
+    let is_foreign =
+        |link: &&Link| plan.devices.get(&link.index).and_then(|it| it.program).is_some_and(|it| !it.is_ours);
+    plan.port_links().into_iter().filter(is_foreign).map(|link| &*link.name).collect()
 }
 
 /// A program that is tied to a process which has just ended takes a moment to go.
-pub fn check_xdp(config: &Config, all: &Interfaces) -> Result<()> {
+pub fn check_xdp(config: &Config) -> Result<()> {
     for tries_left in (0..50).rev() {
-        let Some(name) = with_foreign_programs(config, all)?.first().copied() else { break };
+        let inventory = Inventory::read(&Links::new())?;
+        let Some(name) = with_foreign_programs(&Plan::new(config, &inventory)).first().copied() else { break };
         ensure!(
             tries_left > 0,
             "{name}: another XDP program is attached: stop its owner, remove it with `ip link set {name} xdp off`, or set `port: false`"

@@ -50,7 +50,7 @@ async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, config: Arc<Config>) -> R
             control.kernel.send(&control.installer.set_topologies(&config.ospf.topologies));
         }
         if old.kernel != config.kernel {
-            control.kernel.send(&Order::Configure(config.kernel));
+            control.kernel.send(&Order::Configure(config.kernel.clone()));
         }
         control.router.reconfigure(now, config);
     });
@@ -71,7 +71,10 @@ async fn rebind(daemon: &Rc<Daemon>, tasks: &mut Tasks, old: &Config, new: &Conf
 
 pub async fn read(daemon: &Daemon) -> Result<Arc<Config>> {
     let path = daemon.config_path.clone();
-    Ok(Arc::new(spawn_blocking(move || files::read_config(&path)).await??))
+    let config = spawn_blocking(move || files::read_config(&path)).await??;
+    let is_same = config.kernel.table == daemon.control.borrow().router.config.kernel.table;
+    ensure!(is_same, "changing kernel.table makes it another router: stop this one, and then start it");
+    Ok(Arc::new(config))
 }
 
 /// The keys that would give a running instance another router ID.

@@ -4,8 +4,8 @@ use super::control::Control;
 use super::shared::{Daemon, Exit, notify};
 use super::{hindrance_log, ipv6, listener, logging, reload, server, startup};
 use crate::dataplane::OnClose;
-use crate::host::files;
 use crate::host::state::StateFile;
+use crate::host::{files, table};
 use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use std::os::unix::process::CommandExt;
@@ -18,7 +18,8 @@ use tokio::task::{LocalSet, spawn_local};
 
 pub struct Options {
     pub config: PathBuf,
-    pub socket: PathBuf,
+    /// By default, that of the namespace and the table.
+    pub socket: Option<PathBuf>,
     pub state_folder: PathBuf,
 }
 
@@ -36,8 +37,10 @@ async fn serve(options: &Options, program: PathBuf) -> Result<(Rc<Daemon>, Exit)
     let mut terminate = signal(SignalKind::terminate())?;
     let (mut interrupt, mut hang_up) = (signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
     let config = Arc::new(files::read_config(&options.config)?);
+    table::serve(&config.kernel.table)?;
     let installer = startup::prepare(&config)?;
-    let (control_listener, _socket_file) = listener::bind_control(&options.socket)?;
+    let socket = options.socket.clone().unwrap_or_else(|| files::default_socket(table::served()));
+    let (control_listener, _socket_file) = listener::bind_control(&socket)?;
     let metrics_listener = listener::bind_metrics(config.metrics.listen)?;
     let wakeup = installer.context.diverted.wakeup.clone();
     let control = startup::start(config, installer, StateFile::in_folder(&options.state_folder))?;

@@ -14,7 +14,6 @@ use super::{plan, preflight};
 use crate::config::Config;
 use crate::dataplane::Context;
 use crate::fib::Compiler;
-use crate::host::links::Interfaces;
 use crate::host::state::{Ending, Handover, StateFile};
 use crate::host::{features, privileges};
 use crate::net::{Family, Links, Time};
@@ -24,20 +23,20 @@ use anyhow::{Context as _, Result};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Checks the machine, and claims its network namespace. Nothing that this does outlives the process.
+/// Checks the machine, and claims its table. Nothing that this does outlives the process.
 pub fn prepare(config: &Config) -> Result<Installer> {
     preflight::check_privileges()?;
     privileges::raise_limits();
-    let all = Interfaces::read(&Links::new()).context("cannot read the interfaces")?;
-    preflight::check_interfaces(config, &all)?;
-    let ports = plan::ports(config, &all);
+    let inventory = plan::Inventory::read(&Links::new())?;
+    preflight::check_interfaces(config, &inventory.all)?;
+    let ports = plan::Plan::new(config, &inventory).ports();
     // The same after a restart, so that flows keep their paths.
     let first_mac =
         ports.first().map_or(0, |port| port.mac.0.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
     let compiler =
         Compiler::new(fastrand::Rng::with_seed(config.router_id.map_or(first_mac, |id| id.0.into())).u64(..));
     let context = Arc::new(Context::new(&config.dataplane, plan::worker_cpus(config, &ports)?, compiler.published())?);
-    preflight::check_xdp(config, &all)?;
+    preflight::check_xdp(config)?;
     let fib = Arc::new(FibWriter::new(compiler, context.driver_table()));
     Ok(Installer { fib, context, locals: Default::default() })
 }
@@ -51,7 +50,7 @@ pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> 
     let mut supervisor = Supervisor::new(config.clone(), context.clone(), fib.clone(), clock, file, state.changes);
     let mut take_over = || {
         supervisor.apply_settings()?;
-        let watch = LinkWatch::new(fib.clone()).context("cannot follow the interfaces")?;
+        let watch = LinkWatch::new(fib.clone(), context.clone()).context("cannot follow the interfaces")?;
         let (links, last_id) = (watch.links.clone(), state.handover.router_id);
         let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id)?;
         supervisor.set_handover(Handover::of(router.router_id));

@@ -4,14 +4,14 @@ use super::clock::Clock;
 use super::fib_writer::FibWriter;
 use super::kernel_watch::{KernelWatch, News};
 use super::mailbox::{self, Mailbox, lock};
-use super::{plan, preflight};
+use super::plan::{Inventory, Plan};
+use super::preflight;
 use crate::config::Config;
-use crate::dataplane::{Context, OnClose, PortSpec, Ports};
-use crate::host::links::{HAND_BACK, Interfaces};
+use crate::dataplane::{Context, InterfaceSpec, OnClose, PortSpec, Ports};
 use crate::host::netlink::Netlink;
 use crate::host::settings::{Change, Settings};
 use crate::host::state::{Ending, Handover, StateFile};
-use crate::host::{device, neighbors};
+use crate::host::{device, neighbors, table};
 use crate::kernel_path::{self, Decision};
 use crate::net::{IfIndex, Links};
 use crate::status::PortView;
@@ -25,6 +25,8 @@ use std::time::{Duration, Instant};
 
 /// For what no notification tells: queue counts, and stale neighbours in use.
 const TICK: Duration = Duration::from_secs(1);
+/// With more than 500 interfaces, it comes less often.
+const TICK_FOR_EACH: Duration = Duration::from_millis(2);
 /// The kernel waits this long before it asks a stale neighbour, and says nothing meanwhile.
 const PROBE_GAP: Duration = Duration::from_secs(5);
 /// The cryptographic sequence numbers that each write of the state sets aside.
@@ -38,7 +40,7 @@ pub struct Supervisor {
     settings: Settings,
     ports: Ports,
     pub watch: Arc<KernelWatch>,
-    specs: Option<Vec<PortSpec>>,
+    specs: Option<(Vec<PortSpec>, Vec<InterfaceSpec>)>,
     /// Tried again when they change, or on a reload.
     refused: Vec<PortSpec>,
     modes: Arc<Mutex<BTreeMap<IfIndex, PortView>>>,
@@ -83,7 +85,10 @@ impl Supervision {
     }
 
     pub fn port_view(&self, interface: IfIndex) -> PortView {
-        let Some(view) = lock(&self.modes).get(&interface).cloned() else { return PortView::default() };
+        let view = lock(&self.modes).get(&interface).cloned().unwrap_or_default();
+        if view.port.is_none() {
+            return view;
+        }
         PortView {
             kernel_path: kernel_path::lines(self.decision().detours.iter().filter(|it| it.concerns(interface))),
             ..view
@@ -144,8 +149,8 @@ impl Supervisor {
                 if self.ending != Ending::Running {
                     next_look = Instant::now() + TICK;
                 } else if next_look <= Instant::now() {
-                    next_look = Instant::now() + TICK;
                     self.look();
+                    next_look = Instant::now() + TICK.max(TICK_FOR_EACH * self.links.len() as u32);
                 }
                 self.probe(&mut netlink);
                 mailbox::wait([jobs.as_fd()], Some(next_look.saturating_duration_since(Instant::now())));
@@ -154,51 +159,55 @@ impl Supervisor {
         Ok(supervision)
     }
 
-    fn read_interfaces(&mut self) -> Result<Interfaces> {
-        let all = Interfaces::read(&self.links).context("cannot read the interfaces")?;
-        self.links = all.links.clone();
-        Ok(all)
+    fn read_interfaces(&mut self) -> Result<Inventory> {
+        Inventory::read(&self.links).inspect(|inventory| self.links = inventory.all.links.clone())
     }
 
     pub fn apply_settings(&mut self) -> Result<()> {
-        let all = self.read_interfaces()?;
-        self.settings.reconcile(plan::settings(&self.config, &all), &all.links)
+        let inventory = self.read_interfaces()?;
+        self.settings.reconcile(Plan::new(&self.config, &inventory).settings(), &inventory.all.links)
     }
 
     /// Returns the first port that was refused.
     pub fn apply_ports(&mut self) -> Result<()> {
-        let mut outcome = Ok(());
+        let (mut outcome, config) = (Ok(()), self.config.clone());
         // Attaching the program changes what a driver says that it accepts, so this goes round twice.
         for _ in 0..2 {
-            let all = self.read_interfaces()?;
-            self.keep_tags_in_frames(&all);
-            let mut specs = plan::ports(&self.config, &all);
-            self.refused.retain(|refused| specs.contains(refused));
-            specs.retain(|spec| !self.refused.contains(spec));
-            // A port that is about to go keeps its detours until it has.
-            let former = self.specs.iter().flatten();
-            let watched = BTreeSet::from_iter(specs.iter().chain(former).map(|spec| spec.index));
-            self.watch.set_ports(watched.into_iter().collect(), self.config.dataplane.accept_bypass);
-            if self.specs.as_ref() == Some(&specs) {
+            let inventory = self.read_interfaces()?;
+            let plan = Plan::new(&config, &inventory);
+            Self::keep_tags_in_frames(&plan);
+            let mut ports = plan.ports();
+            self.refused.retain(|refused| ports.contains(refused));
+            ports.retain(|spec| !self.refused.contains(spec));
+            let interfaces = plan.interfaces(&self.refused);
+            // An interface that is about to go keeps its detours until it has.
+            let former = self.specs.iter().flat_map(|(_, interfaces)| interfaces);
+            let watched = BTreeSet::from_iter(interfaces.iter().chain(former).map(|spec| spec.row.index));
+            self.watch.set_ports(watched.into_iter().collect(), config.dataplane.accept_bypass);
+            let is_same = self.specs.as_ref().is_some_and(|old| (&old.0, &old.1) == (&ports, &interfaces));
+            if !is_same {
+                let publish = |served| _ = self.fib.change(|compiler| compiler.set_interfaces(served));
+                for (spec, error) in self.ports.set(&ports, &interfaces, publish) {
+                    outcome = outcome.and(Err(error.context(spec.name.clone())));
+                    ports.retain(|other| *other != spec);
+                    self.refused.push(spec);
+                }
+                self.specs = Some((ports, interfaces));
+            }
+            let view = |why: &String| PortView { port_reason: Some(why.clone()), ..PortView::default() };
+            *lock(&self.modes) =
+                plan.obstacles().map(|(link, why)| (link.index, view(why))).chain(self.ports.views()).collect();
+            if is_same {
                 break;
             }
-            for (spec, error) in
-                self.ports.set(&specs, |ports| _ = self.fib.change(|compiler| compiler.set_ports(ports)))
-            {
-                outcome = outcome.and(Err(error.context(spec.name.clone())));
-                specs.retain(|other| *other != spec);
-                self.refused.push(spec);
-            }
-            self.specs = Some(specs);
-            *lock(&self.modes) = self.ports.views();
         }
         outcome
     }
 
     /// A frame whose VLAN tag the NIC has taken out would be routed as untagged. Stripping can be turned back on by
     /// an operator, or by a driver when it is given a program.
-    fn keep_tags_in_frames(&self, all: &Interfaces) {
-        for (link, _) in plan::port_links(&self.config, all).filter(|(link, _)| device::strips_vlan_tags(&link.name)) {
+    fn keep_tags_in_frames(plan: &Plan<'_>) {
+        for link in plan.port_links().into_iter().filter(|link| device::strips_vlan_tags(&link.name)) {
             if device::set_vlan_stripping(&link.name, false).is_ok() && !device::strips_vlan_tags(&link.name) {
                 tracing::warn!(
                     "{}: VLAN stripping was turned on, which hides tags from XDP: turned it off again",
@@ -209,13 +218,14 @@ impl Supervisor {
     }
 
     fn look(&mut self) {
+        let hand_back = table::hand_back(table::served().id);
         match self.context.repair_hand_back() {
             Ok(None) => {}
             Ok(Some(fault)) => {
-                tracing::warn!("{HAND_BACK} {fault}, so workers could not reach the kernel: repaired it")
+                tracing::warn!("{hand_back} {fault}, so workers could not reach the kernel: repaired it")
             }
             Err(error) => {
-                tracing::error!("{HAND_BACK} cannot be repaired, so workers cannot reach the kernel: {error:#}")
+                tracing::error!("{hand_back} cannot be repaired, so workers cannot reach the kernel: {error:#}")
             }
         }
         if let Err(error) = self.apply_settings() {
@@ -224,13 +234,15 @@ impl Supervisor {
         if let Err(error) = self.apply_ports() {
             tracing::warn!("{error:#}; the kernel forwards for it");
         }
-        if let Ok(all) = self.read_interfaces() {
-            let mut remarks = plan::remarks(&self.config, &all);
-            remarks.extend(self.ports.restore_programs().into_iter().map(|(name, outcome)| match outcome {
-                Ok(()) => {
-                    format!("{name}: its XDP program was removed: put it back; `port: false` frees the interface")
+        if let Ok(inventory) = self.read_interfaces() {
+            let mut remarks = Plan::new(&self.config, &inventory).remarks();
+            remarks.extend(self.ports.restore_programs(&inventory.devices).into_iter().map(|(name, outcome)| {
+                match outcome {
+                    Ok(()) => {
+                        format!("{name}: its XDP program was removed: put it back; `port: false` frees the interface")
+                    }
+                    Err(error) => format!("{name}: its XDP program is gone, so the kernel forwards for it: {error:#}"),
                 }
-                Err(error) => format!("{name}: its XDP program is gone, so the kernel forwards for it: {error:#}"),
             }));
             remarks.difference(&self.remarks).for_each(|remark| tracing::warn!("{remark}"));
             self.remarks = remarks;
@@ -278,8 +290,7 @@ impl Supervisor {
 
     /// All or nothing. Returns the links as they are afterwards.
     pub fn reconfigure(&mut self, config: Arc<Config>) -> Result<Links> {
-        let all = self.read_interfaces()?;
-        preflight::check_interfaces(&config, &all)?;
+        preflight::check_interfaces(&config, &self.read_interfaces()?.all)?;
         let old = std::mem::replace(&mut self.config, config);
         self.refused.clear();
         if let Err(error) = self.apply_settings().and_then(|()| self.apply_ports()) {
@@ -289,7 +300,7 @@ impl Supervisor {
         }
         self.context.set_rates(&self.config.dataplane);
         self.save_if_needed();
-        Ok(self.read_interfaces()?.links)
+        Ok(self.read_interfaces()?.all.links)
     }
 
     pub fn counters(&mut self) -> Counters {
@@ -307,7 +318,7 @@ impl Supervisor {
     fn undo(&mut self, kept: &[Change]) {
         let undone = self
             .read_interfaces()
-            .and_then(|all| self.settings.reconcile(kept.iter().map(Change::wanted).collect(), &all.links));
+            .and_then(|it| self.settings.reconcile(kept.iter().map(Change::wanted).collect(), &it.all.links));
         let _ = undone.inspect_err(|error| tracing::warn!("{error:#}"));
     }
 

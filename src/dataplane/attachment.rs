@@ -19,7 +19,7 @@ use std::sync::Arc;
 /// A program that has been loaded for a port. It does nothing until [`Self::start`], or after it is dropped.
 pub struct Attachment {
     interface: IfIndex,
-    program: OwnedFd,
+    pub program: OwnedFd,
     pub native: bool,
     pub backlogs: Arc<Mapped<Backlog>>,
     sockets: MapHandle,

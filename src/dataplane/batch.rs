@@ -2,15 +2,16 @@
 
 use super::Context;
 use super::capture_filter::{Captured, Filter, monotonic_time};
-use super::counting::WorkerCounts;
+use super::counting::{Passage, WorkerCounts};
 use super::lane::Lane;
 use super::relay::Relay;
 use super::ring::Descriptor;
-use super::shared::{SLOTS, SNAP_LENGTH};
+use super::shared::SNAP_LENGTH;
 use super::slow_path::SlowPath;
 use super::umem::Frames;
 use super::umem::Umem;
-use crate::forward::{BATCH, ETHERNET, Outcome, Pipeline, Verdict};
+use crate::fib::{Fib, SLOTS};
+use crate::forward::{BATCH, Outcome, Pipeline, ROOM, Tables};
 use smallvec::SmallVec;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +19,7 @@ use std::sync::atomic::Ordering::Relaxed;
 /// The packets of a batch that are to be sent, by their egress.
 struct Gathered {
     descriptors: Box<[[Descriptor; BATCH]; SLOTS]>,
+    passages: Box<[[Passage; BATCH]; SLOTS]>,
     counts: [u8; SLOTS],
     /// The set of slots that have any.
     slots: u64,
@@ -25,22 +27,30 @@ struct Gathered {
 
 impl Gathered {
     #[inline(always)]
-    fn add(&mut self, port: u8, descriptor: Descriptor) {
+    fn add(&mut self, port: u8, descriptor: Descriptor, passage: Passage) {
         let slot = usize::from(port) % SLOTS;
         self.descriptors[slot][usize::from(self.counts[slot]) % BATCH] = descriptor;
+        self.passages[slot][usize::from(self.counts[slot]) % BATCH] = passage;
         self.counts[slot] += 1;
         self.slots |= 1 << slot;
     }
 
-    fn take(&mut self) -> Option<(usize, &[Descriptor])> {
+    fn take(&mut self) -> Option<(usize, &[Descriptor], &[Passage])> {
         let slot = (self.slots != 0).then(|| self.slots.trailing_zeros() as usize)?;
         self.slots &= self.slots - 1;
-        Some((slot, &self.descriptors[slot][..std::mem::take(&mut self.counts[slot]).into()]))
+        let count = std::mem::take(&mut self.counts[slot]).into();
+        Some((slot, &self.descriptors[slot][..count], &self.passages[slot][..count]))
     }
 }
 
 fn packets(descriptors: &[Descriptor]) -> impl Iterator<Item = &[Descriptor]> {
     descriptors.split_inclusive(|it| !it.is_continued())
+}
+
+fn tables<'a>(context: &'a Context, fib: &'a Fib, slot: u8) -> Tables<'a> {
+    let shared = context.shared();
+    let is_virtual = shared.ports[usize::from(slot)].offloads.load(Relaxed) != 0;
+    Tables { fib, interfaces: &shared.interfaces, slot, is_virtual }
 }
 
 /// What a worker needs for a batch, whichever lane it is in.
@@ -63,7 +73,12 @@ impl<'a> Batches<'a> {
             counts,
             pipeline: Pipeline::default(),
             slow_path: SlowPath::default(),
-            gathered: Gathered { descriptors: bytemuck::zeroed_box(), counts: [0; SLOTS], slots: 0 },
+            gathered: Gathered {
+                descriptors: bytemuck::zeroed_box(),
+                passages: bytemuck::zeroed_box(),
+                counts: [0; SLOTS],
+                slots: 0,
+            },
             relays: std::array::from_fn(|_| None),
             has_forwarded: false,
         }
@@ -86,26 +101,31 @@ impl<'a> Batches<'a> {
         rx.note_drained(received);
         self.counts.received.add(received);
         self.counts.batches.add(1);
-        self.send(slot, lane);
+        self.send(lane);
         lane.rx_queues[place].refill(&mut lane.frames);
         count
     }
 
     fn process(&mut self, slot: u8, descriptors: &[Descriptor], umem: &Umem, free: &mut Frames) {
-        let mut frames: [&mut [u8]; BATCH] = std::array::from_fn(|_| Default::default());
-        for (frame, descriptor) in frames.iter_mut().zip(descriptors) {
+        let mut buffers: [&mut [u8]; BATCH] = std::array::from_fn(|_| Default::default());
+        for (buffer, descriptor) in buffers.iter_mut().zip(descriptors) {
             // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
-            *frame = unsafe { umem.bytes(descriptor) };
+            *buffer = unsafe { umem.with_room(descriptor) };
         }
-        let (context, frames) = (self.context, &mut frames[..descriptors.len()]);
-        let verdicts = self.pipeline.run(&context.fib.load(), context.maps.shared.ingress(slot), frames);
-        for ((verdict, descriptor), frame) in verdicts.iter().zip(descriptors).zip(frames) {
+        let (context, buffers) = (self.context, &mut buffers[..descriptors.len()]);
+        let (arrivals, verdicts) = self.pipeline.run(&tables(context, &context.fib.load(), slot), buffers);
+        for (((verdict, arrival), descriptor), buffer) in verdicts.iter().zip(arrivals).zip(descriptors).zip(buffers) {
             if verdict.outcome == Outcome::Forwarded {
-                let length = u32::from(verdict.length) + ETHERNET as u32;
-                self.gathered.add(verdict.port, Descriptor { length, options: 0, ..*descriptor });
+                let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
+                let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
+                self.gathered.add(
+                    verdict.port,
+                    Descriptor { address, length: verdict.frame_length(), options: 0 },
+                    passage,
+                );
             } else {
-                let outcome = self.slow_path.deliver(context, slot, verdict.outcome, frame, &[]);
-                self.counts.outcomes[usize::from(slot)][outcome as usize].add(1);
+                let outcome = self.slow_path.deliver(context, (slot, *arrival), verdict.outcome, &buffer[ROOM..], &[]);
+                self.counts.count(arrival.interface, outcome, 1);
                 free.recycle([descriptor.address]);
             }
         }
@@ -113,59 +133,65 @@ impl<'a> Batches<'a> {
 
     /// One frame in any number of buffers, with a copy for a capture that wants it.
     fn process_chain(&mut self, slot: u8, chain: &[Descriptor], umem: &Umem, free: &mut Frames) {
+        let [head, tail @ ..] = chain else { return };
         // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
-        let mut parts = chain.iter().map(|descriptor| unsafe { umem.bytes(descriptor) });
-        let Some(first) = parts.next() else { return };
-        let rest: SmallVec<[&[u8]; 8]> = parts.map(|part| &*part).collect();
+        let (first, rest): (_, SmallVec<[&[u8]; 8]>) =
+            unsafe { (umem.with_room(head), tail.iter().map(|descriptor| &*umem.bytes(descriptor)).collect()) };
         let (context, shared) = (self.context, &self.context.maps.shared);
         let is_wanted = shared.captured_fates.load(Relaxed) != 0
-            && Filter::load(&shared.filter, slot).is_some_and(|filter| filter.matches(first));
-        let copy = is_wanted.then(|| (monotonic_time(), [&[&*first], &rest[..]].concat().concat()));
+            && Filter::load(&shared.filter, slot).is_some_and(|filter| filter.matches(&first[ROOM..]));
+        let copy = is_wanted.then(|| (monotonic_time(), [&[&first[ROOM..]], &rest[..]].concat().concat()));
 
-        let Verdict { length, port, mut outcome } =
-            Pipeline::run_chain(&context.fib.load(), shared.ingress(slot), first, &rest);
-        let mut left = u32::from(length) + ETHERNET as u32;
+        let (arrival, verdict) = Pipeline::run_chain(&tables(context, &context.fib.load(), slot), first, &rest);
+        let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
         if outcome != Outcome::Forwarded {
-            (outcome, left) = (self.slow_path.deliver(context, slot, outcome, first, &rest), 0);
-            self.counts.outcomes[usize::from(slot)][outcome as usize].add(1);
+            (outcome, left) = (self.slow_path.deliver(context, (slot, arrival), outcome, &first[ROOM..], &rest), 0);
+            self.counts.count(arrival.interface, outcome, 1);
         }
-        for descriptor in chain {
+        let address = head.address - ROOM as u64 + u64::from(verdict.start);
+        let head = Descriptor { address, length: first.len() as u32 - u32::from(verdict.start), ..*head };
+        for descriptor in [&head].into_iter().chain(tail) {
             let length = descriptor.length.min(left);
             left -= length;
             let options = if left > 0 { Descriptor::CONTINUED } else { 0 };
+            let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
             match length {
                 0 => free.recycle([descriptor.address]),
-                _ => self.gathered.add(port, Descriptor { length, options, ..*descriptor }),
+                _ => self.gathered.add(verdict.port, Descriptor { length, options, ..*descriptor }, passage),
             }
         }
-        if let Some((time, mut frame)) = copy {
+        if let Some((time, mut frame)) = copy.filter(|_| shared.filter.takes(arrival.interface)) {
             let length = frame.len();
             frame.truncate(SNAP_LENGTH);
-            context.offer_capture(Captured { time, interface: shared.interface(slot), outcome, length, frame });
+            context.offer_capture(Captured {
+                time,
+                interface: shared.interface(arrival.interface),
+                outcome,
+                length,
+                frame,
+            });
         }
     }
 
     /// Sends what has been gathered: from the lane's own memory if the egress has a transmit queue there, else by relay.
-    fn send(&mut self, ingress: u8, lane: &mut Lane) {
-        while let Some((egress, descriptors)) = self.gathered.take() {
+    fn send(&mut self, lane: &mut Lane) {
+        while let Some((egress, descriptors, passages)) = self.gathered.take() {
             self.has_forwarded = true;
-            let tx = lane.tx_queues.iter_mut().find(|tx| usize::from(tx.slot) == egress);
-            let (left, refused) = match (tx, &self.relays[egress]) {
-                (Some(tx), _) => {
-                    let left = &descriptors[tx.push(ingress, descriptors)..];
-                    tx.drive(&mut lane.frames, self.counts);
-                    (left, packets(left).count())
+            let (mut first, mut relay) = (0, self.relays[egress].as_ref());
+            if let Some(tx) = lane.tx_queues.iter_mut().find(|tx| usize::from(tx.slot) == egress) {
+                (first, relay) = (tx.push(descriptors, passages), None);
+                tx.drive(&mut lane.frames, self.counts);
+            }
+            let left = &descriptors[first..];
+            for packet in packets(left) {
+                // SAFETY: the frames came from the receive ring, and the pipeline has finished with them.
+                let parts = packet.iter().map(|part| unsafe { &*lane.umem.bytes(part) });
+                if !relay.is_some_and(|relay| relay.put(passages[first], parts)) {
+                    self.counts.count(passages[first].ingress, Outcome::TxFull, 1);
                 }
-                (None, Some(relay)) => {
-                    // SAFETY: the frames came from the receive ring, and the pipeline has finished with them.
-                    let bytes = |part| unsafe { &*lane.umem.bytes(part) };
-                    let refused = packets(descriptors).filter(|it| !relay.put(ingress, it.iter().map(bytes))).count();
-                    relay.reader.ring();
-                    (descriptors, refused)
-                }
-                (None, None) => (descriptors, packets(descriptors).count()),
-            };
-            self.counts.outcomes[usize::from(ingress)][Outcome::TxFull as usize].add(refused);
+                first += packet.len();
+            }
+            relay.inspect(|relay| relay.reader.ring());
             lane.frames.recycle(left.iter().map(|descriptor| descriptor.address));
         }
     }

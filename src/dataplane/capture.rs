@@ -7,6 +7,7 @@ pub use super::shared::SNAP_LENGTH;
 use super::Context;
 use super::capture_filter::QUEUE_LENGTH;
 use super::shared::{CaptureRecord, Shared};
+use crate::fib::{INTERFACES, SLOTS};
 use crate::forward::{Fate, Outcome};
 use crate::net::IfIndex;
 use anyhow::{Result, ensure};
@@ -19,7 +20,7 @@ fn parse_record(shared: &Shared, bytes: &[u8]) -> Option<Captured> {
     let length = record.length as usize;
     Some(Captured {
         time: Duration::from_nanos(record.time),
-        interface: shared.interface(record.slot as u8),
+        interface: shared.interface(record.interface),
         outcome: *Outcome::ALL.get(usize::from(record.outcome))?,
         length,
         frame: record.frame[..length.min(SNAP_LENGTH)].to_vec(),
@@ -46,8 +47,13 @@ impl Capture {
         let capture = Self { context, ring, from_programs };
         capture.take();
         let shared = capture.context.shared();
-        let slots = (0..64).filter(|slot| interface.is_none_or(|interface| shared.interface(*slot) == interface));
-        filter.store(&shared.filter, slots.fold(0, |set, slot| set | 1 << slot));
+        // A port stands for all that comes in by it.
+        let number = |index| (0..INTERFACES as u16).find(|number| shared.interface(*number) == index);
+        match interface.map(number) {
+            Some(Some(slot)) if usize::from(slot) < SLOTS => filter.store(&shared.filter, 1 << slot, None),
+            Some(None) => filter.store(&shared.filter, 0, None),
+            number => filter.store(&shared.filter, u64::MAX, number.flatten()),
+        }
         shared.capture_lost.store(0, Relaxed);
         shared.captured_fates.store(fates.iter().fold(0, |set, fate| set | 1 << *fate as u32), Release);
         Ok(capture)

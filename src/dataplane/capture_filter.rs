@@ -20,6 +20,7 @@ pub struct Filter {
 
 /// A packet's addresses and protocol, and its transport header if that starts with ports.
 fn flow_of(frame: &[u8]) -> Option<([IpAddr; 2], u8, &[u8])> {
+    let frame = headers::past_tags(frame);
     if let Some((ip, payload)) = headers::parse_ipv6(frame) {
         return Some((
             ip.addresses().map(|it| (*it).into()),
@@ -51,12 +52,13 @@ impl Filter {
             && self.port.is_none_or(|port| ports.is_some_and(|ports| ports.as_chunks().0.contains(&port.to_be_bytes())))
     }
 
-    pub(super) fn store(self, shared: &CaptureFilter, slots: u64) {
+    pub(super) fn store(self, shared: &CaptureFilter, slots: u64, interface: Option<u16>) {
         let net = self.net.unwrap_or(DEFAULT_PREFIX);
         for (words, address) in [(&shared.network, net.network()), (&shared.mask, net.netmask())] {
             words.iter().zip(as_read(address)).for_each(|(to, word)| to.store(word, Relaxed));
         }
         shared.slots.store(slots, Relaxed);
+        shared.interface.store(interface.map_or(ANY, u32::from), Relaxed);
         shared.version.store(self.narrowing_net().map_or(0, |net| if net.addr().is_ipv4() { 4 } else { 6 }), Relaxed);
         shared.protocol.store(self.protocol.map_or(ANY, u32::from), Relaxed);
         shared.port.store(self.port.map_or(ANY, u32::from), Relaxed);

@@ -2,13 +2,16 @@
 
 use super::capture_filter::{Captured, QUEUE_LENGTH};
 use super::driver_table::DriverTable;
-use super::{counting, detours, diverted, hand_back, maps, shared, umem};
+use super::{counting, detours, diverted, hand_back, maps, shared, stacks, umem};
 use crate::config::{DataplaneConfig, Engine};
 use crate::fib::Fib;
 use crate::kernel_path::Classes;
+use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
 use arc_swap::ArcSwap;
 use crossbeam::queue::ArrayQueue;
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -26,6 +29,7 @@ pub struct Context {
     /// The tracepoints that count what an egress drops, for as long as these are held.
     _drop_counters: Vec<libbpf_rs::Link>,
     detours: Mutex<detours::Detours>,
+    stacks: Mutex<stacks::Stacks>,
     pub(super) exception_rate: AtomicU32,
     pub(super) kernel_rate: AtomicU32,
     pub(super) ospf_rate: AtomicU32,
@@ -42,13 +46,14 @@ impl Context {
         Ok(Self {
             diverted: Default::default(),
             config: config.clone(),
-            workers: bytemuck::zeroed_slice_box(cpus.len()),
+            workers: cpus.iter().map(|_| Default::default()).collect(),
             cpus,
             fib,
             hand_back: hand_back::HandBack::new(&maps)?,
             _drop_counters: if config.engine == Engine::AfXdp { Vec::new() } else { maps.count_drops() },
             maps,
             detours: Mutex::default(),
+            stacks: Mutex::default(),
             exception_rate: config.exception_rate.into(),
             kernel_rate: config.kernel_rate.into(),
             ospf_rate: config.ospf_rate.into(),
@@ -65,6 +70,20 @@ impl Context {
 
     pub(super) fn detours(&self) -> MutexGuard<'_, detours::Detours> {
         self.detours.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn stacks(&self) -> MutexGuard<'_, stacks::Stacks> {
+        self.stacks.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Stops using these links at once, and may use all others again: members of bonds, and interfaces on top of ports.
+    pub fn set_idle(&self, links: BTreeSet<IfIndex>) {
+        self.stacks().set_idle(links, &self.maps.shared.interfaces);
+    }
+
+    /// Packets for these addresses, or from them, go straight to the kernel.
+    pub fn set_locals(&self, addresses: impl Iterator<Item = IpAddr>) {
+        self.maps.set_locals(addresses);
     }
 
     /// Has the programs leave these packets to the kernel.

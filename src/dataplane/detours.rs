@@ -5,7 +5,7 @@
 use super::mapped::create_map;
 use super::shared::{DetourKey, Shared, as_read};
 use crate::kernel_path::Classes;
-use crate::net::{Family, IfIndex};
+use crate::net::Family;
 use anyhow::Result;
 use ipnet::IpNet;
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
@@ -36,6 +36,8 @@ fn key(bank: usize, side: usize, prefix: IpNet) -> DetourKey {
 #[derive(Default)]
 pub struct Detours {
     classes: Classes,
+    /// No interface has a number as high.
+    interfaces: usize,
     /// By bank.
     keys: [Vec<DetourKey>; 2],
 }
@@ -48,8 +50,13 @@ impl Detours {
         }
     }
 
-    /// Also due when a slot has another port.
-    pub fn publish(&mut self, shared: &Shared, prefixes: &MapHandle) {
+    /// Call it when an interface has got its number, and before it receives.
+    pub fn add_interfaces(&mut self, highest: u16, shared: &Shared, prefixes: &MapHandle) {
+        self.interfaces = self.interfaces.max(usize::from(highest) + 1);
+        self.publish(shared, prefixes);
+    }
+
+    fn publish(&mut self, shared: &Shared, prefixes: &MapHandle) {
         let generation = shared.detour_generation.load(Relaxed).wrapping_add(1);
         let bank = generation as usize & 1;
         let mut outcome =
@@ -65,12 +72,18 @@ impl Detours {
             // Going on would forward what the kernel must see. Without the process, the kernel forwards.
             panic!("cannot tell the XDP programs what to leave to the kernel: {error}");
         }
-        for (port, ipv6) in shared.ports.iter().zip(&shared.ipv6_ports) {
-            for (family, banks) in [(Family::Ipv4, &port.detour_classes), (Family::Ipv6, &ipv6.detour_classes)] {
-                let classes = self.classes.of_port(family, IfIndex(port.ifindex.load(Relaxed)));
-                banks[bank].iter().zip(classes).for_each(|(to, classes)| to.store(classes, Relaxed));
+        let mut used = [0; 2];
+        for (number, banks) in (0..).zip(&shared.detour_classes).take(self.interfaces) {
+            let index = shared.interfaces.row(number).index();
+            for (family, (kinds, used)) in
+                [Family::Ipv4, Family::Ipv6].into_iter().zip(banks[bank].iter().zip(&mut used))
+            {
+                let classes = self.classes.of_port(family, index);
+                kinds.iter().zip(classes).for_each(|(to, classes)| to.store(classes, Relaxed));
+                *used |= classes[0] | classes[1];
             }
         }
+        shared.used_classes[bank].iter().zip(used).for_each(|(to, used)| to.store(used, Relaxed));
         // IPv6 leaves the fast path before its detours go, and takes it only once they are there.
         shared.longest_ipv6.fetch_min(self.classes.longest_ipv6.into(), Release);
         shared.detour_generation.store(generation, Release);

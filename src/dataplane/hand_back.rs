@@ -1,10 +1,10 @@
 //! Giving packets to the kernel, through a TAP device that goes with the process.
 //!
-//! Its name is fixed, which also keeps a second router out of the network namespace.
+//! It is named after the table that the router serves, which also keeps a second router away from that table.
 
 use super::maps::Maps;
 use crate::host::device;
-use crate::host::links::{self, HAND_BACK};
+use crate::host::{links, table};
 use crate::net::IfIndex;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
@@ -25,17 +25,24 @@ pub struct HandBack {
     index: AtomicU32,
 }
 
+fn name() -> String {
+    table::hand_back(table::served().id)
+}
+
 fn create_tap() -> Result<File> {
     let tap = File::options().read(true).write(true).open("/dev/net/tun");
     let tap = tap.context("cannot open /dev/net/tun: run `modprobe tun`, and let this user read and write it")?;
-    let mut request = device::request(HAND_BACK);
+    let mut request = device::request(&name());
     request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as i16;
     let started = Instant::now();
     loop {
         // SAFETY: the kernel reads and writes one `ifreq`.
         match Errno::result(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETIFF, &mut request) }) {
             Err(Errno::EBUSY) if started.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
-            Err(Errno::EBUSY) => bail!("another crowfly is already running in this network namespace: stop it first"),
+            Err(Errno::EBUSY) => bail!(
+                "another crowfly is already running in this network namespace, for {}: stop it first",
+                table::served()
+            ),
             created => return created.map(|_| tap).context("cannot create a TAP device"),
         }
     }
@@ -53,23 +60,23 @@ impl HandBack {
     }
 
     fn set_up(&self) -> Result<()> {
-        let index = if_nametoindex(HAND_BACK)?;
+        let index = if_nametoindex(&*name())?;
         self.index.store(index, Relaxed);
         let attached = self.hook().create().and_then(|mut hook| hook.attach());
         attached.context("cannot attach a tc program: run `modprobe -a sch_ingress cls_bpf`")?;
         // It only receives, so it needs no address and should announce nothing.
-        let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{HAND_BACK}/disable_ipv6"), "1");
+        let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", name()), "1");
         Ok(links::set_enabled(IfIndex(index), true)?)
     }
 
     /// Returns what was wrong, if anything was.
     pub fn repair(&self) -> Result<Option<&'static str>> {
-        let fault = if if_nametoindex(HAND_BACK) != Ok(self.index.load(Relaxed)) {
+        let fault = if if_nametoindex(&*name()) != Ok(self.index.load(Relaxed)) {
             // The workers go on writing to the same descriptor.
             // SAFETY: both descriptors are open, and `self.tap` stays so.
             Errno::result(unsafe { libc::dup3(create_tap()?.as_raw_fd(), self.tap.as_raw_fd(), libc::O_CLOEXEC) })?;
             "was deleted, renamed or moved"
-        } else if !device::is_enabled(HAND_BACK) {
+        } else if !device::is_enabled(&name()) {
             "was set down"
         } else if self.hook().replace(false).query().is_err() {
             "lost its tc filter"
@@ -81,8 +88,8 @@ impl HandBack {
 
     /// The frame arrives on the port in `slot`. See `ebpf/hand_back.bpf.c`.
     pub fn send(&self, slot: u8, first: &[u8], rest: &[&[u8]]) -> bool {
-        let destination = [2, 0, 0, 0, 0, slot];
-        let parts = [&destination[..], first.get(6..).unwrap_or_default()].into_iter().chain(rest.iter().copied());
+        let trailer = [slot];
+        let parts = [first].into_iter().chain(rest.iter().copied()).chain([&trailer[..]]);
         let parts: smallvec::SmallVec<[IoSlice<'_>; 8]> = parts.map(IoSlice::new).collect();
         (&self.tap).write_vectored(&parts).is_ok()
     }

@@ -1,15 +1,18 @@
 //! Loading the BPF programs, and the maps that they share.
 
+use super::count_pages::CountPages;
 use super::mapped::{Mapped, create_map};
-use super::shared::{ProgramCounts, Shared, Table};
+use super::shared::{Shared, Table};
 use super::{detours, pages};
 use crate::host::device;
 use crate::net::IfIndex;
 use anyhow::{Context, Result, ensure};
 use libbpf_rs::{
-    AsRawLibbpf, Link, MapCore, MapHandle, MapType, Object, ObjectBuilder, OpenObject, PrintLevel, libbpf_sys,
+    AsRawLibbpf, Link, MapCore, MapFlags, MapHandle, MapType, Object, ObjectBuilder, OpenObject, PrintLevel, Program,
+    libbpf_sys,
 };
 use std::cell::Cell;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,6 +20,7 @@ use std::sync::atomic::Ordering::Relaxed;
 const PORT_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/port.o"));
 const HAND_BACK_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hand_back.o"));
 const DROPS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/drops.o"));
+const MOST_LOCALS: usize = 1 << 14;
 const CAPTURE_BYTES: usize = 4 << 20;
 
 thread_local! {
@@ -37,7 +41,8 @@ pub struct Maps {
     pub table: Arc<Mapped<Table>>,
     pub pages: Arc<MapHandle>,
     pub detours: MapHandle,
-    pub counts: MapHandle,
+    pub counts: CountPages,
+    pub more_locals: MapHandle,
     pub captures: MapHandle,
     /// While a port's map of sockets holds this, its program is at work.
     pub lifeline: OwnedFd,
@@ -53,10 +58,26 @@ impl Maps {
             table: Arc::new(Mapped::new("crowfly_table", 1)?),
             pages: Arc::new(pages::directory()?),
             detours: detours::prefix_map()?,
-            counts: create_map(MapType::PercpuArray, "crowfly_counts", 4, size_of::<ProgramCounts>(), 1, 0)?,
+            counts: CountPages::new()?,
+            more_locals: create_map(MapType::Hash, "crowfly_locals", 4, 1, MOST_LOCALS, libbpf_sys::BPF_F_NO_PREALLOC)?,
             captures: create_map(MapType::RingBuf, "crowfly_capture", 0, 0, CAPTURE_BYTES, 0)?,
             lifeline: super::socket::lifeline().context("cannot open an AF_XDP socket")?,
         })
+    }
+
+    /// Tells the programs this host's addresses.
+    pub fn set_locals(&self, addresses: impl Iterator<Item = IpAddr>) {
+        let mut more = self.shared.set_locals(addresses);
+        self.shared.has_more_locals.store((!more.is_empty()).into(), Relaxed);
+        let is_gone = |key: &Vec<u8>| !more.remove(&bytemuck::pod_read_unaligned(key));
+        Vec::from_iter(self.more_locals.keys().filter(is_gone))
+            .iter()
+            .for_each(|key| drop(self.more_locals.delete(key)));
+        if !more.iter().all(|key| self.more_locals.update(&key.to_ne_bytes(), &[0], MapFlags::ANY).is_ok()) {
+            tracing::warn!(
+                "this host has so many addresses that a packet which claims to be from one may be forwarded"
+            );
+        }
     }
 
     pub fn load_hand_back(&self) -> Result<OwnedFd> {
@@ -99,7 +120,9 @@ impl Maps {
             ("table_map", &self.table.map),
             ("pages", &*self.pages),
             ("detours", &self.detours),
-            ("counts", &self.counts),
+            ("counts", &self.counts.first),
+            ("count_pages", &self.counts.directory),
+            ("more_locals", &self.more_locals),
             ("captures", &self.captures),
         ];
         for mut declared in object.maps_mut() {
@@ -118,7 +141,7 @@ impl Maps {
 /// Linux keeps a pointer to a program that is bound to a device, and does not update it if it moves the program to make
 /// it longer or to blind its constants. It then crashes when the device is deleted. Closing the program first is safe.
 fn check_stayed_in_place(object: &Object) -> Result<()> {
-    let program = object.progs().find(|program| program.autoload()).context("the BPF object is empty")?;
+    let program = loaded_program(object)?;
     let (mut info, mut size) = (libbpf_sys::bpf_prog_info::default(), size_of::<libbpf_sys::bpf_prog_info>() as u32);
     // SAFETY: the kernel writes at most `size` bytes.
     let result = unsafe { libbpf_sys::bpf_prog_get_info_by_fd(program.as_fd().as_raw_fd(), &mut info, &mut size) };
@@ -130,6 +153,9 @@ fn check_stayed_in_place(object: &Object) -> Result<()> {
 }
 
 fn only_program(object: &Object) -> Result<OwnedFd> {
-    let program = object.progs().find(|program| program.autoload()).context("the BPF object is empty")?;
-    Ok(program.as_fd().try_clone_to_owned()?)
+    Ok(loaded_program(object)?.as_fd().try_clone_to_owned()?)
+}
+
+fn loaded_program(object: &Object) -> Result<Program<'_>> {
+    object.progs().find(|program| program.autoload()).context("the BPF object is empty")
 }

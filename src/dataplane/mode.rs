@@ -8,12 +8,13 @@ pub use super::shared::Forwarder;
 use super::umem::{HEADROOM, LARGE_FRAME, SMALL_FRAME};
 use crate::config::{DataplaneConfig, Engine, XdpMode};
 use crate::forward::ETHERNET;
+use crate::forward::interfaces::MOST_TAG_BYTES;
 use crate::host::device::Queues;
 use crate::host::netdev::{Features, Redirects};
 use crate::host::version::Version;
 
 /// What a NIC may put in a buffer beside the datagram: the Ethernet header, two tags, the check sequence and a time.
-const FRAMING: usize = ETHERNET + 8 + 4 + 16;
+const FRAMING: usize = ETHERNET + MOST_TAG_BYTES + 4 + 16;
 /// What each of several buffers keeps for the kernel's list of them.
 const TRAILER: usize = 320;
 /// ice and i40e receive no frame in more buffers (`ice_setup_rx_ctx`, `i40e_configure_rx_ring`).
@@ -56,10 +57,9 @@ pub struct Buffers {
 }
 
 impl Buffers {
-    /// The longest datagram that its sockets carry on a port with this MTU.
-    pub fn limit(self, mtu: u16) -> u16 {
-        let room = (self.size - HEADROOM) * if self.multi_buffer { MOST_COPIED_BUFFERS } else { 1 };
-        mtu.min((room - ETHERNET) as u16)
+    /// The longest frame that its sockets carry.
+    pub fn longest_frame(self) -> usize {
+        (self.size - HEADROOM) * if self.multi_buffer { MOST_COPIED_BUFFERS } else { 1 }
     }
 }
 
@@ -112,7 +112,7 @@ impl Nic {
     }
 
     fn copying(&self) -> Buffers {
-        let fits = |size: usize| usize::from(self.mtu) + ETHERNET <= size - HEADROOM;
+        let fits = |size: usize| usize::from(self.mtu) + ETHERNET + MOST_TAG_BYTES <= size - HEADROOM;
         let multi_buffer = !fits(LARGE_FRAME) && self.kernel >= MULTI_BUFFER_SOCKETS;
         Buffers { zero_copy: false, multi_buffer, size: if fits(SMALL_FRAME) { SMALL_FRAME } else { LARGE_FRAME } }
     }
@@ -124,6 +124,8 @@ impl Nic {
         if has_empty_buffers && HEADERS_OUT_OF_REACH.contains(&self.kernel) {
             let most = quirks.one_buffer_mtu;
             Some(format!("above an MTU of {most}, {} hides the headers from XDP before Linux 6.18", self.driver))
+        } else if self.driver == "bridge" {
+            Some("a bridge hides VLAN tags from XDP".to_owned())
         // A veth has a tag to hide only if its peer offloads tagging, which is a stated limit.
         } else if self.strips_tags && !reads_tags && self.driver != "veth" {
             Some("it strips VLAN tags, and XDP cannot see them: `ethtool -k` lists the rx-vlan offloads".to_owned())

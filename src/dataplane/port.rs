@@ -5,10 +5,10 @@ use super::mode::{Buffers, Forwarder, Mode, Nic, Refusals};
 use super::placement::needs_joining;
 use super::shared::Shared;
 use super::socket;
-use crate::config::{DataplaneConfig, RpFilter};
-use crate::fib;
+use crate::config::DataplaneConfig;
+use crate::forward::headers::{ETHERNET, TAG};
+use crate::forward::interfaces::MOST_TAG_BYTES;
 use crate::forward::report::{PortCounters, PortView};
-use crate::forward::{ETHERNET, wanted_source};
 use crate::host::netdev::Redirects;
 use crate::host::steering;
 use crate::net::{IfIndex, MacAddr};
@@ -28,10 +28,9 @@ pub struct PortSpec {
     pub nic: Nic,
     /// How many interfaces lie below it.
     pub level: usize,
+    /// On any of its interfaces.
     pub speaks_ospf: bool,
     pub speaks_ospf3: bool,
-    pub rp_filter: RpFilter,
-    pub ipv6_rp_filter: RpFilter,
     /// The CPUs of its NUMA node.
     pub near_cpus: Vec<usize>,
 }
@@ -50,7 +49,7 @@ impl PortSpec {
             port_reason: mode.reason.clone(),
             ospf_queue: ospf_queue.clone().and_then(Result::ok),
             ospf_queue_obstacle: ospf_queue.and_then(Result::err),
-            kernel_path: Vec::new(),
+            ..PortView::default()
         }
     }
 }
@@ -109,30 +108,22 @@ impl Port {
         self.closed_ring_drops + sockets.map(|(.., socket)| socket::ring_drops(socket.as_fd())).sum::<u64>()
     }
 
-    /// The longest datagram that its sockets carry.
-    fn limit(&self) -> u16 {
-        self.mode.buffers.limit(self.spec.nic.mtu)
-    }
-
-    pub fn for_fib(&self) -> (IfIndex, fib::Port) {
-        (
-            self.spec.index,
-            fib::Port { slot: self.slot, mac: self.spec.mac, mtu: self.spec.nic.mtu, limit: self.limit() },
-        )
+    /// The longest datagram that its sockets send with tags of this length. Its MTU leaves room for one tag.
+    pub fn limit(&self, tag_bytes: usize) -> u16 {
+        let longest = self.mode.buffers.longest_frame().min(usize::from(self.spec.nic.mtu) + ETHERNET + TAG);
+        self.spec.nic.mtu.min((longest - ETHERNET - tag_bytes) as u16)
     }
 
     /// Tells the programs and the workers.
     pub fn share(&self, shared: &Shared) {
         let (port, spec, nic) = (&shared.ports[usize::from(self.slot)], &self.spec, &self.spec.nic);
-        port.mac.store(spec.mac.0.iter().rfold(0, |word, byte| word << 8 | u64::from(*byte)), Relaxed);
+        port.mac.store(spec.mac.as_word(), Relaxed);
         port.ifindex.store(spec.index.0, Relaxed);
         port.mtu.store(nic.mtu, Relaxed);
-        port.longest.store(self.limit() + ETHERNET as u16, Relaxed);
+        let longest = self.mode.buffers.longest_frame().min(usize::from(nic.mtu) + ETHERNET + MOST_TAG_BYTES);
+        port.longest.store(longest as u16, Relaxed);
         port.generic.store((!self.mode.native).into(), Relaxed);
         port.offloads.store(u8::from(nic.is_virtual) + u8::from(nic.gets_offloads(self.mode.native)), Relaxed);
-        port.wanted_source.store(wanted_source(spec.rp_filter, self.slot), Relaxed);
-        let ipv6 = &shared.ipv6_ports[usize::from(self.slot)];
-        ipv6.wanted_source.store(wanted_source(spec.ipv6_rp_filter, self.slot), Relaxed);
         let redirect_buffers = match nic.redirects() {
             Redirects::Linear if self.mode.native => 1,
             Redirects::Any if self.mode.native => 2,
@@ -171,8 +162,8 @@ impl Port {
         if let Some(Ok(queue)) = self.ospf_queue {
             tracing::info!("{name}: OSPF has queue {queue} to itself");
         }
-        if self.limit() < self.spec.nic.mtu {
-            tracing::info!("{name}: the kernel forwards its packets of more than {} bytes", self.limit());
+        if self.limit(0) < self.spec.nic.mtu {
+            tracing::info!("{name}: the kernel forwards its packets of more than {} bytes", self.limit(0));
         }
         if self.spec.nic.strips_tags && !self.mode.reads_tags && self.mode.forwarder != Forwarder::Kernel {
             tracing::info!(

@@ -1,6 +1,7 @@
 //! The set of ports, and changing it without disturbing those that stay.
 
 use super::counting::{Totals, WorkerCounts};
+use super::interfaces::{InterfaceSpec, Interfaces};
 use super::port::{Port, PortSpec};
 use super::workers::Workers;
 use super::{Context, opening, programs};
@@ -33,7 +34,10 @@ pub struct Ports {
     context: Arc<Context>,
     ports: BTreeMap<IfIndex, Port>,
     workers: Option<Workers>,
-    totals: Box<Totals>,
+    interfaces: Interfaces,
+    totals: Totals,
+    /// By stacked interface, what had been counted under its number before it came.
+    earlier: BTreeMap<IfIndex, PortCounters>,
     /// The interfaces on which an earlier run had left a program.
     inherited: BTreeSet<IfIndex>,
 }
@@ -48,17 +52,24 @@ impl Ports {
             context,
             ports: BTreeMap::new(),
             workers: None,
-            totals: bytemuck::zeroed_box(),
+            interfaces: Interfaces::default(),
+            totals: Totals::default(),
+            earlier: BTreeMap::new(),
             inherited: inherited.collect(),
         }
     }
 
-    /// Makes `specs` the ports, and tells `publish` what the FIB may send to. Returns those that could
-    /// not be made ports, whose traffic the kernel forwards.
+    /// Makes `specs` the ports and `interfaces` what lies on them, and tells `publish` what the FIB may send to.
+    /// Returns those that could not be made ports, whose traffic the kernel forwards.
     ///
     /// Only a port that comes, goes or needs other sockets is touched, and the kernel forwards for it meanwhile.
     /// Some drivers take 50 ms for each queue.
-    pub fn set(&mut self, specs: &[PortSpec], publish: impl Fn(Vec<(IfIndex, fib::Port)>)) -> Refused {
+    pub fn set(
+        &mut self,
+        specs: &[PortSpec],
+        interfaces: &[InterfaceSpec],
+        publish: impl Fn(Vec<(IfIndex, fib::Interface)>),
+    ) -> Refused {
         let (before, context) = (self.views(), self.context.clone());
         let spec_of = |index: IfIndex| specs.iter().find(|spec| spec.index == index);
         let is_outdated = |(index, port): &mut (&IfIndex, &mut Port)| {
@@ -66,12 +77,9 @@ impl Ports {
         };
         let outdated: Vec<IfIndex> =
             self.ports.iter_mut().filter_map(|mut it| is_outdated(&mut it).then_some(*it.0)).collect();
-        if !outdated.is_empty() {
-            publish(
-                self.ports.values().filter(|port| !outdated.contains(&port.spec.index)).map(Port::for_fib).collect(),
-            );
-        }
-        let mut former = self.close_sockets(&outdated);
+        let mut former = self.take_out(&outdated);
+        self.interfaces.retain(&context, interfaces, &self.ports, &publish);
+        self.close_sockets(&mut former);
         former.retain(|index, _| spec_of(*index).is_some());
 
         let mut new = Vec::from_iter(specs.iter().filter(|spec| !self.ports.contains_key(&spec.index)));
@@ -83,10 +91,8 @@ impl Ports {
             port.steer_ospf(new.contains(&&port.spec));
             port.share(&context.maps.shared);
         }
-        if !new.is_empty() {
-            context.detours().publish(&context.maps.shared, &context.maps.detours);
-        }
-        publish(self.ports.values().map(Port::for_fib).collect());
+        self.set_interfaces(interfaces);
+        publish(self.interfaces.for_fib(&self.ports));
         for port in self.ports.values() {
             if new.contains(&&port.spec)
                 && let Err(error) = self.connect(port)
@@ -105,12 +111,39 @@ impl Ports {
         refused
     }
 
+    fn set_interfaces(&mut self, specs: &[InterfaceSpec]) {
+        let (context, mut new) = (self.context.clone(), Vec::new());
+        for spec in specs {
+            match self.interfaces.set(&context, spec, &self.ports) {
+                Ok(number) => new.extend(number.map(|number| (number, spec))),
+                Err(error) => tracing::warn!("{}: the kernel forwards for it, as {error:#}", spec.name),
+            }
+        }
+        if let Some(highest) = new.iter().map(|(number, _)| *number).max() {
+            context.detours().add_interfaces(highest, &context.maps.shared, &context.maps.detours);
+        }
+        let (numbers, new): (Vec<_>, Vec<_>) = new.into_iter().filter(|(_, spec)| spec.is_stacked()).unzip();
+        let counted = self.read(&numbers);
+        self.earlier.extend(new.iter().map(|spec| spec.row.index).zip(counted));
+        let served = BTreeSet::from_iter(self.interfaces.iter().map(|(_, spec)| spec.row.index));
+        self.earlier.retain(|index, _| served.contains(index));
+        self.interfaces.share(&context, &self.ports);
+        for spec in new {
+            tracing::info!("{}: its packets are forwarded on {}", spec.name, self.names(spec).join(" and "));
+        }
+    }
+
+    /// Those of the ports beneath an interface.
+    fn names(&self, interface: &InterfaceSpec) -> Vec<String> {
+        interface.ports.iter().filter_map(|index| Some(self.ports.get(index)?.spec.name.clone())).collect()
+    }
+
     /// A port that is among the `former` ones keeps its slot and its counts.
     fn add(&mut self, spec: &PortSpec, former: &mut BTreeMap<IfIndex, Port>) -> Result<()> {
         let is_free = |slot: &u8| self.ports.values().chain(former.values()).all(|port| port.slot != *slot);
         let (slot, earlier, closed_ring_drops) = match (0..MAX_PORTS as u8).find(is_free) {
             _ if let Some(port) = former.remove(&spec.index) => (port.slot, port.earlier, port.closed_ring_drops),
-            Some(slot) => (slot, self.by_slot().swap_remove(slot.into()), 0),
+            Some(slot) => (slot, self.read(&[slot.into()]).swap_remove(0), 0),
             None => anyhow::bail!("there are already {MAX_PORTS} ports, which is the limit: set `port: false`"),
         };
         let (attachment, mode, refusals) = programs::attach(&self.context, &self.ports, spec, slot)?;
@@ -159,48 +192,62 @@ impl Ports {
         port.attachment.start(&self.context.maps)
     }
 
-    /// Turns these ports' packets over to the kernel, lets the workers finish those that they have, and takes the
-    /// ports out of the set. Their programs stay.
-    fn close_sockets(&mut self, interfaces: &[IfIndex]) -> BTreeMap<IfIndex, Port> {
-        let mut closed: BTreeMap<_, _> = self.ports.extract_if(.., |index, _| interfaces.contains(index)).collect();
-        let Some(workers) = self.workers.as_ref().filter(|_| !closed.is_empty()) else { return closed };
-        closed.values().for_each(|port| port.attachment.stop());
+    /// Turns these ports' packets over to the kernel, and takes the ports out of the set. Their programs stay.
+    fn take_out(&mut self, interfaces: &[IfIndex]) -> BTreeMap<IfIndex, Port> {
+        let taken: BTreeMap<_, _> = self.ports.extract_if(.., |index, _| interfaces.contains(index)).collect();
+        taken.values().for_each(|port| port.attachment.stop());
+        taken
+    }
+
+    /// For ports that have been taken out. The workers first finish the packets that they have.
+    fn close_sockets(&self, ports: &mut BTreeMap<IfIndex, Port>) {
+        let Some(workers) = self.workers.as_ref().filter(|_| !ports.is_empty()) else { return };
         std::thread::sleep(IN_FLIGHT);
-        workers.remove(closed.values().fold(0, |slots, port| slots | 1 << port.slot));
-        for port in closed.values_mut() {
+        workers.remove(ports.values().fold(0, |slots, port| slots | 1 << port.slot));
+        for port in ports.values_mut() {
             (port.closed_ring_drops, port.sockets) = (port.ring_drops(), None);
             self.context.maps.shared.ports[usize::from(port.slot)].ifindex.store(0, Relaxed);
         }
-        closed
     }
 
     /// Puts back any program that somebody has removed or replaced. Returns the ports that had lost theirs, and
     /// how that went.
-    pub fn restore_programs(&self) -> Vec<(&str, Result<()>)> {
-        let Ok(devices) = xdp::devices() else { return Vec::new() };
+    pub fn restore_programs(&self, devices: &BTreeMap<IfIndex, xdp::Device>) -> Vec<(&str, Result<()>)> {
         let has_lost =
             |port: &&Port| devices.get(&port.spec.index).is_some_and(|it| !it.program.is_some_and(|it| it.is_ours));
         let restore = |port: &Port| programs::beneath(&self.ports, port.spec.index, || port.attachment.attach());
         self.ports.values().filter(has_lost).map(|port| (&*port.spec.name, restore(port))).collect()
     }
 
+    /// Of the ports, and of the interfaces on top of them.
     pub fn views(&self) -> BTreeMap<IfIndex, PortView> {
-        self.ports.iter().map(|(index, port)| (*index, port.view())).collect()
+        let stacked = self.interfaces.iter().filter(|(_, spec)| spec.is_stacked()).filter_map(|(_, spec)| {
+            let first = spec.ports.iter().find_map(|index| self.ports.get(index))?;
+            Some((spec.row.index, PortView { on_ports: self.names(spec), ..first.view() }))
+        });
+        self.ports.iter().map(|(index, port)| (*index, port.view())).chain(stacked).collect()
     }
 
-    fn by_slot(&mut self) -> Vec<PortCounters> {
-        self.totals.by_slot(&self.context.maps.counts, &self.context.workers)
+    fn read(&mut self, numbers: &[u16]) -> Vec<PortCounters> {
+        self.totals.read(numbers, &self.context.maps.counts, &self.context.workers)
     }
 
+    /// Of the ports, and then of the interfaces on top of them. Each frame is in one.
     pub fn port_counters(&mut self) -> Vec<PortCounters> {
-        let slots = self.by_slot();
-        let of_port = |port: &Port| {
-            let (name, ring_dropped) = (port.spec.name.clone(), port.ring_drops());
-            let mut counters = PortCounters { name, ring_dropped, ..slots[usize::from(port.slot)].clone() };
-            counters.since(&port.earlier, &u64::saturating_sub);
+        let ports =
+            self.ports.values().map(|port| (port.slot.into(), &port.spec.name, port.ring_drops(), &port.earlier));
+        let stacked = self.interfaces.iter().filter_map(|(number, spec)| {
+            Some((number, &spec.name, 0, self.earlier.get(&spec.row.index).filter(|_| spec.is_stacked())?))
+        });
+        let rows = Vec::from_iter(ports.chain(stacked));
+        let numbers = Vec::from_iter(rows.iter().map(|(number, ..)| *number));
+        let counted = self.totals.read(&numbers, &self.context.maps.counts, &self.context.workers);
+        let of_row = |((_, name, ring_dropped, earlier), counted): ((u16, &String, u64, _), PortCounters)| {
+            let mut counters = PortCounters { name: name.clone(), ring_dropped, ..counted };
+            counters.since(earlier, &u64::saturating_sub);
             counters
         };
-        self.ports.values().map(of_port).collect()
+        rows.into_iter().zip(counted).map(of_row).collect()
     }
 
     pub fn worker_counters(&self) -> Vec<WorkerCounters> {
@@ -225,7 +272,8 @@ impl Ports {
 
     /// Leaves all forwarding to the kernel.
     pub fn close(&mut self, on_close: OnClose) {
-        self.close_sockets(&Vec::from_iter(self.ports.keys().copied()));
+        let mut all = self.take_out(&Vec::from_iter(self.ports.keys().copied()));
+        self.close_sockets(&mut all);
         self.workers = None;
         programs::clear_away(&self.ports, |index| match on_close {
             OnClose::Remove => false,

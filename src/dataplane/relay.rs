@@ -3,6 +3,7 @@
 //! That is so where a port has fewer queues than another, has another size of frame, or was added later. The packet
 //! is copied. Each relay has one worker that writes and one that reads, and neither ever waits for the other.
 
+use super::counting::Passage;
 use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use std::sync::Arc;
@@ -47,8 +48,7 @@ impl Doorbell {
 
 #[derive(Default)]
 pub struct Packet {
-    /// The slot of the port that it came in by.
-    pub ingress: u8,
+    pub passage: Passage,
     pub frame: Vec<u8>,
 }
 
@@ -65,12 +65,12 @@ impl Relay {
     }
 
     /// Returns false if there is no room.
-    pub fn put<'a>(&self, ingress: u8, parts: impl Iterator<Item = &'a [u8]>) -> bool {
+    pub fn put<'a>(&self, passage: Passage, parts: impl Iterator<Item = &'a [u8]>) -> bool {
         if self.full.is_full() {
             return false;
         }
         let mut packet = self.empty.pop().unwrap_or_default();
-        packet.ingress = ingress;
+        packet.passage = passage;
         packet.frame.clear();
         parts.for_each(|part| packet.frame.extend_from_slice(part));
         self.full.push(packet).is_ok()

@@ -2,7 +2,8 @@
 
 use super::Context;
 use super::diverted::Class;
-use super::shared::SLOTS;
+use crate::fib::SLOTS;
+use crate::forward::interfaces::Arrival;
 use crate::forward::{ETHERNET, Fate, OUTCOMES, Outcome, Policer};
 use crate::net::Time;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,11 +24,19 @@ impl Default for SlowPath {
 impl SlowPath {
     /// Returns what became of the frame in the end. It has been copied, so its buffers are free.
     #[cold]
-    pub fn deliver(&mut self, context: &Context, slot: u8, outcome: Outcome, first: &[u8], rest: &[&[u8]]) -> Outcome {
+    pub fn deliver(
+        &mut self,
+        context: &Context,
+        (slot, arrival): (u8, Arrival),
+        outcome: Outcome,
+        first: &[u8],
+        rest: &[&[u8]],
+    ) -> Outcome {
         if outcome.fate() == Fate::Dropped {
             return outcome;
         }
-        let packet = || [&[first.get(ETHERNET..).unwrap_or_default()], rest].concat().concat();
+        let packet =
+            || [&[first.get(ETHERNET + usize::from(arrival.tag_bytes)..).unwrap_or_default()], rest].concat().concat();
         let diverted = (outcome == Outcome::Ospf).then(packet).map(|it| (Class::of(&context.maps.shared, &it), it));
         let rate = match outcome.when_policed() {
             Outcome::OspfRate => &context.ospf_rate,
@@ -39,9 +48,10 @@ impl SlowPath {
             return outcome.when_policed();
         }
         let (delivered, otherwise) = match diverted {
-            Some((class, packet)) => {
-                (context.diverted.push(class, context.shared().interface(slot), packet.into()), Outcome::OspfQueueFull)
-            }
+            Some((class, packet)) => (
+                context.diverted.push(class, context.shared().interface(arrival.interface), packet.into()),
+                Outcome::OspfQueueFull,
+            ),
             None => (context.hand_back.send(slot, first, rest), Outcome::HandBackFailed),
         };
         if delivered { outcome } else { otherwise }

@@ -1,6 +1,6 @@
 //! The transmitting half of a socket. A packet counts as forwarded only once the driver has taken it.
 
-use super::counting::WorkerCounts;
+use super::counting::{Passage, WorkerCounts};
 use super::relay::{Packet, Relay};
 use super::ring::Descriptor;
 use super::socket::{Options, Transmitter};
@@ -10,8 +10,8 @@ use nix::errno::Errno;
 use smallvec::SmallVec;
 use std::sync::Arc;
 
-/// In place of a slot, for a descriptor that is not the last of its packet.
-const CONTINUED: u8 = u8::MAX;
+/// For a descriptor that is not the last of its packet.
+const CONTINUED: Passage = Passage { ingress: u16::MAX, egress: 0 };
 
 pub struct TxQueue {
     pub slot: u8,
@@ -24,8 +24,8 @@ pub struct TxQueue {
     busy_poll: bool,
     /// The most descriptors that a packet from a relay takes.
     longest_chain: usize,
-    /// By place in the ring, the slot of the port that the packet came in by.
-    origins: Box<[u8]>,
+    /// By place in the ring.
+    passages: Box<[Passage]>,
     /// The position in the ring up to which packets have been counted.
     counted: u32,
     /// Of those that have not, how many the driver has dropped.
@@ -43,7 +43,7 @@ impl TxQueue {
             zero_copy: options.zero_copy,
             busy_poll,
             longest_chain: if options.multi_buffer { super::mode::MOST_COPIED_BUFFERS } else { 1 },
-            origins: vec![0; quota].into(),
+            passages: vec![CONTINUED; quota].into(),
             counted: 0,
             dropped: 0,
         }
@@ -59,11 +59,13 @@ impl TxQueue {
 
     /// Puts as many whole packets on the ring as it has room for. Returns how many descriptors that was.
     #[inline]
-    pub fn push(&mut self, ingress: u8, descriptors: &[Descriptor]) -> usize {
+    pub fn push(&mut self, descriptors: &[Descriptor], passages: &[Passage]) -> usize {
         let fitting = &descriptors[..descriptors.len().min(self.quota - self.held())];
         let whole = &fitting[..fitting.iter().rposition(|it| !it.is_continued()).map_or(0, |last| last + 1)];
-        for (place, descriptor) in (self.transmitter.ring.position() as usize..).zip(whole) {
-            self.origins[place & (self.quota - 1)] = if descriptor.is_continued() { CONTINUED } else { ingress };
+        for (place, (descriptor, passage)) in
+            (self.transmitter.ring.position() as usize..).zip(whole.iter().zip(passages))
+        {
+            self.passages[place & (self.quota - 1)] = if descriptor.is_continued() { CONTINUED } else { *passage };
         }
         self.transmitter.ring.push(whole)
     }
@@ -94,7 +96,7 @@ impl TxQueue {
         // A packet that was routed just before the port's MTU shrank is too long, and stays unfinished.
         let is_whole = chain.iter().map(|part| part.length as usize).sum::<usize>() == packet.frame.len();
         chain.last_mut().filter(|_| is_whole).into_iter().for_each(|last| last.options = 0);
-        let pushed = self.push(packet.ingress, &chain);
+        let pushed = self.push(&chain, &[packet.passage; super::mode::MOST_COPIED_BUFFERS]);
         frames.recycle(chain[pushed..].iter().map(|part| part.address));
     }
 
@@ -136,13 +138,13 @@ impl TxQueue {
     fn count_up_to(&mut self, position: u32, counts: &WorkerCounts) {
         while self.counted != position {
             let first = self.counted as usize & (self.quota - 1);
-            let ahead = &self.origins[first..self.quota.min(first + position.wrapping_sub(self.counted) as usize)];
-            for run in ahead.chunk_by(u8::eq).filter(|run| run[0] != CONTINUED) {
-                let (outcomes, dropped) = (&counts.outcomes[usize::from(run[0])], self.dropped.min(run.len()));
+            let ahead = &self.passages[first..self.quota.min(first + position.wrapping_sub(self.counted) as usize)];
+            for run in ahead.chunk_by(Passage::eq).filter(|run| run[0] != CONTINUED) {
+                let (outcomes, dropped) = (&counts.of(run[0].ingress).outcomes, self.dropped.min(run.len()));
                 self.dropped -= dropped;
                 outcomes[Outcome::EgressDrop as usize].add(dropped);
                 outcomes[Outcome::Forwarded as usize].add(run.len() - dropped);
-                counts.transmitted[usize::from(self.slot)].add(run.len() - dropped);
+                counts.of(run[0].egress).transmitted.add(run.len() - dropped);
             }
             self.counted = self.counted.wrapping_add(ahead.len() as u32);
         }
@@ -152,7 +154,7 @@ impl TxQueue {
     pub fn give_up(&mut self, counts: &WorkerCounts) {
         self.dropped = usize::MAX;
         self.count_up_to(self.transmitter.ring.position(), counts);
-        let lose = |packet: &Packet| counts.outcomes[usize::from(packet.ingress)][Outcome::EgressDrop as usize].add(1);
+        let lose = |packet: &Packet| counts.count(packet.passage.ingress, Outcome::EgressDrop, 1);
         self.relays.iter().for_each(|relay| while relay.take(lose) {});
     }
 }

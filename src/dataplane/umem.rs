@@ -1,6 +1,7 @@
 //! The memory that holds the packets of one lane.
 
 use super::ring::Descriptor;
+use crate::forward::ROOM;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 /// The sizes of frame that every driver takes.
@@ -66,6 +67,23 @@ impl Umem {
             let start = self.memory.as_mut_ptr().add(descriptor.address as usize);
             std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_ET0 }>(start.cast());
             std::slice::from_raw_parts_mut(start, descriptor.length as usize)
+        }
+    }
+
+    /// Like [`Self::bytes`], with the pipeline's room before them.
+    ///
+    /// # Safety
+    /// As for that, and `descriptor` is from a receive ring, where the kernel leaves more room than that.
+    #[inline(always)]
+    #[expect(clippy::mut_from_ref, reason = "frames are owned one by one, as the rings hand them over")]
+    pub unsafe fn with_room(&self, descriptor: &Descriptor) -> &mut [u8] {
+        // SAFETY: the room is within the same frame.
+        unsafe {
+            let length = self.bytes(descriptor).len();
+            std::slice::from_raw_parts_mut(
+                self.memory.as_mut_ptr().add(descriptor.address as usize - ROOM),
+                ROOM + length,
+            )
         }
     }
 }

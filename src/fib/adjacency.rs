@@ -1,4 +1,4 @@
-//! What is known about ports and neighbors, which turns a next hop into an entry.
+//! What is known about interfaces and neighbors, which turns a next hop into an entry.
 
 use super::entry::{Action, Entry};
 use crate::net::{Failures, IfIndex, MacAddr, NextHop};
@@ -6,14 +6,12 @@ use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
-/// A set of ports is a `u64` with a bit for each, and the last bit is `ANY_SOURCE`.
-pub const MAX_PORTS: usize = 63;
-
+/// An interface by which the fast path can send.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Port {
-    /// Below [`MAX_PORTS`].
-    pub slot: u8,
+pub struct Interface {
+    pub number: u16,
     pub mac: MacAddr,
     pub mtu: u16,
     /// The longest datagram that a worker can send on it: at most the MTU.
@@ -29,18 +27,23 @@ pub struct Neighbor {
 
 #[derive(Default)]
 pub struct Adjacencies {
-    ports: FxHashMap<IfIndex, Port>,
+    interfaces: FxHashMap<IfIndex, Interface>,
+    by_number: Arc<[Interface]>,
     neighbors: BTreeMap<(IpAddr, IfIndex), Neighbor>,
     failures: Failures,
-    /// The ports on which the kernel must send.
+    /// The interfaces on which the kernel must send.
     kernel_exits: BTreeSet<IfIndex>,
     /// The kernel looks in further tables when the main one has no route.
     has_later_tables: bool,
 }
 
 impl Adjacencies {
-    pub fn set_ports(&mut self, ports: impl IntoIterator<Item = (IfIndex, Port)>) {
-        self.ports = ports.into_iter().collect();
+    pub fn set_interfaces(&mut self, interfaces: impl IntoIterator<Item = (IfIndex, Interface)>) {
+        self.interfaces = interfaces.into_iter().collect();
+        let count = self.interfaces.values().map(|it| usize::from(it.number) + 1).max().unwrap_or(0);
+        let mut by_number = vec![Interface::default(); count];
+        self.interfaces.values().for_each(|it| by_number[usize::from(it.number)] = *it);
+        self.by_number = by_number.into();
     }
 
     /// Adds, changes or removes a neighbor. Returns what was known of it.
@@ -82,22 +85,20 @@ impl Adjacencies {
     }
 
     pub fn is_working_port(&self, interface: IfIndex) -> bool {
-        self.ports.contains_key(&interface) && !self.failures.affect(&NextHop::new(interface, None))
+        self.interfaces.contains_key(&interface) && !self.failures.affect(&NextHop::new(interface, None))
     }
 
-    pub fn ports_by_slot(&self) -> [Port; MAX_PORTS + 1] {
-        let mut by_slot = [Port::default(); MAX_PORTS + 1];
-        self.ports.values().for_each(|port| by_slot[usize::from(port.slot) & MAX_PORTS] = *port);
-        by_slot
+    pub fn by_number(&self) -> Arc<[Interface]> {
+        self.by_number.clone()
     }
 
     pub fn entry(&self, hop: &NextHop) -> Entry {
-        let Some(port) = self.ports.get(&hop.interface) else { return Entry::of(Action::NotAPort) };
+        let Some(egress) = self.interfaces.get(&hop.interface) else { return Entry::of(Action::NotAPort) };
         if self.kernel_exits.contains(&hop.interface) {
             return Entry::of(Action::KernelPath);
         }
         match hop.via.and_then(|via| self.neighbors.get(&(via, hop.interface))) {
-            Some(neighbor) => Entry::forward(neighbor.mac, port.mac, port.slot, port.limit),
+            Some(neighbor) => Entry::forward(neighbor.mac, egress.mac, egress.number, egress.limit),
             None => Entry::of(Action::Unresolved),
         }
     }
@@ -107,11 +108,7 @@ impl Adjacencies {
     pub fn host_entry(&self, interface: IfIndex, address: IpAddr) -> Entry {
         let entry = self.entry(&NextHop::new(interface, Some(address)));
         let stale = self.neighbors.get(&(address, interface)).is_some_and(|neighbor| neighbor.stale);
-        if stale && entry.action == Action::Forward {
-            Entry { action: Action::Stale, limit: 0, ..entry }
-        } else {
-            entry
-        }
+        if stale && entry.action() == Action::Forward { Entry { limit: Action::Stale as u16, ..entry } } else { entry }
     }
 
     /// What is done with a packet that has no route.
@@ -119,9 +116,8 @@ impl Adjacencies {
         if self.has_later_tables { Action::KernelRoute } else { Action::NoRoute }
     }
 
-    /// The interface's bit in a set of ports, or 0 if it is no port.
-    pub fn port_bit(&self, interface: IfIndex) -> u64 {
-        self.ports.get(&interface).map_or(0, |port| 1 << port.slot)
+    pub fn number(&self, interface: IfIndex) -> Option<u16> {
+        self.interfaces.get(&interface).map(|interface| interface.number)
     }
 }
 
@@ -131,14 +127,14 @@ mod tests {
 
     const LINK: IfIndex = IfIndex(7);
     const ADDRESS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 1));
-    const PORT: Port = Port { slot: 3, mac: MacAddr([2; 6]), mtu: 1500, limit: 1400 };
+    const PORT: Interface = Interface { number: 3, mac: MacAddr([2; 6]), mtu: 1500, limit: 1400 };
     const MAC: MacAddr = MacAddr([4; 6]);
 
     #[test]
     fn a_next_hop_forwards_only_with_a_port_and_a_neighbor_and_off_the_kernel_path() {
         let (mut adjacencies, hop) = (Adjacencies::default(), NextHop::new(LINK, Some(ADDRESS)));
         assert_eq!(adjacencies.entry(&hop), Entry::of(Action::NotAPort));
-        adjacencies.set_ports([(LINK, PORT)]);
+        adjacencies.set_interfaces([(LINK, PORT)]);
         assert_eq!(adjacencies.entry(&hop), Entry::of(Action::Unresolved));
         adjacencies.set_neighbor(LINK, ADDRESS, Some(Neighbor { mac: MAC, stale: false }));
         assert_eq!(adjacencies.entry(&hop), Entry::forward(MAC, PORT.mac, 3, 1400));
@@ -149,10 +145,10 @@ mod tests {
     #[test]
     fn a_stale_neighbor_is_marked_as_a_host_but_not_as_a_gateway() {
         let mut adjacencies = Adjacencies::default();
-        adjacencies.set_ports([(LINK, PORT)]);
+        adjacencies.set_interfaces([(LINK, PORT)]);
         adjacencies.set_neighbor(LINK, ADDRESS, Some(Neighbor { mac: MAC, stale: true }));
         let gateway = adjacencies.entry(&NextHop::new(LINK, Some(ADDRESS)));
-        assert_eq!(gateway.action, Action::Forward);
-        assert_eq!(adjacencies.host_entry(LINK, ADDRESS), Entry { action: Action::Stale, limit: 0, ..gateway });
+        assert_eq!(gateway.action(), Action::Forward);
+        assert_eq!(adjacencies.host_entry(LINK, ADDRESS), Entry { limit: Action::Stale as u16, ..gateway });
     }
 }

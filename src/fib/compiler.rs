@@ -1,6 +1,6 @@
 //! Turning routes, neighbors and failures into versions of the FIB, and freeing the old ones.
 
-use super::adjacency::{Adjacencies, Neighbor, Port};
+use super::adjacency::{Adjacencies, Interface, Neighbor};
 use super::groups::Groups;
 use super::hosts::Hosts;
 use super::ipv4::{Chunks, PrefixTable};
@@ -138,8 +138,8 @@ impl Compiler {
         self.adjacencies.neighbor(interface, address)
     }
 
-    pub fn set_ports(&mut self, ports: impl IntoIterator<Item = (IfIndex, Port)>) {
-        self.adjacencies.set_ports(ports);
+    pub fn set_interfaces(&mut self, interfaces: impl IntoIterator<Item = (IfIndex, Interface)>) {
+        self.adjacencies.set_interfaces(interfaces);
         self.groups.invalidate();
     }
 

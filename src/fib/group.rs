@@ -1,10 +1,9 @@
 //! What one next-hop group holds, and the entries that this resolves to with the present neighbors and failures.
 
 use super::adjacency::Adjacencies;
-use super::entry::{Action, Entry};
+use super::entry::{Action, Entry, Sources};
 use super::leaf::{LOCAL, Leaf, NO_ROUTE, OVERFLOW};
 use super::spread::{BucketCache, Spread};
-use super::table::ANY_SOURCE;
 use crate::net::{IfIndex, NextHop, Path, Route, Target, TopologyId};
 use smallvec::SmallVec;
 use std::net::IpAddr;
@@ -37,7 +36,7 @@ pub enum Forwarding {
 pub struct Resolved {
     pub by_topology: Vec<Forwarding>,
     /// The group's value in `GroupTable::sources`.
-    pub sources: u64,
+    pub sources: Sources,
 }
 
 impl Content {
@@ -68,9 +67,10 @@ impl Content {
         let everywhere =
             |entry, sources| Resolved { by_topology: vec![Forwarding::Single(entry); topologies.len()], sources };
         let paths = match self {
-            Self::Fixed(leaf) => return everywhere(Entry::of(fixed_action(*leaf, adjacencies)), 0),
+            Self::Fixed(leaf) => return everywhere(Entry::of(fixed_action(*leaf, adjacencies)), Sources::default()),
             Self::Host(interface, address) => {
-                let sources = ANY_SOURCE | adjacencies.port_bit(*interface);
+                let mut sources = Sources::default();
+                sources.add(adjacencies.number(*interface));
                 return everywhere(adjacencies.host_entry(*interface, *address), sources);
             }
             Self::Paths(paths) => paths,
@@ -81,11 +81,11 @@ impl Content {
             _ => adjacencies.entry(hop),
         };
         let only = |action| Forwarding::Single(Entry::of(action));
-        let mut resolved = Resolved { by_topology: Vec::with_capacity(topologies.len()), sources: 0 };
+        let mut resolved = Resolved { by_topology: Vec::with_capacity(topologies.len()), sources: Sources::default() };
         for topology in topologies {
             let path = paths.iter().find(|path| path.topology == *topology).unwrap_or(&paths[0]);
             let hops = adjacencies.failures().survivors(&path.target, path.backup);
-            hops.iter().for_each(|hop| resolved.sources |= ANY_SOURCE | adjacencies.port_bit(hop.interface));
+            hops.iter().for_each(|hop| resolved.sources.add(adjacencies.number(hop.interface)));
             resolved.by_topology.push(match (&path.target, &hops[..]) {
                 (Target::Blackhole, _) => only(Action::Blackhole),
                 (Target::Unreachable | Target::Prohibit, _) => only(Action::Unreachable),
@@ -115,10 +115,10 @@ fn fixed_action(leaf: Leaf, adjacencies: &Adjacencies) -> Action {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fib::adjacency::{Neighbor, Port};
+    use crate::fib::adjacency::{Interface, Neighbor};
     use crate::net::{Backup, MacAddr, RouteType};
 
-    /// Gateway `n` is on interface `n`, whose port has slot `n`.
+    /// Gateway `n` is on interface `n`, which has that number too.
     fn gateway(number: u8) -> NextHop {
         NextHop::new(IfIndex(number.into()), Some(std::net::Ipv4Addr::new(192, 0, 2, number).into()))
     }
@@ -129,7 +129,9 @@ mod tests {
 
     fn two_gateways() -> Adjacencies {
         let mut adjacencies = Adjacencies::default();
-        adjacencies.set_ports([1, 2].map(|slot| (gateway(slot).interface, Port { slot, ..Port::default() })));
+        adjacencies.set_interfaces(
+            [1, 2].map(|it| (gateway(it).interface, Interface { number: it.into(), ..Interface::default() })),
+        );
         for hop in [1, 2].map(gateway) {
             let neighbor = Neighbor { mac: MacAddr::default(), stale: false };
             adjacencies.set_neighbor(hop.interface, hop.via.unwrap(), Some(neighbor));
@@ -138,14 +140,14 @@ mod tests {
     }
 
     /// The action and the port in each of topologies 0 to 2, and the reverse-path sources.
-    fn outcome(route: &Route, adjacencies: &Adjacencies) -> (Vec<(Action, u8)>, u64) {
+    fn outcome(route: &Route, adjacencies: &Adjacencies) -> (Vec<(Action, u16)>, u64) {
         let topologies = [0, 1, 2].map(TopologyId);
         let resolved = Content::of_route(route).resolve(&topologies, adjacencies, &mut BucketCache::default());
         let single = |forwarding: &Forwarding| match forwarding {
-            Forwarding::Single(entry) => (entry.action, entry.port),
+            Forwarding::Single(entry) => (entry.action(), entry.interface),
             Forwarding::Multipath(spread) => panic!("{spread:?}"),
         };
-        (resolved.by_topology.iter().map(single).collect(), resolved.sources)
+        (resolved.by_topology.iter().map(single).collect(), resolved.sources.ports)
     }
 
     #[test]
@@ -153,9 +155,9 @@ mod tests {
         let backup = Some(Backup { hop: gateway(2), protects_node: false });
         let route = Route::new(RouteType::Static, Path { backup, ..path(gateway(1)) });
         let mut adjacencies = two_gateways();
-        assert_eq!(outcome(&route, &adjacencies), (vec![(Action::Forward, 1); 3], ANY_SOURCE | 1 << 1));
+        assert_eq!(outcome(&route, &adjacencies), (vec![(Action::Forward, 1); 3], 1 << 63 | 1 << 1));
         adjacencies.set_failed(IfIndex(1), None, true);
-        assert_eq!(outcome(&route, &adjacencies), (vec![(Action::Forward, 2); 3], ANY_SOURCE | 1 << 2));
+        assert_eq!(outcome(&route, &adjacencies), (vec![(Action::Forward, 2); 3], 1 << 63 | 1 << 2));
         adjacencies.set_failed(IfIndex(2), gateway(2).via, true);
         assert_eq!(outcome(&route, &adjacencies), (vec![(Action::NoRoute, 0); 3], 0));
     }

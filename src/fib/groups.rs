@@ -3,7 +3,7 @@
 //! The trie's leaves are these numbers, so a failure rewrites a few groups and no prefix.
 
 use super::adjacency::Adjacencies;
-use super::entry::{Action, Entry};
+use super::entry::{Action, Entry, Sources};
 use super::group::{Content, Forwarding, Resolved};
 use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW};
 use super::spread::BucketCache;
@@ -173,8 +173,8 @@ impl Groups {
             entries: vec![Entry::of(Action::NoRoute); count * self.topologies.len()],
             runs: std::array::from_fn(|tos| u32::from(self.classes[tos >> 2]) * count as u32),
             spreads: Vec::new(),
-            sources: vec![0; count],
-            ports: adjacencies.ports_by_slot(),
+            sources: vec![Sources::default(); count],
+            interfaces: adjacencies.by_number(),
             used: self.used.clone(),
             seed,
         };
@@ -237,6 +237,9 @@ mod tests {
         assert!(leaves.ends_with(&[MAX_GROUPS as Leaf - 1, OVERFLOW]));
         groups.release(OVERFLOW);
         groups.free_unused();
-        assert_eq!(groups.table(&Adjacencies::default(), 0).entries[usize::from(OVERFLOW)].action, Action::KernelRoute);
+        assert_eq!(
+            groups.table(&Adjacencies::default(), 0).entries[usize::from(OVERFLOW)].action(),
+            Action::KernelRoute
+        );
     }
 }

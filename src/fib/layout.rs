@@ -10,6 +10,16 @@ shared! {
         pub const LINE_SHIFT: u32 = 32;
         pub const DEPTH_SHIFT: u32 = 52;
         pub const SHORTCUT_SHIFT: u32 = 56;
+
+        /// A port is known by its slot. The last has no port.
+        pub const SLOTS: usize = 64;
+        /// An interface is known by its number. That of a port's own interface is the port's slot.
+        pub const INTERFACES: usize = 8192;
+        /// No datagram is shorter.
+        pub const LEAST_LIMIT: u16 = 20;
+        pub const LISTED_SOURCES: usize = 4;
+        /// In the last place of `Sources::stacked`, if there are more than it holds.
+        pub const MORE_SOURCES: u16 = 0xffff;
     }
 
     shared_codes! {
@@ -39,11 +49,20 @@ shared! {
         pub struct Entry {
             /// The destination and source addresses, as they go on the wire.
             pub macs: [u8; 12],
-            /// The longest datagram that needs no further check. It is zero unless the action is `Forward`, so one
-            /// comparison tests both the length and the action.
+            /// The longest datagram that is forwarded with no further check. Below `LEAST_LIMIT` it is the code of
+            /// another action, so one comparison tests both the length and the action.
             pub limit: u16,
-            pub port: u8,
-            pub action: Action,
+            /// The number of the egress.
+            pub interface: u16,
+        }
+
+        /// The interfaces by which a group's addresses are reached, for the reverse-path check.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::NoUninit)]
+        pub struct Sources {
+            /// A bit for each port's own interface. The last bit says that there is a way by any interface.
+            pub ports: u64,
+            /// The numbers of the others, and then zeroes.
+            pub stacked: [u16; LISTED_SOURCES],
         }
     }
 }

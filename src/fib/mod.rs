@@ -4,7 +4,7 @@
 //! that did not change.
 //!
 //! Only `ipv4` and `ipv6` know how long an address is, and how a trie divides it. The other files deal in
-//! leaves, next hops and ports, which both families share.
+//! leaves, next hops and interfaces, which both families share.
 
 mod adjacency;
 mod compiler;
@@ -19,10 +19,12 @@ mod prefetch;
 mod spread;
 mod table;
 
-pub use adjacency::{MAX_PORTS, Neighbor, Port};
+pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
-pub use entry::{Action, Entry, LINE_WORDS, LINES, PAGE_LINES};
+pub use entry::{Action, Entry, INTERFACES, LINE_WORDS, LINES, PAGE_LINES, SLOTS, Sources};
 pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
 pub use leaf::{Leaf, MAX_GROUPS};
-pub use spread::BUCKETS;
-pub use table::{ANY_SOURCE, Fib, GroupTable};
+pub use spread::{BUCKETS, buckets};
+pub use table::{Fib, GroupTable};
+
+pub const MAX_PORTS: usize = SLOTS - 1;

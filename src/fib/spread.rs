@@ -49,7 +49,7 @@ fn quotas(hops: &[NextHop]) -> Vec<usize> {
 /// Rendezvous hashing with quotas. Each pair of a hop and a bucket gets a score from a hash of the two,
 /// and the best scores are assigned first. A score does not depend on the other hops, so when a hop
 /// goes, few buckets move but its own.
-fn buckets(hops: &[NextHop]) -> Buckets {
+pub fn buckets(hops: &[NextHop]) -> Buckets {
     let mut scores = Vec::with_capacity(hops.len() * BUCKETS);
     for (member, hop) in hops.iter().enumerate() {
         let gateway = hop.via.map(crate::net::octets).unwrap_or_default();

@@ -1,15 +1,12 @@
 //! One version of the FIB, as the packet path reads it.
 
-use super::adjacency::{MAX_PORTS, Port};
-use super::entry::Entry;
+use super::adjacency::Interface;
+use super::entry::{Entry, Sources};
 use super::ipv4::Trie;
 use super::leaf::MAX_GROUPS;
 use super::spread::Spread;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-
-/// A bit of [`GroupTable::sources`]: the group has a working next hop, so it passes a loose reverse-path check.
-pub const ANY_SOURCE: u64 = 1 << MAX_PORTS;
 
 pub struct Fib {
     /// For IPv4.
@@ -26,10 +23,10 @@ pub struct GroupTable {
     pub runs: [u32; 256],
     /// The multipath groups, by [`Entry::spread_index`].
     pub spreads: Vec<Spread>,
-    /// By group, a bit for each port on which its addresses pass a strict reverse-path check.
-    pub sources: Vec<u64>,
-    /// By [`Port::slot`].
-    pub ports: [Port; MAX_PORTS + 1],
+    /// By group.
+    pub sources: Vec<Sources>,
+    /// By their numbers.
+    pub interfaces: Arc<[Interface]>,
     /// By group. A worker sets it on sending to a stale neighbor, so that the neighbor is probed.
     pub used: Arc<[AtomicBool; MAX_GROUPS]>,
     /// Makes this router's choice among equal paths differ from the next one's.

@@ -2,30 +2,25 @@
 
 use super::checksum;
 use super::headers::Headers;
-use super::lookup::{Ingress, member, passes_rp_filter, send_by};
-use super::rewrite::rewrite;
+use super::lookup::{self, Ingress, member, send_by};
 use super::validate::validate;
-use super::verdict::{Outcome, Verdict};
-use crate::fib::{Action, Fib, MAX_PORTS};
+use super::verdict::Outcome;
+use crate::fib::{Action, Entry, Fib};
 use crate::net::datagram::{IPV4_HEADER_LEN, PROTOCOL_OSPF};
 use std::net::Ipv4Addr;
 
-/// Where only the kernel knows the way back to a source, only the kernel can check it.
-fn refusal_of_source(fib: &Fib, source: Ipv4Addr) -> Outcome {
-    let action = fib.groups.entries.get(usize::from(fib.trie.leaf(source.into()))).map(|entry| entry.action);
-    if action == Some(Action::KernelRoute) { Outcome::KernelRoute } else { Outcome::RpFilter }
-}
-
+/// The entry that forwards the packet, and the length of its datagram.
 #[cold]
 #[inline(never)]
-pub fn decide(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Verdict {
-    forward(fib, ingress, first, rest).unwrap_or_else(Verdict::from)
-}
-
-fn forward(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Result<Verdict, Outcome> {
+pub fn route<'a>(
+    fib: &'a Fib,
+    ingress: Ingress,
+    first: &mut [u8],
+    rest: &[&[u8]],
+) -> Result<(&'a Entry, u16), Outcome> {
     let header_length = validate(first, first.len() + rest.iter().map(|part| part.len()).sum::<usize>())?;
     let (headers, payload) = first.split_first_chunk_mut().ok_or(Outcome::Runt)?;
-    let mut headers = Headers(headers);
+    let headers = Headers(headers);
     let ip = headers.ip();
     let length = ip.total_length();
     let held = payload.len().min(usize::from(length) - IPV4_HEADER_LEN);
@@ -44,7 +39,8 @@ fn forward(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Res
     let entry = fib.groups.entries.get(run as usize + usize::from(leaf));
     let entry = entry.and_then(|entry| member(fib, entry, ip, payload)).ok_or(Outcome::NoRoute)?;
     let is_ospf = ip.protocol() == PROTOCOL_OSPF && !ip.is_fragment();
-    match entry.action {
+    let way_back = || fib.trie.leaf(source.into());
+    match entry.action() {
         Action::Local if is_ospf => return Err(Outcome::Ospf),
         Action::Local => return Err(Outcome::Local),
         // A host without an address yet may talk to this router, but to nobody beyond it.
@@ -53,18 +49,17 @@ fn forward(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Res
         Action::Blackhole => return Err(Outcome::Blackhole),
         Action::NoRoute | Action::Spread => return Err(Outcome::NoRoute),
         Action::Unreachable => return Err(Outcome::Unreachable),
-        _ if !passes_rp_filter(fib, ingress, source.into()) => return Err(refusal_of_source(fib, source)),
+        _ if !lookup::passes(fib, ingress, way_back) => return Err(lookup::refusal(fib, ingress, way_back())),
         _ if header_length > IPV4_HEADER_LEN => return Err(Outcome::Options),
         _ if ip.ttl() <= 1 => return Err(Outcome::TtlExpired),
         _ => send_by(fib, entry, leaf)?,
     }
-    let port = &fib.groups.ports[usize::from(entry.port) & MAX_PORTS];
-    if length > port.mtu {
+    let egress = lookup::egress(fib, entry)?;
+    if length > egress.mtu {
         return Err(if ip.may_fragment() { Outcome::NeedsFragmenting } else { Outcome::TooBig });
     }
-    if length > port.limit {
+    if length > egress.limit {
         return Err(Outcome::Oversize);
     }
-
-    Ok(rewrite(&mut headers, entry))
+    Ok((entry, length))
 }

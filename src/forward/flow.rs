@@ -1,13 +1,11 @@
-//! Which of several paths a packet takes. `flow_bucket` in `ebpf/lookup.h` gives the same answer.
+//! Which of several paths a packet takes, and which member of a bond. `ebpf/flow.h` gives the same answers.
 
 use super::headers::{ICMP, ICMPV6, Ipv4, Ipv6, field};
+use super::interfaces::MULTIPLIER;
 
 const ICMP_HEADER: usize = 8;
 /// Unreachable, source quench, redirect, time exceeded and parameter problem.
 const ICMP_ERRORS: [u8; 5] = [3, 4, 5, 11, 12];
-
-/// The golden ratio's fraction: odd, and with well-mixed bits.
-const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[inline(always)]
 fn mix(value: u64) -> u64 {
@@ -59,4 +57,23 @@ pub fn ipv6_bucket(seed: u64, ip: Ipv6<'_>, payload: &[u8]) -> u8 {
     let hash = words.fold(seed, |hash, word| mix(hash ^ u64::from_le_bytes(*word)));
     (mix(mix(hash ^ (u64::from(ports) << 32 | u64::from(ip.flow_label()) << 8 | u64::from(ip.next_header())))) >> 56)
         as u8
+}
+
+/// It is unrelated to the choice of a path, or a bond that is one of several paths would use only some of its members.
+#[inline(always)]
+fn member_of(seed: u64, addresses: u64, ports: u32) -> u8 {
+    ((mix(addresses ^ !seed) ^ u64::from(ports)).wrapping_mul(MULTIPLIER) >> 56) as u8
+}
+
+#[inline(always)]
+pub fn member_bucket(seed: u64, ip: Ipv4<'_>, payload: &[u8]) -> u8 {
+    let (addresses, ports, _) = flow_of(ip, payload);
+    member_of(seed, addresses, ports)
+}
+
+#[inline(always)]
+pub fn ipv6_member_bucket(seed: u64, ip: Ipv6<'_>, payload: &[u8]) -> u8 {
+    let ports = payload.first_chunk().filter(|_| ip.has_ports()).map_or(0, |ports| u32::from_le_bytes(*ports));
+    let words = ip.addresses().into_iter().flat_map(|address| address.as_chunks().0);
+    member_of(seed, words.fold(ip.flow_label().into(), |hash, word| mix(hash) ^ u64::from_le_bytes(*word)), ports)
 }

@@ -13,6 +13,16 @@ pub const SCTP: u8 = 132;
 pub(super) const ETHER_TYPE: usize = 12;
 pub const TYPE_IPV4: [u8; 2] = [0x08, 0x00];
 pub const TYPE_IPV6: [u8; 2] = [0x86, 0xdd];
+/// A VLAN tag comes before the EtherType, and starts with that of 802.1Q or 802.1ad.
+pub const TAG: usize = 4;
+pub(super) const TAG_TYPES: [[u8; 2]; 2] = [[0x81, 0x00], [0x88, 0xa8]];
+
+/// The frame from as far in as its tags are long, so that its EtherType lies where an untagged frame has it.
+pub fn past_tags(frame: &[u8]) -> &[u8] {
+    let is_tagged =
+        |frame: &[u8]| frame.get(ETHER_TYPE..ETHERNET).is_some_and(|kind| TAG_TYPES.iter().any(|it| it == kind));
+    (0..2).fold(frame, |frame, _| if is_tagged(frame) { &frame[TAG..] } else { frame })
+}
 
 /// Where the fields lie in an IPv4 header.
 pub(super) mod field {
@@ -151,7 +161,7 @@ pub fn parse_ipv6(frame: &[u8]) -> Option<(Ipv6<'_>, &[u8])> {
     Some((Ipv6(header), payload))
 }
 
-/// An Ethernet header, and the IPv4 header that follows it. This is where a tag between the two would be skipped.
+/// An Ethernet header, and the IPv4 header that follows it. Of a tagged frame, only the EtherType is in its place.
 pub(super) struct Headers<'a>(pub &'a mut [u8; ETHERNET + IPV4_HEADER_LEN]);
 
 impl Headers<'_> {

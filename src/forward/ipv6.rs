@@ -2,15 +2,14 @@
 //!
 //! A router reads no extension header but the hop-by-hop one, so the others are forwarded like any payload.
 
-use super::headers::{ETHER_TYPE, ETHERNET, ICMPV6, Ipv6, TYPE_IPV6, ipv6_field};
-use super::lookup::{Ingress, in_bucket, send_by, wanted_source};
-use super::verdict::{Outcome, Verdict};
+use super::headers::{ETHER_TYPE, ETHERNET, ICMPV6, Ipv6, TYPE_IPV6};
+use super::lookup::{self, Ingress, in_bucket, send_by};
+use super::verdict::Outcome;
 use super::{checksum, flow};
-use crate::fib::{Action, Fib, Leaf, MAX_PORTS};
-use crate::net::datagram::{IPV6_HEADER_LEN, PROTOCOL_OSPF};
+use crate::fib::{Action, Entry, Fib, Leaf};
+use crate::net::datagram::{HOP_BY_HOP, IPV6_HEADER_LEN, PROTOCOL_OSPF};
 use std::ops::RangeInclusive;
 
-const HOP_BY_HOP: u8 = 0;
 /// The ICMPv6 types of neighbor discovery, which the kernel may answer for another host.
 const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=137;
 
@@ -23,25 +22,19 @@ fn is_special(address: &[u8; 16]) -> bool {
     matches!(address, [0xff, ..] | [0xfe, 0x80..=0xbf, ..] | [0, 0, ..])
 }
 
-fn check_source(fib: &Fib, ingress: Ingress, source: &[u8; 16]) -> Result<(), Outcome> {
-    let wanted = wanted_source(ingress.ipv6_rp_filter, ingress.slot);
-    if wanted == 0 {
-        return Ok(());
-    }
-    let leaf = usize::from(fib.ipv6.leaf(source));
-    match (fib.groups.sources.get(leaf), fib.groups.entries.get(leaf)) {
-        (Some(sources), _) if sources & wanted != 0 => Ok(()),
-        // Only the kernel knows the way back.
-        (_, Some(entry)) if entry.action == Action::KernelRoute => Err(Outcome::KernelRoute),
-        _ => Err(Outcome::RpFilter),
-    }
-}
-
+/// The entry that forwards the packet, and the length of its datagram.
+///
 /// `leaf` is that of the packet's destination. IPv6 follows the default topology, whose entries come first.
 #[inline(always)]
-pub fn decide(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &[&[u8]]) -> Result<Verdict, Outcome> {
+pub fn route<'a>(
+    fib: &'a Fib,
+    ingress: Ingress,
+    leaf: Leaf,
+    first: &mut [u8],
+    rest: &[&[u8]],
+) -> Result<(&'a Entry, u16), Outcome> {
     let held = first.len() + rest.iter().map(|part| part.len()).sum::<usize>();
-    let (ethernet, packet) = first.split_first_chunk_mut::<ETHERNET>().ok_or(Outcome::Runt)?;
+    let (_, packet) = first.split_first_chunk_mut::<ETHERNET>().ok_or(Outcome::Runt)?;
     let (header, payload) = packet.split_first_chunk_mut().ok_or(Outcome::Runt)?;
     let ip = Ipv6(header);
     if ip.version() != 6 {
@@ -56,18 +49,20 @@ pub fn decide(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &
     }
     let mut entry = fib.groups.entries.get(usize::from(leaf)).ok_or(Outcome::NoRoute)?;
     let [source, destination] = ip.addresses();
-    if entry.action == Action::Local || is_special(destination) {
+    if entry.action() == Action::Local || is_special(destination) {
         return Err(if ip.next_header() == PROTOCOL_OSPF { Outcome::Ospf } else { Outcome::Local });
     }
     let discovers = ip.next_header() == ICMPV6 && payload.first().is_some_and(|kind| NEIGHBOR_DISCOVERY.contains(kind));
     if is_special(source) || discovers {
         return Err(Outcome::Local);
     }
-    check_source(fib, ingress, source)?;
-    if entry.action == Action::Spread {
+    if !lookup::passes(fib, ingress, || fib.ipv6.leaf(source)) {
+        return Err(lookup::refusal(fib, ingress, fib.ipv6.leaf(source)));
+    }
+    if entry.action() == Action::Spread {
         entry = in_bucket(fib, entry, flow::ipv6_bucket(fib.groups.seed, ip, payload)).ok_or(Outcome::NoRoute)?;
     }
-    match entry.action {
+    match entry.action() {
         _ if ip.next_header() == HOP_BY_HOP => return Err(Outcome::Options),
         Action::Blackhole | Action::Martian => return Err(Outcome::Blackhole),
         Action::NoRoute | Action::Spread | Action::Local => return Err(Outcome::NoRoute),
@@ -75,11 +70,11 @@ pub fn decide(fib: &Fib, ingress: Ingress, leaf: Leaf, first: &mut [u8], rest: &
         _ if ip.hop_limit() <= 1 => return Err(Outcome::TtlExpired),
         _ => send_by(fib, entry, leaf)?,
     }
-    let port = &fib.groups.ports[usize::from(entry.port) & MAX_PORTS];
-    if length > port.limit {
-        return Err(if length > port.mtu { Outcome::TooBig } else { Outcome::Oversize });
+    if length > entry.limit {
+        let egress = lookup::egress(fib, entry)?;
+        if length > egress.limit {
+            return Err(if length > egress.mtu { Outcome::TooBig } else { Outcome::Oversize });
+        }
     }
-    ethernet[..entry.macs.len()].copy_from_slice(&entry.macs);
-    header[ipv6_field::HOP_LIMIT] -= 1;
-    Ok(Verdict { length, port: entry.port, outcome: Outcome::Forwarded })
+    Ok((entry, length))
 }

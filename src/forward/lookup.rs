@@ -2,36 +2,26 @@
 
 use super::flow;
 use super::headers::Ipv4;
+use super::interfaces::SourceCheck;
 use super::verdict::Outcome;
-use crate::config::RpFilter;
-use crate::fib::{ANY_SOURCE, Action, Entry, Fib, Leaf, MAX_GROUPS, MAX_PORTS};
+use crate::fib::{Action, Entry, Fib, Interface, Leaf, MAX_GROUPS, Sources};
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The port that a batch came in by.
+/// The interface that a packet came in by.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Ingress {
-    pub slot: u8,
-    pub rp_filter: RpFilter,
-    pub ipv6_rp_filter: RpFilter,
-    /// A virtual device, whose other end may have left transport checksums for hardware to finish.
+    pub interface: u16,
+    /// For the packet's family.
+    pub source_check: SourceCheck,
+    /// Its port is a virtual device, whose other end may have left transport checksums for hardware to finish.
     pub is_virtual: bool,
-}
-
-/// The bit that the group of a packet's source must have (RFC 3704 §2.2 and §2.4). Zero if any source will do.
-#[inline(always)]
-pub fn wanted_source(rp_filter: RpFilter, slot: u8) -> u64 {
-    match rp_filter {
-        RpFilter::Off => 0,
-        RpFilter::Strict => 1 << (usize::from(slot) & MAX_PORTS),
-        RpFilter::Loose => ANY_SOURCE,
-    }
 }
 
 /// The entry itself, or the one of its several paths that the packet's flow takes. Inlined, the hash would take
 /// registers from the loop of every other packet.
 #[inline(never)]
 pub fn member<'a>(fib: &'a Fib, entry: &'a Entry, ip: Ipv4<'_>, payload: &[u8]) -> Option<&'a Entry> {
-    if entry.action != Action::Spread {
+    if entry.action() != Action::Spread {
         return Some(entry);
     }
     in_bucket(fib, entry, flow::bucket(fib.groups.seed, ip, payload))
@@ -63,7 +53,7 @@ pub fn within_limit<'a>(
 /// Whether a worker can send by the entry of a route that forwards. If its neighbor is stale, this notes the use.
 #[inline(always)]
 pub fn send_by(fib: &Fib, entry: &Entry, leaf: Leaf) -> Result<(), Outcome> {
-    match entry.action {
+    match entry.action() {
         Action::Forward => {}
         Action::Stale => fib.groups.used[usize::from(leaf) % MAX_GROUPS].store(true, Relaxed),
         Action::Unresolved => return Err(Outcome::Unresolved),
@@ -74,9 +64,26 @@ pub fn send_by(fib: &Fib, entry: &Entry, leaf: Leaf) -> Result<(), Outcome> {
     Ok(())
 }
 
+/// Whether a source passes the reverse-path check. `leaf` looks it up.
 #[inline(always)]
-pub fn passes_rp_filter(fib: &Fib, ingress: Ingress, source: u32) -> bool {
-    let is_wanted = |sources: &u64| sources & wanted_source(ingress.rp_filter, ingress.slot) != 0;
-    ingress.rp_filter == RpFilter::Off
-        || fib.groups.sources.get(usize::from(fib.trie.leaf(source))).is_some_and(is_wanted)
+pub fn passes(fib: &Fib, ingress: Ingress, leaf: impl FnOnce() -> Leaf) -> bool {
+    let sources = || fib.groups.sources.get(usize::from(leaf()));
+    match ingress.source_check {
+        SourceCheck::Off => true,
+        SourceCheck::Strict => sources().is_some_and(|sources| sources.has(ingress.interface)),
+        SourceCheck::Loose => sources().is_some_and(Sources::has_any),
+    }
+}
+
+/// What becomes of a packet whose source has not passed. Where only the kernel knows the ways back, only it can check.
+pub fn refusal(fib: &Fib, ingress: Ingress, source: Leaf) -> Outcome {
+    let (groups, source) = (&fib.groups, usize::from(source));
+    let is_unknown = groups.entries.get(source).is_some_and(|entry| entry.action() == Action::KernelRoute)
+        || groups.sources.get(source).is_some_and(|sources| sources.may_hide(ingress.interface));
+    if is_unknown { Outcome::KernelRoute } else { Outcome::RpFilter }
+}
+
+/// The egress of an entry that forwards.
+pub fn egress<'a>(fib: &'a Fib, entry: &Entry) -> Result<&'a Interface, Outcome> {
+    fib.groups.interfaces.get(usize::from(entry.interface)).ok_or(Outcome::NotAPort)
 }

@@ -1,12 +1,14 @@
 //! The packet pipeline: frames and a FIB in, verdicts out. It neither allocates nor calls the system.
 //!
 //! Its stages are `validate`, `lookup` and `rewrite`, as in `ebpf/`. `pipeline` runs them for the plain packets of a
-//! batch, and `exceptions` for any other IPv4 packet. `ipv6` has all the stages for that family.
+//! batch, and `exceptions` for any other IPv4 packet. `ipv6` decides for that family. `interfaces` says which
+//! interface a frame has come in by, and with which tags it leaves.
 
 mod checksum;
 mod exceptions;
 mod flow;
 pub mod headers;
+pub mod interfaces;
 mod ipv6;
 mod lookup;
 mod pipeline;
@@ -17,7 +19,9 @@ mod validate;
 mod verdict;
 
 pub use headers::ETHERNET;
-pub use lookup::{Ingress, wanted_source};
-pub use pipeline::{BATCH, Pipeline};
+pub use pipeline::{BATCH, Pipeline, Tables};
 pub use policer::Policer;
-pub use verdict::{Fate, OUTCOMES, Outcome, Verdict};
+pub use rewrite::ROOM;
+#[cfg(feature = "internals")]
+pub use verdict::Verdict;
+pub use verdict::{Fate, OUTCOMES, Outcome};

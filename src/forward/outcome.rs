@@ -17,6 +17,7 @@ shared! {
         NotIpv4: Kernel "not_ipv4",
         Vlan: Kernel "vlan",
         ForeignMac: Kernel "foreign_mac",
+        NoInterface: Kernel "no_interface",
         Multicast: Kernel "multicast",
         Local: Kernel "local",
         Oversize: Kernel "oversize",

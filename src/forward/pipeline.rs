@@ -1,26 +1,115 @@
-//! The plain case, a batch at a time: validate, look up, rewrite. All else leaves for `exceptions`.
+//! The stages, a batch at a time: find the interface, validate, look up, rewrite.
+//!
+//! Each pass takes the frames that the last has left. The first is for plain IPv4 between the ports' own interfaces,
+//! and the second for plain IPv4 on any interface. The third has IPv4's exceptions, and IPv6.
 
 use super::headers::{Headers, parse_ipv6};
+use super::interfaces::{Arrival, Interfaces, SourceCheck};
 use super::lookup::{self, Ingress};
-use super::rewrite::rewrite;
+use super::rewrite::{self, ROOM, Routed};
 use super::validate::is_plain;
 use super::verdict::{Outcome, Verdict};
 use super::{checksum, exceptions, ipv6};
-use crate::config::RpFilter;
-use crate::fib::{Fib, Slot, SlotIndex, Trie};
+use crate::fib::{Entry, Fib, Leaf, SLOTS, Slot, SlotIndex, Trie};
 use crate::net::datagram::IPV4_HEADER_LEN;
 
 pub const BATCH: usize = 64;
 
-/// Any outcome but `Forwarded` would do.
-const UNDECIDED: Verdict = Verdict { length: 0, port: 0, outcome: Outcome::NotIpv4 };
+/// No stage gives this outcome.
+const UNDECIDED: Verdict = Verdict::of(Outcome::NoSocket);
+
+/// What a batch is forwarded by, and the port that it came in by.
+#[derive(Clone, Copy)]
+pub struct Tables<'a> {
+    pub fib: &'a Fib,
+    pub interfaces: &'a Interfaces,
+    pub slot: u8,
+    /// The port is a virtual device, whose other end may have left transport checksums for hardware to finish.
+    pub is_virtual: bool,
+}
+
+impl<'a> Tables<'a> {
+    #[inline(always)]
+    fn ingress(&self, arrival: Arrival, is_ipv6: bool) -> Ingress {
+        let source_check = self.interfaces.row(arrival.interface).source_check(is_ipv6);
+        Ingress { interface: arrival.interface, source_check, is_virtual: self.is_virtual }
+    }
+
+    /// How a frame has come in, and the verdict if that settles it.
+    #[inline(always)]
+    fn arrive(&self, buffer: &[u8]) -> (Arrival, Verdict) {
+        match self.interfaces.arrival(self.slot, buffer.get(ROOM..).unwrap_or_default()) {
+            Some(arrival) => (arrival, UNDECIDED),
+            None => (Arrival::plain(self.slot), Verdict::of(Outcome::NoInterface)),
+        }
+    }
+
+    /// The whole decision for one frame. An IPv6 packet comes with the leaf of its destination.
+    #[inline(always)]
+    fn route(
+        &self,
+        arrival: Arrival,
+        ipv6: Option<Leaf>,
+        buffer: &mut [u8],
+        rest: &[&[u8]],
+    ) -> Result<Routed<'a>, Outcome> {
+        let (frame, ingress) = (untagged_mut(buffer, arrival), self.ingress(arrival, ipv6.is_some()));
+        let (entry, length) = match ipv6 {
+            Some(leaf) => ipv6::route(self.fib, ingress, leaf, frame, rest)?,
+            None => exceptions::route(self.fib, ingress, frame, rest)?,
+        };
+        Ok(Routed { arrival, entry, length, is_ipv6: ipv6.is_some() })
+    }
+
+    #[inline(always)]
+    fn send(&self, routed: Routed<'_>, buffer: &mut [u8]) -> Verdict {
+        rewrite::any(self.interfaces, self.fib.groups.seed, routed, buffer).unwrap_or(Verdict::of(Outcome::NotAPort))
+    }
+}
+
+/// The frame in a buffer, from as far in as puts its EtherType where an untagged frame has it.
+#[inline(always)]
+pub fn untagged(buffer: &[u8], arrival: Arrival) -> &[u8] {
+    buffer.get(ROOM + usize::from(arrival.tag_bytes)..).unwrap_or_default()
+}
+
+#[inline(always)]
+fn untagged_mut(buffer: &mut [u8], arrival: Arrival) -> &mut [u8] {
+    buffer.get_mut(ROOM + usize::from(arrival.tag_bytes)..).unwrap_or_default()
+}
+
+/// The headers of a plain IPv4 packet and the entry that forwards it, if there is one. `slot` is its destination's.
+#[inline(always)]
+fn route_plain<'a, 'b>(
+    fib: &'a Fib,
+    ingress: Ingress,
+    slot: Slot,
+    frame: &'b mut [u8],
+) -> Option<(Headers<'b>, &'a Entry)> {
+    let (headers, payload) = frame.split_first_chunk_mut()?;
+    let headers = Some(Headers(headers)).filter(is_plain)?;
+    let (ip, length) = (headers.ip(), usize::from(headers.ip().total_length()));
+    let payload = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))?;
+    let leaf = fib.trie.read(slot, ip.destination() as u8);
+    let entry =
+        fib.groups.entries.get(fib.groups.runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
+    let entry = lookup::within_limit(fib, entry, ip, payload, length)?;
+    if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source())) {
+        return None;
+    }
+    if ingress.is_virtual {
+        checksum::finish(ip, IPV4_HEADER_LEN, payload, &[]);
+    }
+    Some((headers, entry))
+}
 
 pub struct Pipeline {
     places: [SlotIndex; BATCH],
     slots: [Slot; BATCH],
+    arrivals: [Arrival; BATCH],
     verdicts: [Verdict; BATCH],
-    /// Whether the batch has a frame that is not plain IPv4.
-    has_others: bool,
+    /// Whether the last pass has left a frame undecided.
+    has_more: bool,
 }
 
 impl Default for Pipeline {
@@ -28,102 +117,147 @@ impl Default for Pipeline {
         Self {
             places: [SlotIndex::default(); BATCH],
             slots: [Slot::default(); BATCH],
-            verdicts: [Verdict::from(Outcome::Forwarded); BATCH],
-            has_others: false,
+            arrivals: [Arrival::default(); BATCH],
+            verdicts: [UNDECIDED; BATCH],
+            has_more: false,
         }
     }
 }
 
 impl Pipeline {
-    /// Decides for up to [`BATCH`] frames. One that is not forwarded is left as it was, but for an
-    /// unfinished checksum.
-    pub fn run(&mut self, fib: &Fib, ingress: Ingress, frames: &mut [&mut [u8]]) -> &[Verdict] {
-        let count = frames.len().min(BATCH);
-        self.locate(&fib.trie, &mut frames[..count]);
-        match (ingress.rp_filter != RpFilter::Off, ingress.is_virtual) {
-            (false, false) => self.run_stages::<false, false>(fib, ingress, frames),
-            (false, true) => self.run_stages::<false, true>(fib, ingress, frames),
-            (true, false) => self.run_stages::<true, false>(fib, ingress, frames),
-            (true, true) => self.run_stages::<true, true>(fib, ingress, frames),
-        }
-        if std::mem::take(&mut self.has_others) {
-            self.run_others(fib, ingress, &mut frames[..count]);
-        }
-        &self.verdicts[..count]
-    }
-
-    /// The second pass, for IPv4's exceptions and for IPv6. A batch of plain IPv4 pays nothing for it.
-    #[inline(never)]
-    fn run_others(&mut self, fib: &Fib, ingress: Ingress, frames: &mut [&mut [u8]]) {
-        let (mut places, mut destinations, mut count) = ([0; BATCH], [[0; 16]; BATCH], 0);
-        for (place, (frame, verdict)) in frames.iter_mut().zip(&mut self.verdicts).enumerate() {
-            if ipv6::is_ipv6(frame) {
-                (places[count], destinations[count]) = (place, ipv6_destination(frame));
-                count += 1;
-            } else if verdict.outcome != Outcome::Forwarded {
-                *verdict = exceptions::decide(fib, ingress, frame, &[]);
+    /// Decides for up to [`BATCH`] buffers, each of which has [`ROOM`] and then a frame. One that is not forwarded is
+    /// left as it was, but for an unfinished checksum.
+    pub fn run(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) -> (&[Arrival], &[Verdict]) {
+        let count = buffers.len().min(BATCH);
+        let (buffers, is_mixed) = (&mut buffers[..count], tables.interfaces.has_carriers());
+        if tables.interfaces.is_carrier(tables.slot) {
+            self.arrive(tables, buffers);
+            self.run_any_interface(tables, buffers);
+        } else {
+            self.arrivals.fill(Arrival::plain(tables.slot));
+            self.locate(&tables.fib.trie, buffers);
+            let checks_sources = tables.ingress(self.arrivals[0], false).source_check != SourceCheck::Off;
+            match (checks_sources, tables.is_virtual) {
+                (false, false) => self.run_plain::<false, false>(tables, buffers),
+                (false, true) => self.run_plain::<false, true>(tables, buffers),
+                (true, false) => self.run_plain::<true, false>(tables, buffers),
+                (true, true) => self.run_plain::<true, true>(tables, buffers),
+            }
+            if is_mixed && std::mem::take(&mut self.has_more) {
+                self.run_any_interface(tables, buffers);
             }
         }
-        for (&place, leaf) in places[..count].iter().zip(fib.ipv6.leaves::<BATCH>(&destinations[..count])) {
-            self.verdicts[place] = ipv6::decide(fib, ingress, leaf, frames[place], &[]).unwrap_or_else(Verdict::from);
+        if std::mem::take(&mut self.has_more) {
+            self.run_others(tables, buffers);
         }
+        (&self.arrivals[..count], &self.verdicts[..count])
     }
 
-    fn locate(&mut self, trie: &Trie, frames: &mut [&mut [u8]]) {
-        let count = frames.len();
-        for (place, frame) in self.places.iter_mut().zip(frames) {
-            if let Some(headers) = frame.first_chunk_mut() {
+    fn locate(&mut self, trie: &Trie, buffers: &mut [&mut [u8]]) {
+        for (place, buffer) in self.places.iter_mut().zip(&mut *buffers) {
+            if let Some(headers) = untagged_mut(buffer, Arrival::default()).first_chunk_mut() {
                 *place = trie.locate(Headers(headers).ip().destination());
             }
         }
-        // A prefetch can be dropped, as when the TLB is cold. In so short a loop the misses still overlap.
+        self.fetch(trie, buffers.len());
+    }
+
+    /// Like [`Self::locate`], on a port that carries other interfaces than its own.
+    #[inline(never)]
+    fn arrive(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
+        let each = self.arrivals.iter_mut().zip(&mut self.verdicts).zip(&mut self.places).zip(&mut *buffers);
+        for (((arrival, verdict), place), buffer) in each {
+            (*arrival, *verdict) = tables.arrive(buffer);
+            if let Some(headers) = untagged_mut(buffer, *arrival).first_chunk_mut() {
+                *place = tables.fib.trie.locate(Headers(headers).ip().destination());
+            }
+        }
+        self.fetch(&tables.fib.trie, buffers.len());
+    }
+
+    /// A prefetch can be dropped, as when the TLB is cold. In so short a loop the misses still overlap.
+    #[inline(always)]
+    fn fetch(&mut self, trie: &Trie, count: usize) {
         for (slot, place) in self.slots.iter_mut().zip(&self.places[..count]) {
             *slot = trie.fetch(*place);
         }
     }
 
     #[inline(never)]
-    fn run_stages<const FILTERS: bool, const VIRTUAL: bool>(
+    fn run_plain<const CHECKS_SOURCES: bool, const VIRTUAL: bool>(
         &mut self,
-        fib: &Fib,
-        ingress: Ingress,
-        frames: &mut [&mut [u8]],
+        tables: &Tables<'_>,
+        buffers: &mut [&mut [u8]],
     ) {
-        let (entries, runs) = (&fib.groups.entries[..], &fib.groups.runs);
-        for ((frame, verdict), &slot) in frames.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
-            if let Some((headers, payload)) = frame.split_first_chunk_mut()
-                && let mut headers = Headers(headers)
-                && is_plain(&headers)
-                && let length = usize::from(headers.ip().total_length())
-                && let Some(payload) = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))
-                && let leaf = fib.trie.read(slot, headers.ip().destination() as u8)
-                && let run = runs[usize::from(headers.ip().type_of_service())]
-                && let Some(entry) = entries.get(run as usize + usize::from(leaf))
-                && let Some(entry) = lookup::within_limit(fib, entry, headers.ip(), payload, length)
-                && (!FILTERS || lookup::passes_rp_filter(fib, ingress, headers.ip().source()))
+        let (fib, ingress) = (tables.fib, tables.ingress(Arrival::plain(tables.slot), false));
+        let source_check = if CHECKS_SOURCES { ingress.source_check } else { SourceCheck::Off };
+        let ingress = Ingress { source_check, is_virtual: VIRTUAL, ..ingress };
+        for ((buffer, verdict), &slot) in buffers.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
+            if let Some((mut headers, entry)) =
+                route_plain(fib, ingress, slot, untagged_mut(buffer, Arrival::default()))
+                && usize::from(entry.interface) < SLOTS
             {
-                if VIRTUAL {
-                    checksum::finish(headers.ip(), IPV4_HEADER_LEN, payload, &[]);
-                }
-                *verdict = rewrite(&mut headers, entry);
+                *verdict = rewrite::plain(&mut headers, entry);
             } else {
-                // The second pass decides. With another call here, the loop would have fewer registers.
+                // With another call here, the loop would have fewer registers.
                 std::hint::cold_path();
-                (*verdict, self.has_others) = (UNDECIDED, true);
+                (*verdict, self.has_more) = (UNDECIDED, true);
             }
         }
     }
 
-    /// Decides for a frame that lies in several buffers. The first holds at least its headers.
-    pub fn run_chain(fib: &Fib, ingress: Ingress, first: &mut [u8], rest: &[&[u8]]) -> Verdict {
-        if !ipv6::is_ipv6(first) {
-            return exceptions::decide(fib, ingress, first, rest);
+    #[inline(never)]
+    fn run_any_interface(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
+        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals));
+        for ((buffer, verdict), (&slot, &arrival)) in each.filter(|((_, it), _)| it.outcome == UNDECIDED.outcome) {
+            match route_plain(tables.fib, tables.ingress(arrival, false), slot, untagged_mut(buffer, arrival)) {
+                Some((headers, entry)) => {
+                    let routed = Routed { arrival, entry, length: headers.ip().total_length(), is_ipv6: false };
+                    *verdict = tables.send(routed, buffer);
+                }
+                None => self.has_more = true,
+            }
         }
-        ipv6::decide(fib, ingress, fib.ipv6.leaf(&ipv6_destination(first)), first, rest).unwrap_or_else(Verdict::from)
+    }
+
+    #[inline(never)]
+    fn run_others(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
+        let (mut places, mut destinations, mut count) = ([0; BATCH], [[0; 16]; BATCH], 0);
+        for (place, buffer) in buffers.iter_mut().enumerate() {
+            let (arrival, verdict) = (self.arrivals[place], &mut self.verdicts[place]);
+            if verdict.outcome != UNDECIDED.outcome {
+                continue;
+            } else if let Some(destination) = ipv6_destination(untagged(buffer, arrival)) {
+                (places[count], destinations[count]) = (place, destination);
+                count += 1;
+            } else {
+                *verdict =
+                    tables.route(arrival, None, buffer, &[]).map_or_else(Verdict::of, |it| tables.send(it, buffer));
+            }
+        }
+        for (&place, leaf) in places[..count].iter().zip(tables.fib.ipv6.leaves::<BATCH>(&destinations[..count])) {
+            let routed = tables.route(self.arrivals[place], Some(leaf), buffers[place], &[]);
+            self.verdicts[place] = routed.map_or_else(Verdict::of, |routed| tables.send(routed, buffers[place]));
+        }
+    }
+
+    /// Decides for a frame that lies in several buffers. The first has [`ROOM`], and then at least its headers.
+    pub fn run_chain(tables: &Tables<'_>, first: &mut [u8], rest: &[&[u8]]) -> (Arrival, Verdict) {
+        let is_carrier = tables.interfaces.is_carrier(tables.slot);
+        let (arrival, verdict) =
+            if is_carrier { tables.arrive(first) } else { (Arrival::plain(tables.slot), UNDECIDED) };
+        if verdict != UNDECIDED {
+            return (arrival, verdict);
+        }
+        let leaf = ipv6_destination(untagged(first, arrival)).map(|destination| tables.fib.ipv6.leaf(&destination));
+        (
+            arrival,
+            tables.route(arrival, leaf, first, rest).map_or_else(Verdict::of, |routed| tables.send(routed, first)),
+        )
     }
 }
 
-/// That of a runt is unspecified.
-fn ipv6_destination(frame: &[u8]) -> [u8; 16] {
-    parse_ipv6(frame).map_or([0; 16], |(ip, _)| *ip.addresses()[1])
+/// `None` unless the frame is IPv6. That of a runt is unspecified.
+fn ipv6_destination(frame: &[u8]) -> Option<[u8; 16]> {
+    ipv6::is_ipv6(frame).then(|| parse_ipv6(frame).map_or([0; 16], |(ip, _)| *ip.addresses()[1]))
 }

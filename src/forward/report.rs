@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 /// Packets by the name of a reason. Only the reasons that have occurred are listed.
 pub type ByReason = BTreeMap<String, u64>;
 
-/// On an idle port, `received` is the sum of the five counts that follow it.
+/// Of an interface, or of the frames on a port that are for no interface. When idle, `received` is the sum of the five counts that follow it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct PortCounters {
     pub name: String,
@@ -71,9 +71,12 @@ impl PortCounters {
 pub struct PortView {
     /// How it is attached, such as `native, zero-copy, 4 queues`. Absent if it is not a port.
     pub port: Option<String>,
+    /// The ports beneath it, if it is a VLAN, a bond or a macvlan. The other fields are then those of the first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub on_ports: Vec<String>,
     /// Who forwards what comes in by it: `af_xdp`, `xdp` or `kernel`.
     pub engine: Option<String>,
-    /// Why it is in no better mode.
+    /// Why it is in no better mode, or why the kernel forwards for it.
     pub port_reason: Option<String>,
     /// The receive queue that OSPF has to itself.
     pub ospf_queue: Option<u32>,
@@ -86,7 +89,8 @@ pub struct PortView {
 impl PortView {
     pub fn notes(&self) -> String {
         let detours = self.kernel_path.iter().map(|line| format!("the kernel handles {line}"));
-        Vec::from_iter(detours.chain(self.port_reason.clone())).join("; ")
+        let ports = (!self.on_ports.is_empty()).then(|| format!("on {}", self.on_ports.join(", ")));
+        Vec::from_iter(ports.into_iter().chain(detours).chain(self.port_reason.clone())).join("; ")
     }
 
     /// Such as `native, copy, 1 queue; engine xdp (veth has no zero-copy)`.

@@ -1,16 +1,70 @@
 //! The last stage: making a packet ready for its next hop. `ebpf/rewrite.h` does the same.
 
-use super::headers::{ETHERNET, Headers, field};
+use super::flow;
+use super::headers::{ETHER_TYPE, ETHERNET, Headers, Ipv4, Ipv6, field, ipv6_field};
+use super::interfaces::{Arrival, Departure, Interfaces, MOST_TAG_BYTES};
 use super::verdict::{Outcome, Verdict};
 use crate::fib::Entry;
+use crate::net::datagram::IPV4_HEADER_LEN;
+
+/// A frame comes with this many free bytes before it, into which it grows if it leaves with more tags than it had.
+pub const ROOM: usize = MOST_TAG_BYTES;
 
 #[inline(always)]
-pub fn rewrite(headers: &mut Headers<'_>, entry: &Entry) -> Verdict {
-    headers.0[..entry.macs.len()].copy_from_slice(&entry.macs);
-    headers.0[ETHERNET + field::TTL] -= 1;
+fn count_hop(ip: &mut [u8; IPV4_HEADER_LEN]) {
+    ip[field::TTL] -= 1;
     // RFC 1624, in the byte order of the machine: the TTL is the low byte of its word.
-    let sum = u32::from(u16::from_le_bytes(headers.ip().bytes(field::CHECKSUM))) + 1;
-    headers.0[ETHERNET + field::CHECKSUM..][..2]
-        .copy_from_slice(&((sum + u32::from(sum >= 0xffff)) as u16).to_le_bytes());
-    Verdict { length: headers.ip().total_length(), port: entry.port, outcome: Outcome::Forwarded }
+    let sum = u32::from(u16::from_le_bytes(Ipv4(ip).bytes(field::CHECKSUM))) + 1;
+    ip[field::CHECKSUM..][..2].copy_from_slice(&((sum + u32::from(sum >= 0xffff)) as u16).to_le_bytes());
+}
+
+/// For IPv4 from one port's own interface to another's.
+#[inline(always)]
+pub fn plain(headers: &mut Headers<'_>, entry: &Entry) -> Verdict {
+    headers.0[..entry.macs.len()].copy_from_slice(&entry.macs);
+    headers.0.last_chunk_mut().into_iter().for_each(count_hop);
+    Verdict {
+        length: headers.ip().total_length(),
+        egress: entry.interface,
+        port: entry.interface as u8,
+        outcome: Outcome::Forwarded,
+        start: ROOM as u8,
+        tag_bytes: 0,
+    }
+}
+
+/// A packet that has its next hop.
+#[derive(Clone, Copy)]
+pub struct Routed<'a> {
+    pub arrival: Arrival,
+    pub entry: &'a Entry,
+    /// Of its datagram.
+    pub length: u16,
+    pub is_ipv6: bool,
+}
+
+/// For any packet. `buffer` has the room, and then the frame.
+#[inline(always)]
+pub fn any(interfaces: &Interfaces, seed: u64, routed: Routed<'_>, buffer: &mut [u8]) -> Option<Verdict> {
+    let Routed { arrival, entry, length, is_ipv6 } = routed;
+    let (link, packet) = buffer.get_mut(arrival.tag_bytes.into()..)?.split_first_chunk_mut::<{ ROOM + ETHERNET }>()?;
+    let held = packet.len().min(length.into());
+    let packet = &mut packet[..held];
+    let Departure { port, tags, tag_bytes } = if is_ipv6 {
+        let (ip, payload) = packet.split_first_chunk_mut()?;
+        let member = || flow::ipv6_member_bucket(seed, Ipv6(ip), payload);
+        interfaces.departure(entry.interface, arrival, None, member).inspect(|_| ip[ipv6_field::HOP_LIMIT] -= 1)?
+    } else {
+        let (ip, payload) = packet.split_first_chunk_mut()?;
+        let member = || flow::member_bucket(seed, Ipv4(ip), payload);
+        interfaces
+            .departure(entry.interface, arrival, Some(Ipv4(ip).type_of_service()), member)
+            .inspect(|_| count_hop(ip))?
+    };
+    // The tags end at the EtherType, and the addresses then cover what is before them.
+    let first = ROOM - usize::from(tag_bytes).min(ROOM);
+    link[ETHER_TYPE..][..ROOM].copy_from_slice(&tags.wrapping_shl(8 * first as u32).to_le_bytes());
+    link[first..][..ETHER_TYPE].copy_from_slice(&entry.macs);
+    let start = arrival.tag_bytes + first as u8;
+    Some(Verdict { length, egress: entry.interface, port, outcome: Outcome::Forwarded, start, tag_bytes })
 }

@@ -16,18 +16,28 @@ impl Outcome {
     }
 }
 
+/// All but the outcome is about a packet that is forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C, align(4))]
+#[repr(C, align(8))]
 pub struct Verdict {
-    /// Of a forwarded datagram. What followed it in the frame was padding.
+    /// Of the datagram. What followed it in the frame was padding.
     pub length: u16,
-    /// The slot that a forwarded packet leaves by.
+    /// The number of the interface that it leaves by, and the slot of the port.
+    pub egress: u16,
     pub port: u8,
     pub outcome: Outcome,
+    /// Where in its buffer the frame now starts.
+    pub start: u8,
+    pub tag_bytes: u8,
 }
 
-impl From<Outcome> for Verdict {
-    fn from(outcome: Outcome) -> Self {
-        Self { length: 0, port: 0, outcome }
+impl Verdict {
+    pub const fn of(outcome: Outcome) -> Self {
+        Self { length: 0, egress: 0, port: 0, outcome, start: 0, tag_bytes: 0 }
+    }
+
+    #[inline(always)]
+    pub fn frame_length(self) -> u32 {
+        super::headers::ETHERNET as u32 + u32::from(self.tag_bytes) + u32::from(self.length)
     }
 }

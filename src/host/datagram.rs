@@ -1,6 +1,6 @@
 //! The sockets of OSPF and BFD, which name the interface of every packet in and out.
 
-use super::netlink;
+use super::{netlink, table};
 use crate::net::datagram::PROTOCOL_OSPF;
 use crate::net::{Family, IfIndex, is_link_local};
 use nix::sys::socket::{
@@ -40,6 +40,9 @@ pub struct Departure<'a> {
 impl DatagramSocket {
     fn new(family: Family, kind: Type, protocol: i32) -> io::Result<Self> {
         let socket = Socket::new(domain(family), kind.nonblocking(), Some(protocol.into()))?;
+        if let Some(vrf) = &table::served().vrf {
+            socket.bind_device_by_index_v4(std::num::NonZero::new(vrf.index.0))?;
+        }
         if family == Family::Ipv4 {
             socket.set_tos_v4(INTERNETWORK_CONTROL)?;
             socket.set_multicast_loop_v4(false)?;
@@ -62,8 +65,20 @@ impl DatagramSocket {
         Self::new(family, Type::RAW, PROTOCOL_OSPF.into())
     }
 
+    /// For a port that the routers of the other VRFs listen on too. Each gets the packets of its own.
+    pub fn udp_listener(family: Family, port: u16) -> io::Result<Self> {
+        let has_own_packets =
+            table::served().vrf.is_some() || (table::served().is_main() && !table::vrfs()?.is_empty());
+        Self::bound(family, port, has_own_packets)
+    }
+
     pub fn udp(family: Family, port: u16) -> io::Result<Self> {
+        Self::bound(family, port, false)
+    }
+
+    fn bound(family: Family, port: u16, is_shared: bool) -> io::Result<Self> {
         let socket = Self::new(family, Type::DGRAM, libc::IPPROTO_UDP)?;
+        socket.0.set_reuse_address(is_shared)?;
         if family == Family::Ipv6 {
             socket.0.set_only_v6(true)?;
         }

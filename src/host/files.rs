@@ -52,7 +52,7 @@ pub fn namespace_number() -> u64 {
     std::fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| std::os::unix::fs::MetadataExt::ino(&namespace))
 }
 
-/// Each network namespace has its own, so `ip netns exec r1 crowfly show …` finds the right router.
-pub fn default_socket() -> std::path::PathBuf {
-    format!("/run/crowfly/router-{}.sock", namespace_number()).into()
+/// Each network namespace and table has its own, so `ip netns exec r1 crowfly show …` finds the right router.
+pub fn default_socket(table: &super::table::Table) -> std::path::PathBuf {
+    format!("/run/crowfly/router-{}{}.sock", namespace_number(), table.suffix()).into()
 }

@@ -1,25 +1,14 @@
 //! The kernel's interfaces and their addresses.
 
-use super::device;
+use super::link_kinds::{self, Role, Traits};
 use super::names::escaped_name;
 use super::netlink::{self, Message, Netlink, Request};
+use super::{device, table};
 use crate::net::{Address, Family, IfIndex, Link, LinkKind, Links, MacAddr, octets};
 use ipnet::IpNet;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Mutex, PoisonError};
-
-/// The device through which workers hand packets to the kernel. It is no interface of the router's.
-pub const HAND_BACK: &str = "crowfly0";
-
-/// What only the choice of ports needs to know about an interface.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Traits {
-    /// Such as `veth` or `bridge`. Hardware has none.
-    pub kind: Option<String>,
-    /// The bridge, bond or VRF that it belongs to.
-    pub master: Option<IfIndex>,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interfaces {
@@ -51,12 +40,9 @@ pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
         speed: None,
         addresses: Vec::new(),
         incarnation: 0,
-        vrf: None,
+        outside: None,
     };
-    let traits = Traits {
-        kind: attributes.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_KIND),
-        master: attributes.word(libc::IFLA_MASTER).map(IfIndex),
-    };
+    let traits = Traits::parse(link.index, attributes);
     Some((link, traits))
 }
 
@@ -87,7 +73,7 @@ pub fn note_deleted(index: IfIndex) {
 fn dump_links(netlink: &mut Netlink) -> io::Result<Vec<(Link, Traits)>> {
     // Held during the dump, so that no interface is numbered after its deletion has been noted.
     let (last, known) = &mut *INCARNATIONS.lock().unwrap_or_else(PoisonError::into_inner);
-    let mut links = netlink.dump(&Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]]), parse)?;
+    let mut links = netlink.dump(&link_kinds::dump_request(), parse)?;
     for (link, _) in &mut links {
         link.incarnation = *known.entry(link.index).or_insert_with(|| {
             *last += 1;
@@ -98,14 +84,38 @@ fn dump_links(netlink: &mut Netlink) -> io::Result<Vec<(Link, Traits)>> {
 }
 
 impl Interfaces {
-    fn name_vrfs(&mut self) {
-        let is_vrf =
-            |index: &IfIndex| self.traits.get(index).is_some_and(|traits| traits.kind.as_deref() == Some("vrf"));
+    /// Marks the interfaces that another table serves. In a VRF, the VRF's own device is the loopback interface.
+    fn mark_outsiders(&mut self) {
+        let own = table::served().vrf.as_ref();
         for (index, traits) in &self.traits {
-            let vrf = [Some(*index), traits.master].into_iter().flatten().find(is_vrf);
-            let name = vrf.and_then(|vrf| self.links.get(&vrf)).map(|vrf| vrf.name.clone());
-            self.links.entry(*index).and_modify(|link| link.vrf = name);
+            let is_vrf = matches!(traits.role, Role::Vrf(_));
+            let vrf = if is_vrf { Some(*index) } else { traits.master.filter(|_| traits.is_in_vrf) };
+            let outside = match (vrf.and_then(|vrf| self.links.get(&vrf)), own) {
+                _ if vrf == own.map(|own| own.index) => None,
+                (Some(vrf), Some(own)) if vrf.name == own.name => {
+                    Some(format!("the VRF {} was made anew: run `crowfly restart`", own.name))
+                }
+                (Some(vrf), _) => {
+                    Some(format!("it is in the VRF {} and this router serves {}", vrf.name, table::served()))
+                }
+                (None, _) => Some(format!("it is not in {}", table::served())),
+            };
+            let Some(link) = self.links.get_mut(index) else { continue };
+            link.kind = if is_vrf && outside.is_none() { LinkKind::Loopback } else { link.kind };
+            link.outside = outside;
         }
+    }
+
+    pub fn with_traits(&self) -> impl Iterator<Item = (&Link, &Traits)> {
+        self.links.values().zip(self.traits.values())
+    }
+
+    /// The interfaces that cannot carry traffic now, and the members of bonds that do not.
+    pub fn idle(&self) -> BTreeSet<IfIndex> {
+        self.with_traits()
+            .filter(|(link, traits)| !link.running || traits.is_on_standby())
+            .map(|it| it.0.index)
+            .collect()
     }
 
     /// Asking a driver for its speed can be slow, so a link that was running in `earlier` keeps its own.
@@ -116,17 +126,17 @@ impl Interfaces {
                 Some(before) if before.running || !link.running => before.speed,
                 _ => device::speed(&link.name),
             };
-            if link.name != HAND_BACK {
+            if table::of_hand_back(&link.name).is_none() {
                 all.traits.insert(link.index, traits);
                 all.links.insert(link.index, link);
             }
         }
-        all.name_vrfs();
+        all.mark_outsiders();
         let mut addresses = netlink.dump(&Request::new(libc::RTM_GETADDR, 0, &[&[0; 8]]), parse_address)?;
         // The kernel lists an address of narrower scope first, although it is the least fit to speak from.
         addresses.sort_by_key(|(_, scope, _)| *scope);
         for (index, _, address) in addresses {
-            all.links.entry(index).and_modify(|link| link.addresses.extend(link.vrf.is_none().then_some(address)));
+            all.links.entry(index).and_modify(|link| link.addresses.extend(link.outside.is_none().then_some(address)));
         }
         Ok(all)
     }

@@ -1,9 +1,11 @@
 //! Notes on an interface of what crowfly has put there.
 //!
 //! A mark is an alternative name of the interface, such as `crowfly-program-2-517`. So it lasts exactly as long as
-//! the interface does, any later run finds it, and `ip link` shows it.
+//! the interface does, any later run finds it, and `ip link` shows it. A router for another table than the main one
+//! ends its marks with that table's number.
 
 use super::netlink::{self, Attributes, Message, Netlink, Request};
+use super::{routes, table};
 use crate::net::IfIndex;
 use std::io;
 
@@ -31,15 +33,20 @@ const NAMES: [(Kind, &str); 4] =
 pub struct Mark {
     pub kind: Kind,
     pub value: u32,
+    /// The one whose router made it.
+    pub table: u32,
     name: String,
 }
 
 impl Mark {
     fn parse(name: &[u8]) -> Option<Self> {
         let name = str::from_utf8(name).ok()?.trim_end_matches('\0');
-        let ["crowfly", kind, _interface, value] = name.split('-').collect::<Vec<_>>()[..] else { return None };
+        let ["crowfly", kind, _interface, value, ref table @ ..] = name.split('-').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let table = table.first().map_or(Some(routes::MAIN), |table| table.parse().ok())?;
         let (kind, _) = NAMES.into_iter().find(|(_, other)| *other == kind)?;
-        Some(Self { kind, value: value.parse().ok()?, name: name.to_owned() })
+        Some(Self { kind, value: value.parse().ok()?, table, name: name.to_owned() })
     }
 
     pub fn remove(&self, interface: IfIndex) -> io::Result<()> {
@@ -67,10 +74,10 @@ pub fn read(interface: IfIndex, kind: Kind) -> io::Result<Vec<Mark>> {
 pub fn add(interface: IfIndex, kind: Kind, value: u32) -> io::Result<Mark> {
     let word = NAMES.into_iter().find(|(other, _)| *other == kind).map_or("", |(_, word)| word);
     // No two interfaces of a namespace may share a name.
-    let name = format!("crowfly-{word}-{}-{value}", interface.0);
+    let name = format!("crowfly-{word}-{}-{value}{}", interface.0, table::served().suffix());
     match change(ADD_PROPERTY, interface, &name) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-        _ => Ok(Mark { kind, value, name }),
+        _ => Ok(Mark { kind, value, table: table::served().id, name }),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use super::netlink::{self, INET, Message, Netlink, Request};
 use super::routes::PROTOCOL;
+use super::table;
 use crate::kernel_path::{Action, Rule};
 use crate::net::Family;
 use ipnet::IpNet;
@@ -59,23 +60,32 @@ fn parse(family: Family, message: Message<'_>) -> Option<(Rule, Option<u8>, u32)
     let suppresses = [FRA_SUPPRESS_PREFIXLEN, FRA_SUPPRESS_IFGROUP]
         .iter()
         .any(|kind| attributes.word(*kind).is_some_and(|it| it != u32::MAX));
+    let (vrf, ingress) = (table::served().vrf.as_ref(), attributes.text(FRA_IIFNAME));
+    let is_for_vrfs = attributes.get(FRA_L3MDEV).is_some();
+    let table = if is_for_vrfs { table::served().id } else { table };
+    // Only some kernels take a packet to have come in by its VRF's own device.
+    let names_vrf = vrf.is_some_and(|vrf| Some(&vrf.name) == ingress.as_ref());
     let rule = Rule {
         priority: attributes.word(FRA_PRIORITY).unwrap_or(0),
         action: match action {
-            _ if action == NO_OPERATION || attributes.get(FRA_L3MDEV).is_some() => Action::Nothing,
+            _ if action == NO_OPERATION || (is_for_vrfs && vrf.is_none()) => Action::Nothing,
             TO_TABLE if suppresses => Action::LookupSuppressing(table),
             TO_TABLE => Action::Lookup(table),
             _ => Action::Other,
         },
-        is_ours: family == Family::Ipv4 && attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
+        is_ours: family == Family::Ipv4
+            && table::served().is_main()
+            && attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
         is_inverted: netlink::word(fixed, 8) & INVERTED != 0,
         source: prefix(FRA_SRC, source_length)?.trunc(),
         destination: prefix(FRA_DST, destination_length)?.trunc(),
-        ingress: attributes.text(FRA_IIFNAME),
+        ingress: ingress.filter(|_| !names_vrf),
         is_for_sockets: attributes.get(FRA_OIFNAME).is_some()
             || attributes.get(FRA_UID_RANGE).is_some_and(|range| netlink::word(range, 0) > 0),
         takes_unmarked: (mask != 0).then(|| attributes.word(FRA_FWMARK).unwrap_or(0) & mask == 0),
-        has_other_conditions: type_of_service != 0 || attributes.iter().any(|(kind, _)| !UNDERSTOOD.contains(&kind)),
+        has_other_conditions: names_vrf
+            || type_of_service != 0
+            || attributes.iter().any(|(kind, _)| !UNDERSTOOD.contains(&kind)),
     };
     Some((rule, attributes.array(FRA_DSCP).map(|[dscp]| dscp), table))
 }

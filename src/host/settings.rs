@@ -1,6 +1,6 @@
 //! What the router changes on its interfaces, and how to put it back.
 
-use super::{device, links, names, routes};
+use super::{device, links, names, routes, table};
 use crate::net::{IfIndex, Link, LinkKind, Links};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
@@ -76,6 +76,10 @@ impl Ipv6Forwarding {
     fn apply(&self, links: &Links, routed: &BTreeSet<IfIndex>) -> Result<Self> {
         let forward = |value| Sysctl::Ipv6Forwarding.write("all", value).context("IPv6 cannot be routed here");
         if let Self::Off(names) = self {
+            // The router of another table may depend on it.
+            if table::has_other_routers() {
+                return Ok(Self::On);
+            }
             forward(0)?;
             // One that has been deleted since needs nothing.
             names.iter().for_each(|name| drop(Sysctl::Ipv6AcceptRa.write(name, 1)));
@@ -174,8 +178,9 @@ impl Settings {
                 outcome = outcome.and(change.was.apply(link, links, &routed).map(drop));
             }
         }
+        let made = BTreeSet::from_iter(self.changes.iter().map(Change::wanted));
         for (index, set) in wanted.difference(&self.applied) {
-            let is_inherited = self.changes.iter().any(|change| (change.interface, &change.set) == (index.0, set));
+            let is_inherited = made.contains(&(*index, set.clone()));
             match links.get(index).map(|link| set.apply(link, links, &routed)) {
                 Some(Ok(Some(was))) if !is_inherited => {
                     self.changes.push(Change { interface: index.0, set: set.clone(), was })

@@ -1,7 +1,7 @@
 //! What one run leaves for the next. `docs/operating.md` describes the format.
 
-use super::files;
 use super::settings::Change;
+use super::{files, table};
 use crate::bfd::SavedSession;
 use crate::net::RouterId;
 use anyhow::{Context, Result, ensure};
@@ -75,7 +75,8 @@ pub struct StateFile {
 
 impl StateFile {
     pub fn in_folder(folder: &Path) -> Self {
-        Self { path: folder.join(format!("router-{}.json", files::namespace_number())), handover: Handover::default() }
+        let name = format!("router-{}{}.json", files::namespace_number(), table::served().suffix());
+        Self { path: folder.join(name), handover: Handover::default() }
     }
 
     /// Sets what every later [`Self::save`] writes as the handover.

@@ -1,7 +1,9 @@
 //! The XDP program on each interface, and which interfaces lie on top of which.
 
+use super::link_kinds::{self, Traits};
 use super::marks::{self, Kind};
 use super::netlink::{self, Message, Netlink, Request};
+use super::table;
 use crate::net::IfIndex;
 use std::collections::BTreeMap;
 use std::io;
@@ -15,15 +17,17 @@ const MOST_LEVELS: usize = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Program {
     pub native: bool,
-    /// This run of crowfly or an earlier one attached it.
+    /// This run of crowfly attached it, or one that has ended.
     pub is_ours: bool,
+    /// The table of the other crowfly that is using it.
+    pub other_router: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Device {
     pub name: String,
     pub program: Option<Program>,
-    /// Whether crowfly has left anything on it.
+    /// Whether a router for this table has left anything on it, and no other has taken it since.
     pub is_marked: bool,
     /// Zero for a NIC, one for a VLAN or a bridge on top of that, and so on.
     pub level: usize,
@@ -34,22 +38,21 @@ pub struct Device {
 fn parse(message: Message<'_>) -> Option<(IfIndex, Device)> {
     let (fixed, link) = message.split::<16>()?;
     let (xdp, marks) = (link.nested(libc::IFLA_XDP), marks::parse(link));
-    let is_ours = marks.iter().any(|mark| mark.kind == Kind::Program && Some(mark.value) == xdp.word(PROGRAM_ID));
+    let (index, own) = (IfIndex(netlink::word(fixed, 4)), table::served().id);
+    let mark = marks.iter().find(|mark| mark.kind == Kind::Program && Some(mark.value) == xdp.word(PROGRAM_ID));
+    let other_router = mark.map(|mark| mark.table).filter(|id| *id != own && table::has_router(*id));
+    let is_ours = mark.is_some() && other_router.is_none();
     let mode = xdp.array(ATTACHED).filter(|[mode]| *mode != 0);
-    // A veth names its peer in the same attribute.
-    let is_veth = link.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_KIND).is_some_and(|kind| kind == "veth");
+    let Traits { parent, master, .. } = Traits::parse(index, link);
     let device = Device {
         name: link.text(libc::IFLA_IFNAME)?,
-        program: mode.map(|[mode]| Program { native: mode == IN_DRIVER, is_ours }),
-        is_marked: !marks.is_empty(),
+        program: mode.map(|[mode]| Program { native: mode == IN_DRIVER, is_ours, other_router }),
+        is_marked: other_router.is_none() && marks.iter().any(|mark| mark.table == own),
         level: 0,
-        parent: link
-            .word(libc::IFLA_LINK)
-            .filter(|_| !is_veth && link.get(libc::IFLA_LINK_NETNSID).is_none())
-            .map(IfIndex),
-        master: link.word(libc::IFLA_MASTER).map(IfIndex),
+        parent,
+        master,
     };
-    Some((IfIndex(netlink::word(fixed, 4)), device))
+    Some((index, device))
 }
 
 pub fn program(interface: IfIndex) -> io::Result<Option<Program>> {
@@ -60,9 +63,9 @@ pub fn program(interface: IfIndex) -> io::Result<Option<Program>> {
 }
 
 pub fn devices() -> io::Result<BTreeMap<IfIndex, Device>> {
-    let all = Netlink::route()?.dump(&Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]]), parse)?;
+    let all = Netlink::route()?.dump(&link_kinds::dump_request(), parse)?;
     let lower_and_upper = |(index, device): &(IfIndex, Device)| {
-        let parent = device.parent.filter(|parent| parent != index);
+        let parent = device.parent;
         [parent.map(|parent| (parent, *index)), device.master.map(|master| (*index, master))]
     };
     let pairs: Vec<_> = all.iter().flat_map(lower_and_upper).flatten().collect();

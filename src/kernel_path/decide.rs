@@ -1,12 +1,13 @@
 //! From what the kernel holds to the traffic that it must handle.
 
 use super::detour::{Cause, Decision, Detour, Selector, Traffic};
-use super::facts::{Devices, Direction, Hook, Machine, Point, Policy};
+use super::facts::{Devices, Direction, Hook, MAIN, Machine, Point, Policy};
 use super::list::List;
 use super::rules;
 use crate::net::datagram::PROTOCOL_OSPF;
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
 const LOOPBACK: IpNet = IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(127, 0, 0, 0)), 8);
@@ -28,9 +29,9 @@ fn add_hook(list: &mut List<'_>, hook: &Hook) -> bool {
 fn add_settings(list: &mut List<'_>, machine: &Machine) {
     for port in list.ports.clone() {
         let (name, entering) = (&port.name, entering(list, port.index));
-        if port.is_in_vrf {
+        if port.is_outside {
             for traffic in [Traffic::Transit(entering), Traffic::Ospf(entering), Traffic::LeavingBy(port.index)] {
-                list.add(Cause::Vrf, &format!("{name} being in a VRF"), traffic);
+                list.add(Cause::Vrf, &format!("{name} being in another VRF"), traffic);
             }
         } else if !port.forwards && machine.family == Family::Ipv6 {
             for traffic in [Traffic::Transit(entering), Traffic::Ospf(entering)] {
@@ -95,6 +96,7 @@ fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<
     let all = Selector::all(machine.family);
     let mut binding = List { all, ports: Vec::new(), detours: Vec::new() };
     let devices = binding.read(Cause::Setting, &machine.devices);
+    let ports = BTreeSet::from_iter(ports);
     binding.ports = devices.iter().filter(|device| ports.contains(&device.index)).collect();
     let mut waivable = List { all, ports: binding.ports.clone(), detours: Vec::new() };
 
@@ -114,8 +116,8 @@ fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<
         binding.add(Cause::Ipvs, &balanced.service, Traffic::Transit(balanced.selector));
     }
     binding.read(Cause::Ipsec, &machine.ipsec).iter().for_each(|policy| add_policy(&mut binding, policy, &bypassed));
-    // A rule may be what leads a packet into an IPsec tunnel.
-    match devices.iter().any(|device| device.encrypts) {
+    // A rule may be what leads a packet into an IPsec tunnel. Another table than the main one has only what rules give it.
+    match devices.iter().any(|device| device.encrypts) || machine.table != MAIN {
         true => rules::add(&mut binding, machine, !bypassed.is_empty()),
         false => rules::add(&mut waivable, machine, false),
     }

@@ -55,7 +55,7 @@ pub enum Traffic {
     /// For this router. It then arrives by the raw socket, if the kernel lets it.
     Ospf(Selector),
     LeavingBy(IfIndex),
-    /// What has no route in the main table.
+    /// What has no route in the router's table.
     Unrouted,
     Ipv6LongerThan(u16),
 }
@@ -113,7 +113,7 @@ impl Detour {
             Traffic::Ospf(selector) => ("OSPF packets", selector),
             Traffic::LeavingBy(_) => return format!("packets that leave by {port}"),
             Traffic::Ipv6LongerThan(length) => return format!("IPv6 packets of more than {length} bytes"),
-            Traffic::Unrouted => return "packets without a route in the main table".to_owned(),
+            Traffic::Unrouted => return "packets without a route in the router's table".to_owned(),
         };
         let narrowing = |word, prefix: IpNet| (prefix.prefix_len() > 0).then(|| format!(" {word} {prefix}"));
         let ingress = selector.ingress.map(|_| format!(" that come in by {port}"));

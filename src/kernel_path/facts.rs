@@ -5,6 +5,8 @@ use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
 
+pub(super) const MAIN: u32 = 254;
+
 /// A list, or why it could not be read.
 pub type Reading<T> = Result<Vec<T>, String>;
 
@@ -12,6 +14,10 @@ pub type Reading<T> = Result<Vec<T>, String>;
 pub struct Machine {
     /// All else is what applies to this family.
     pub family: Family,
+    /// The one that the fast path looks packets up in, and whether it is a VRF's.
+    pub table: u32,
+    pub is_vrf: bool,
+    /// By their index.
     pub devices: Reading<Device>,
     pub nftables: Reading<Hook>,
     pub iptables: Reading<Hook>,
@@ -38,6 +44,8 @@ impl Default for Machine {
     fn default() -> Self {
         Self {
             family: Family::Ipv4,
+            table: MAIN,
+            is_vrf: false,
             devices: Ok(Vec::new()),
             nftables: Ok(Vec::new()),
             iptables: Ok(Vec::new()),
@@ -63,10 +71,13 @@ pub struct Device {
     /// `net.ipv4.conf.NAME.forwarding`, or for IPv6 whether it is enabled there.
     pub forwards: bool,
     pub checks_sources: bool,
-    pub is_in_vrf: bool,
+    /// Its VRF is not the router's.
+    pub is_outside: bool,
+    /// All that lie beneath a VLAN, a bond or a macvlan. Its packets pass their hooks too.
+    pub lowers: Vec<(IfIndex, String)>,
     /// What is routed to it leaves through IPsec.
     pub encrypts: bool,
-    /// A packet may have been given a mark before it gets here, as on the device below a VLAN.
+    /// A packet may have been given a mark before it gets here, as on the members of a bridge.
     pub receives_marks: bool,
 }
 
@@ -85,14 +96,19 @@ pub enum Devices {
     Index(IfIndex),
     Named(String),
     StartingWith(String),
+    /// Those on top of one, whose frames may have a tag there.
+    Above(IfIndex),
 }
 
 impl Devices {
     pub fn include(&self, device: &Device) -> bool {
+        let lowers = || device.lowers.iter().map(|(index, name)| (index, name));
+        let mut all = lowers().chain([(&device.index, &device.name)]);
         match self {
-            Self::Index(index) => device.index == *index,
-            Self::Named(name) => device.name == *name,
-            Self::StartingWith(start) => device.name.starts_with(start),
+            Self::Index(wanted) => all.any(|(index, _)| index == wanted),
+            Self::Named(wanted) => all.any(|(_, name)| name == wanted),
+            Self::StartingWith(start) => all.any(|(_, name)| name.starts_with(start)),
+            Self::Above(wanted) => lowers().any(|(index, _)| index == wanted),
         }
     }
 }
@@ -137,7 +153,7 @@ pub enum Action {
     Lookup(u32),
     /// The same, but some routes do not count.
     LookupSuppressing(u32),
-    /// Only for packets in a VRF, or with no effect.
+    /// Only for packets in another VRF, or with no effect.
     Nothing,
     /// A refusal or a jump.
     Other,

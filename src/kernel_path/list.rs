@@ -7,6 +7,7 @@ use crate::net::IfIndex;
 pub(super) struct List<'a> {
     /// Every packet of the family in question.
     pub all: Selector,
+    /// By their index.
     pub ports: Vec<&'a Device>,
     pub detours: Vec<Detour>,
 }
@@ -18,7 +19,8 @@ impl List<'_> {
             Traffic::LeavingBy(egress) => Some(egress),
             Traffic::Unrouted | Traffic::Ipv6LongerThan(_) => None,
         };
-        let port = self.ports.iter().find(|port| Some(port.index) == index).map(|port| port.name.clone());
+        let place = self.ports.binary_search_by_key(&index, |port| Some(port.index));
+        let port = place.ok().map(|place| self.ports[place].name.clone());
         self.detours.push(Detour { cause, rule: rule.to_owned(), traffic, port });
     }
 

@@ -1,24 +1,37 @@
-//! The packets that an `ip rule` can send elsewhere than the main table does.
+//! The packets that an `ip rule` can send elsewhere than the router's table does.
 
+use super::facts::{Device, MAIN};
 use super::list::List;
 use super::{Action, Cause, Machine, Rule, Selector, Traffic};
 use ipnet::IpNet;
 
-const MAIN: u32 = 254;
 const LOCAL: u32 = 255;
 
-/// Every address outside a prefix.
-fn complement(prefix: IpNet) -> impl Iterator<Item = IpNet> {
-    let sibling = |inner: IpNet| inner.supernet()?.subnets(inner.prefix_len()).ok()?.find(|half| *half != inner);
-    std::iter::successors(Some(prefix), IpNet::supernet).filter_map(sibling)
+/// Every address of `all` that is outside these prefixes.
+fn complement(all: IpNet, prefixes: &[IpNet]) -> Vec<IpNet> {
+    let inside = Vec::from_iter(prefixes.iter().copied().filter(|prefix| all.contains(prefix)));
+    match all.subnets(all.prefix_len() + 1) {
+        _ if inside.is_empty() => vec![all],
+        Ok(halves) if !inside.contains(&all) => halves.flat_map(|half| complement(half, &inside)).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// The packets of `all` whose source is outside the first prefixes, and those whose destination is outside the second.
+fn outside(all: Selector, sources: &[IpNet], destinations: &[IpNet]) -> impl Iterator<Item = Selector> + use<> {
+    let by_source = complement(all.source, sources).into_iter().map(move |source| Selector { source, ..all });
+    let others = complement(all.destination, destinations).into_iter();
+    by_source.chain(others.map(move |destination| Selector { destination, ..all }))
 }
 
 impl Rule {
+    /// Whether it matches every packet that has its addresses and its ingress.
+    fn is_certain(&self) -> bool {
+        !(self.is_inverted || self.is_for_sockets || self.has_other_conditions) && self.takes_unmarked.is_none()
+    }
+
     fn is_unconditional(&self) -> bool {
-        let has_addresses = self.source.prefix_len() + self.destination.prefix_len() > 0;
-        !(self.is_inverted || has_addresses || self.is_for_sockets || self.has_other_conditions)
-            && self.ingress.is_none()
-            && self.takes_unmarked.is_none()
+        self.is_certain() && self.ingress.is_none() && self.source.prefix_len() + self.destination.prefix_len() == 0
     }
 
     /// The transit packets that it can match. `any_mark` says that a packet on any port may have one.
@@ -44,9 +57,7 @@ impl Rule {
             return vec![all];
         }
         let other_ports = ports(false).filter(|_| self.ingress.is_some()).map(|ingress| Selector { ingress, ..all });
-        let other_sources = complement(self.source).map(|source| Selector { source, ..all });
-        let other_destinations = complement(self.destination).map(|destination| Selector { destination, ..all });
-        other_ports.chain(other_sources).chain(other_destinations).collect()
+        other_ports.chain(outside(all, &[self.source], &[self.destination])).collect()
     }
 
     fn name(&self) -> String {
@@ -60,18 +71,62 @@ impl Rule {
     }
 }
 
+/// At least the packets on a port that none of these rules matches.
+fn unmatched(all: Selector, port: &Device, rules: &[&Rule]) -> Vec<Selector> {
+    let all = Selector { ingress: Some(port.index), ..all };
+    let rules = rules.iter().filter(|rule| rule.ingress.as_ref().is_none_or(|name| *name == port.name));
+    let sources = Vec::from_iter(rules.clone().filter(|it| it.destination == all.destination).map(|it| it.source));
+    let destinations = Vec::from_iter(rules.clone().filter(|it| it.source == all.source).map(|it| it.destination));
+    match rules.clone().next() {
+        None => vec![all],
+        Some(_) if !sources.is_empty() => outside(all, &sources, &[all.destination]).collect(),
+        Some(_) if !destinations.is_empty() => outside(all, &[all.source], &destinations).collect(),
+        Some(rule) => outside(all, &[rule.source], &[rule.destination]).collect(),
+    }
+}
+
+/// Adds the packets that no rule is sure to look up in the router's table. Returns the place of the rule by which all
+/// the others have been.
+fn add_uncovered(list: &mut List<'_>, table: u32, rules: &[Rule]) -> Option<usize> {
+    let covers = |rule: &Rule| rule.action == Action::Lookup(table) && rule.is_certain();
+    if let Some(place) = rules.iter().position(|rule| covers(rule) && rule.is_unconditional()) {
+        return Some(place);
+    }
+    let name = if table == MAIN { "the main table".to_owned() } else { format!("table {table}") };
+    let covering = Vec::from_iter(rules.iter().filter(|rule| covers(rule)));
+    if covering.is_empty() {
+        // A kernel without policy routing has no rules, and only the main table.
+        if table != MAIN || !rules.is_empty() {
+            list.add(Cause::Rule, &format!("no ip rule looking every packet up in {name}"), Traffic::Transit(list.all));
+        }
+        return None;
+    }
+    let rest = Vec::from_iter(list.ports.iter().map(|port| (*port, unmatched(list.all, port, &covering))));
+    let is_partial = rest.iter().any(|(_, selectors)| !selectors.is_empty());
+    for (port, selectors) in rest {
+        // A check of the source looks up the packet that would come back.
+        let selectors = if is_partial && port.checks_sources { unmatched(list.all, port, &[]) } else { selectors };
+        for selector in selectors {
+            list.add(Cause::Rule, &format!("no ip rule looking them up in {name}"), Traffic::Transit(selector));
+        }
+    }
+    rules.iter().rposition(covers)
+}
+
 pub(super) fn add(list: &mut List<'_>, machine: &Machine, any_mark: bool) {
     let rules = list.read(Cause::Rule, &machine.rules);
-    let main = rules.iter().position(|rule| rule.action == Action::Lookup(MAIN) && rule.is_unconditional());
-    if main.is_none() && !rules.is_empty() {
-        list.add(Cause::Rule, "no ip rule looking every packet up in the main table", Traffic::Transit(list.all));
-    }
+    let main = add_uncovered(list, machine.table, rules);
     let last_of_ours = rules.iter().rposition(|rule| rule.is_ours);
     for (place, rule) in rules.iter().enumerate().filter(|(_, rule)| !rule.is_ours) {
         let routes = match rule.action {
-            Action::Nothing | Action::Lookup(LOCAL) => continue,
+            Action::Nothing => continue,
+            Action::Lookup(LOCAL) if !machine.is_vrf => continue,
             // That is what the fast path does, unless it comes before the rule for a topology.
-            Action::Lookup(MAIN) | Action::LookupSuppressing(MAIN) if last_of_ours < Some(place) => continue,
+            Action::Lookup(table) | Action::LookupSuppressing(table)
+                if table == machine.table && last_of_ours < Some(place) =>
+            {
+                continue;
+            }
             Action::Lookup(table) | Action::LookupSuppressing(table) => machine.tables.get(&table),
             Action::Other => None,
         };

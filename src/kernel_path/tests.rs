@@ -65,7 +65,7 @@ fn a_rule_costs_only_what_it_can_match() {
         ),
         (Rule { action: Action::LookupSuppressing(254), ..rule(9, 0) }, nothing),
         (rule(9, 7), &["all transit packets"]),
-        (rule(40_000, 7), &["packets without a route in the main table"]),
+        (rule(40_000, 7), &["packets without a route in the router's table"]),
     ] {
         assert_eq!(slow(&machine(std::slice::from_ref(&rule)), false), expected, "{rule:?}");
         assert_eq!(slow(&machine(&[rule]), true), nothing);
@@ -154,4 +154,33 @@ fn classes_miss_no_packet_and_take_no_other_while_there_are_enough() {
             assert!(is_taken == is_due || (is_taken && count > 64), "{port:?} {source} {destination}: {selectors:?}");
         }
     }
+}
+
+#[test]
+fn another_table_serves_only_what_a_rule_is_sure_to_look_up_there() {
+    let in_table_7 = |rules: &[Rule]| slow(&Machine { table: 7, ..machine(rules) }, true);
+    let (from_p1, unrouted) =
+        (Rule { ingress: Some("p1".to_owned()), ..rule(9, 7) }, "packets without a route in the router's table");
+    assert_eq!(in_table_7(&[rule(9, 7)]), [unrouted]);
+    assert_eq!(in_table_7(std::slice::from_ref(&from_p1)), [unrouted, "packets that come in by p2"]);
+    let halves = ["0.0.0.0/1", "128.0.0.0/2"].map(|source| Rule { source: net(source), ..rule(8, 7) });
+    assert_eq!(
+        in_table_7(&[&[from_p1], &halves[..]].concat()),
+        [unrouted, "packets from 192.0.0.0/2 that come in by p2"]
+    );
+    for rules in [&[][..], &[rule(40_000, 7)], &[Rule { has_other_conditions: true, ..rule(9, 7) }]] {
+        assert!(in_table_7(rules).contains(&"all transit packets".to_owned()), "{rules:?}");
+    }
+}
+
+#[test]
+fn a_hook_on_a_nic_applies_to_the_vlans_on_it() {
+    let vlan = Device { lowers: vec![(IfIndex(1), "p1".to_owned())], ..device(2, "p1.7") };
+    let slow_with = |devices| {
+        let tc = hook(Point::Egress(devices), false);
+        slow(&Machine { tc, devices: Ok(vec![device(1, "p1"), vlan.clone()]), ..machine(&[]) }, false)
+    };
+    assert_eq!(slow_with(Devices::Named("p1".to_owned())), ["packets that leave by p1", "packets that leave by p1.7"]);
+    assert_eq!(slow_with(Devices::Above(IfIndex(1))), ["packets that leave by p1.7"]);
+    assert_eq!(slow_with(Devices::Index(IfIndex(2))), ["packets that leave by p1.7"]);
 }

@@ -65,6 +65,13 @@ pub struct IfIndex(pub u32);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MacAddr(pub [u8; 6]);
 
+impl MacAddr {
+    /// With its first byte lowest.
+    pub fn as_word(self) -> u64 {
+        self.0.into_iter().rfold(0, |word, byte| word << 8 | u64::from(byte))
+    }
+}
+
 impl fmt::Display for MacAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))

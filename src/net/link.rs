@@ -34,8 +34,8 @@ pub struct Link {
     pub addresses: Vec<Address>,
     /// Differs between an interface that was deleted and one that was then made with the same index.
     pub incarnation: u64,
-    /// The name of the VRF that it is, or is in. Such an interface is left out, and its addresses are not listed.
-    pub vrf: Option<String>,
+    /// Why it is not this router's, if another table than the router's serves it. Its addresses are then not listed.
+    pub outside: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,5 +84,24 @@ impl Link {
     /// The addresses of a family that mean something to other hosts, which 127/8 and ::1 do not.
     pub fn routable_addresses(&self, family: Family) -> impl Iterator<Item = &Address> {
         self.addresses.iter().filter(move |address| Family::of(address.local) == family && !address.local.is_loopback())
+    }
+}
+
+/// One level of tagging, with Linux's maps between the priority in its tag and that of a packet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Vlan {
+    /// The EtherType of 802.1Q or 802.1ad.
+    pub protocol: u16,
+    pub id: u16,
+    /// By the priority in a tag.
+    pub ingress_priorities: [u32; 8],
+    /// By a packet's priority, as far as 7.
+    pub egress_priorities: [u8; 8],
+}
+
+impl Vlan {
+    /// With priority 0.
+    pub fn tag(&self) -> [u8; 4] {
+        (u32::from(self.protocol) << 16 | u32::from(self.id)).to_be_bytes()
     }
 }

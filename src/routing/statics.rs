@@ -57,8 +57,8 @@ impl Way {
             (_, Some(name)) if links.values().all(|link| link.name != *name) => {
                 Some(format!("there is no interface {name}"))
             }
-            (_, Some(name)) if links.values().any(|link| link.name == *name && link.vrf.is_some()) => {
-                Some(format!("its interface {name} is in a VRF"))
+            (_, Some(name)) if links.values().any(|link| link.name == *name && link.outside.is_some()) => {
+                Some(format!("its interface {name} is in another VRF than this router"))
             }
             (Some(via), None) if !addresses().any(|address| address.subnet.contains(via)) => {
                 Some(format!("its next hop {via} is on no connected network: correct `via`, or add `interface`"))
@@ -81,7 +81,7 @@ impl Way {
             let is_ours = via.is_some_and(|via| is_own(links, via));
             let (_, index) = links
                 .values()
-                .filter(|link| link.running && link.vrf.is_none() && !is_ours)
+                .filter(|link| link.running && link.outside.is_none() && !is_ours)
                 .filter_map(|link| Some((nearness(link)?, link.index)))
                 .max()?;
             Some(NextHop::new(index, *via))

@@ -38,7 +38,7 @@ fn one_swap_that_rewrites_no_prefix_moves_every_route_to_its_backup() {
     }
     compiler.set_failed(gateway(2).interface, None, true);
     compiler.commit_groups();
-    assert_eq!(entry(&compiler, [10, 0, 0, 1], 0).action, Action::NoRoute);
+    assert_eq!(entry(&compiler, [10, 0, 0, 1], 0).action(), Action::NoRoute);
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn a_neighbor_is_reached_directly_only_where_its_link_is_the_best_route() {
     let now = |compiler: &mut Compiler| (settle(compiler), entry(compiler, host.octets(), 0)).1;
     compiler.set_route(subnet(0), Some(&to(Target::Forward(NextHop::new(IfIndex(1), None).into()))));
     compiler.set_neighbor(IfIndex(2), host, neighbor(200));
-    assert_eq!(now(&mut compiler).action, Action::Unresolved);
+    assert_eq!(now(&mut compiler).action(), Action::Unresolved);
     compiler.set_neighbor(IfIndex(1), host, neighbor(100));
     assert_eq!(gateway_of(&now(&mut compiler)), Some(100));
     compiler.set_route("10.0.0.8/30".parse::<ipnet::IpNet>().unwrap(), Some(&via(3)));
@@ -93,7 +93,7 @@ fn a_neighbor_is_reached_directly_only_where_its_link_is_the_best_route() {
     compiler.set_route("10.0.0.8/30".parse::<ipnet::IpNet>().unwrap(), None);
     assert_eq!(gateway_of(&now(&mut compiler)), Some(100));
     compiler.set_neighbor(IfIndex(1), host, None);
-    assert_eq!(now(&mut compiler).action, Action::Unresolved);
+    assert_eq!(now(&mut compiler).action(), Action::Unresolved);
 }
 
 #[test]

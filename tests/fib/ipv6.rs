@@ -95,7 +95,7 @@ fn a_neighbor_is_reached_only_while_its_connected_route_is_the_longest() {
         let fib = settle(&mut compiler);
         let entry = |address: u128| fib.groups.entries[usize::from(fib.ipv6.leaf(&address.to_be_bytes()))];
         assert_eq!(gateway_of(&entry(host.to_bits())), expected, "/{length}");
-        assert_eq!(entry(host.to_bits() + 1).action == Action::Unresolved, expected == Some(99));
+        assert_eq!(entry(host.to_bits() + 1).action() == Action::Unresolved, expected == Some(99));
     }
 }
 

@@ -97,7 +97,7 @@ fn what_does_not_fit_goes_to_the_kernel_and_comes_back_when_there_is_room() {
     compiler.set_route(prefix(0x0a00_0000, 8), Some(&via(1)));
     hosts.iter().for_each(|host| compiler.set_route(prefix(*host, 32), Some(&via(2))));
     let fib = settle(&mut compiler);
-    let action = |host: &&u32| fib.groups.entries[usize::from(fib.trie.leaf(**host))].action;
+    let action = |host: &&u32| fib.groups.entries[usize::from(fib.trie.leaf(**host))].action();
     let (left, kept): (Vec<&u32>, _) = hosts.iter().partition(|host| action(host) == Action::KernelRoute);
     assert!(compiler.take_overflow() && (100..110).contains(&left.len()));
     assert!(kept.iter().all(|host| found(&fib, **host) == Some(2)));

@@ -8,3 +8,6 @@ mod ipv6;
 mod lookup;
 mod pipeline;
 mod rig;
+#[expect(dead_code, reason = "shared with the benchmarks")]
+mod trunk;
+mod vlans;

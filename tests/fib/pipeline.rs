@@ -2,7 +2,8 @@ use crate::frame::{Datagram, Frame};
 use crate::rig::{self, MTU, settle, to, via};
 use crowfly::internals::config::RpFilter;
 use crowfly::internals::fib::Fib;
-use crowfly::internals::forward::{Ingress, Outcome, Pipeline, Policer, Verdict};
+use crowfly::internals::forward::interfaces::{Interfaces, Lower, Row};
+use crowfly::internals::forward::{Outcome, Pipeline, Policer, ROOM, Tables, Verdict};
 use crowfly::internals::net::{IfIndex, NextHop, Target, Time};
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,14 +26,28 @@ fn framed(datagram: &Datagram) -> Frame {
     datagram.frame([2; 6], [4; 6])
 }
 
-/// The batch and the one-by-one paths must agree.
-fn judge(fib: &Fib, ingress: Ingress, frame: &Frame) -> (Verdict, Frame) {
-    let (mut batched, mut alone) = (frame.clone(), frame.clone());
-    let verdict = Pipeline::default().run(fib, ingress, &mut [&mut batched.0])[0];
-    let (first, rest) = alone.0.split_at_mut(frame.0.len().min(101));
-    assert_eq!(Pipeline::run_chain(fib, ingress, first, &[rest]), verdict);
-    assert_eq!(batched.0, alone.0);
-    (verdict, batched)
+/// The batch and the one-by-one paths must agree. Returns the frame as it leaves, or as it is left.
+pub fn judge_by(tables: &Tables<'_>, frame: &Frame) -> (Verdict, Frame) {
+    let [mut batched, mut alone] = [(); 2].map(|()| [&[0; ROOM], &frame.0[..]].concat());
+    let verdict = Pipeline::default().run(tables, &mut [&mut batched]).1[0];
+    let (first, rest) = alone.split_at_mut(ROOM + frame.0.len().min(101));
+    assert_eq!(Pipeline::run_chain(tables, first, &[rest]).1, verdict);
+    let start = if verdict.outcome == Outcome::Forwarded { verdict.start.into() } else { ROOM };
+    assert_eq!(batched[start..], alone[start..]);
+    (verdict, Frame(batched.split_off(start)))
+}
+
+/// The first port's own interface.
+struct Ingress(Box<Interfaces>, bool);
+
+fn ingress(rp_filter: RpFilter, is_virtual: bool) -> Ingress {
+    let interfaces: Box<Interfaces> = bytemuck::zeroed_box();
+    interfaces.row(0).set(&Row { rp_filter, ..Row::default() }, Lower::Port(0));
+    Ingress(interfaces, is_virtual)
+}
+
+fn judge(fib: &Fib, Ingress(interfaces, is_virtual): &Ingress, frame: &Frame) -> (Verdict, Frame) {
+    judge_by(&Tables { fib, interfaces, slot: 0, is_virtual: *is_virtual }, frame)
 }
 
 #[test]
@@ -81,7 +96,7 @@ fn each_kind_of_packet_has_its_outcome_and_only_a_forwarded_one_is_changed() {
         (damaged, Outcome::BadChecksum),
     ];
     for (place, (frame, wanted)) in cases.iter().enumerate() {
-        let (verdict, after) = judge(&fib, Ingress::default(), frame);
+        let (verdict, after) = judge(&fib, &ingress(RpFilter::Off, false), frame);
         assert_eq!(verdict.outcome, *wanted, "case {place}");
         assert_eq!(after == *frame, *wanted != Outcome::Forwarded, "case {place}");
     }
@@ -89,10 +104,10 @@ fn each_kind_of_packet_has_its_outcome_and_only_a_forwarded_one_is_changed() {
 
 #[test]
 fn the_header_checksum_is_right_after_forwarding_whatever_it_was_before() {
-    let fib = fib();
+    let (fib, ingress) = (fib(), ingress(RpFilter::Off, false));
     for id in 0..=u16::MAX {
         let sent = Datagram { id, ..udp("10.0.0.1", "10.1.0.1") };
-        let (verdict, after) = judge(&fib, Ingress::default(), &framed(&sent));
+        let (verdict, after) = judge(&fib, &ingress, &framed(&sent));
         assert_eq!((verdict.port, verdict.length), (1, 37));
         assert_eq!(after.0, Datagram { ttl: 63, ..sent }.frame([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 1, 1]).0);
     }
@@ -112,9 +127,8 @@ fn an_unfinished_checksum_is_finished_on_a_virtual_port_alone() {
             unfinished.payload[at..at + 2].copy_from_slice(&pseudo_header.to_be_bytes());
             let mut padded = framed(&unfinished);
             padded.0.extend([0xee; 7]);
-            let payload = |is_virtual| {
-                judge(&fib, Ingress { is_virtual, ..Ingress::default() }, &padded).1.datagram().unwrap().payload
-            };
+            let payload =
+                |is_virtual| judge(&fib, &ingress(RpFilter::Off, is_virtual), &padded).1.datagram().unwrap().payload;
             assert_eq!([payload(true), payload(false)], [bare.checksummed().payload, unfinished.payload]);
         }
     }
@@ -124,7 +138,7 @@ fn an_unfinished_checksum_is_finished_on_a_virtual_port_alone() {
 fn strict_filtering_wants_the_way_back_by_the_same_port_and_loose_any_way_back() {
     let fib = fib();
     let passes = |rp_filter| {
-        let ingress = Ingress { rp_filter, ..Ingress::default() };
+        let ingress = &ingress(rp_filter, false);
         ["10.0.0.1", "10.1.0.1", "10.5.0.1", "10.8.0.1"]
             .map(|source| judge(&fib, ingress, &framed(&udp(source, "10.1.0.2"))).0.outcome != Outcome::RpFilter)
     };

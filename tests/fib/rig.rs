@@ -1,6 +1,6 @@
 //! A FIB compiler with four ports, and tables to fill it with. The benchmarks use it too.
 
-use crowfly::internals::fib::{Compiler, Entry, Fib, Neighbor, Port};
+use crowfly::internals::fib::{Action, Compiler, Entry, Fib, Interface, Neighbor};
 use crowfly::internals::net::{IfIndex, MacAddr, NextHop, Path, Route, RouteType, Target};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use std::io::Read;
@@ -17,7 +17,7 @@ pub fn gateway(number: u8) -> NextHop {
 
 /// The gateway that an entry sends to.
 pub fn gateway_of(entry: &Entry) -> Option<u8> {
-    (entry.limit > 0).then_some(entry.macs[5])
+    (entry.action() == Action::Forward).then_some(entry.macs[5])
 }
 
 pub fn to(target: Target) -> Route {
@@ -30,8 +30,8 @@ pub fn via(number: u8) -> Route {
 
 pub fn compiler(seed: u64) -> Compiler {
     let mut compiler = Compiler::new(seed);
-    let port = |slot: u8| Port { slot, mac: MacAddr([2, 0, 0, 0, 1, slot]), mtu: MTU, limit: MTU };
-    compiler.set_ports((0..4).map(|slot| (gateway(slot).interface, port(slot))));
+    let port = |slot: u8| Interface { number: slot.into(), mac: MacAddr([2, 0, 0, 0, 1, slot]), mtu: MTU, limit: MTU };
+    compiler.set_interfaces((0..4).map(|slot| (gateway(slot).interface, port(slot))));
     for number in 0..GATEWAYS {
         let (hop, mac) = (gateway(number), MacAddr([2, 0, 0, 0, 0, number]));
         compiler.set_neighbor(hop.interface, hop.via.unwrap(), Some(Neighbor { mac, stale: false }));

@@ -40,5 +40,6 @@ mod sources;
 mod start;
 #[path = "../support/mod.rs"]
 pub mod support;
+mod tables;
 #[path = "../traffic/mod.rs"]
 pub mod traffic;

@@ -3,9 +3,9 @@
 use super::{Frame, Mac};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use nix::sys::socket::{self, LinkAddr, MsgFlags, MultiHeaders, sockopt};
+use nix::sys::socket::{self, ControlMessageOwned, LinkAddr, MsgFlags, MultiHeaders, sockopt};
 use socket2::{Domain, Protocol, Socket, Type};
-use std::io::IoSlice;
+use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
@@ -76,6 +76,29 @@ impl Tap {
         socket::setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20))?;
         socket.set_nonblocking(true)?;
         Ok(Self { socket, index: address.ifindex() })
+    }
+
+    /// Like [`Self::drain`], but each has the outer tag again that the kernel takes out of a frame.
+    #[allow(unsafe_code)]
+    pub fn drain_tagged(&self) -> Vec<Frame> {
+        const AUXILIARY_DATA: i32 = 8;
+        let (socket, on) = (self.socket.as_raw_fd(), 1);
+        // SAFETY: the option is one integer.
+        assert_eq!(unsafe { libc::setsockopt(socket, libc::SOL_PACKET, AUXILIARY_DATA, (&raw const on).cast(), 4) }, 0);
+        let (mut frames, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
+        loop {
+            let (mut control, mut parts) = ([0; 64], [IoSliceMut::new(&mut buffer)]);
+            let message = match socket::recvmsg::<LinkAddr>(socket, &mut parts, Some(&mut control), MsgFlags::empty()) {
+                Err(Errno::ENETDOWN) => continue,
+                Err(Errno::EAGAIN) => return frames,
+                message => message.expect("a frame"),
+            };
+            let Some(ControlMessageOwned::Unknown(data)) = message.cmsgs().unwrap().next() else { panic!("no tag") };
+            let [id, protocol] = [16, 18].map(|at| u16::from_ne_bytes([data.data_bytes[at], data.data_bytes[at + 1]]));
+            let (length, is_incoming) = (message.bytes, message.address.unwrap().pkttype() != libc::PACKET_OUTGOING);
+            let frame = Frame(buffer[..length].to_vec());
+            frames.extend(is_incoming.then(|| if protocol == 0 { frame } else { frame.tagged(protocol, id) }));
+        }
     }
 
     /// The frames that have arrived since the last call.

@@ -5,9 +5,10 @@ mod ports;
 
 use super::client::Socket;
 use crate::config::{Config, yaml};
-use crate::daemon::{plan, preflight};
-use crate::host::links::{HAND_BACK, Interfaces};
-use crate::host::{features, files, privileges, version};
+use crate::daemon::plan::{self, Inventory, Plan};
+use crate::daemon::preflight;
+use crate::host::links::Interfaces;
+use crate::host::{features, files, privileges, table, version};
 use crate::kernel_path::{self, Decision};
 use crate::net::{Family, Links};
 use crate::status::request::Request;
@@ -72,11 +73,12 @@ fn check_system(findings: &mut Findings, is_running: bool) {
     }
 }
 
-fn check_kernel_path(findings: &mut Findings, config: &Config, all: &Interfaces, is_running: bool) {
+fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool) {
+    let config = plan.config;
     if !privileges::missing().is_empty() {
         return findings.advise("kernel path", "the firewall, IPsec and tc cannot be read", "sudo crowfly doctor");
     }
-    let ports = Vec::from_iter(plan::port_links(config, all).map(|(link, _)| link.index));
+    let ports = Vec::from_iter(plan.served().map(|(cabled, _)| cabled.link.index));
     let ipv6 = (features::forwards_ipv6() || (config.routes_ipv6() && !is_running)).then_some(Family::Ipv6);
     let mut machines = Vec::from_iter([Family::Ipv4].into_iter().chain(ipv6).map(|it| features::read(it, &ports)));
     // The router turns it on when it starts.
@@ -108,33 +110,37 @@ fn check_kernel_path(findings: &mut Findings, config: &Config, all: &Interfaces,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let all = Interfaces::read(&Links::new()).context("cannot read the interfaces")?;
     let mut findings = Findings::default();
     let config = match args.config.as_deref().or(Some(Path::new(super::DEFAULT_CONFIG)).filter(|path| path.exists())) {
         Some(path) => files::read_config_warning(path, |warning| findings.advise("file", &warning, ""))?,
         None => {
+            let all = Interfaces::read(&Links::new()).context("cannot read the interfaces")?;
             let text = super::init::configuration(&all).unwrap_or_else(|_| "interfaces: {lo: {}}".to_owned());
             let config = yaml::parse(&text).and_then(|node| Config::from_node(&node, &|_| Err(String::new())));
             config.map_err(|error| anyhow!(error.in_file(Path::new("crowfly init"))))?
         }
     };
-    let is_running = nix::net::if_::if_nametoindex(HAND_BACK).is_ok();
+    table::serve(&config.kernel.table)?;
+    let (inventory, is_running) = (Inventory::read(&Links::new())?, table::has_router(table::served().id));
+    let (plan, all) = (Plan::new(&config, &inventory), &inventory.all);
     check_system(&mut findings, is_running);
-    match preflight::check_interfaces(&config, &all) {
-        Ok(()) => plan::missing(&config, &all)
+    match preflight::check_interfaces(&config, all) {
+        Ok(()) => plan::missing(&config, all)
             .iter()
             .for_each(|name| findings.advise(name, "there is no such interface yet", "ip -br link")),
         Err(error) => findings.fail("interfaces", &error.to_string(), "ip -br link"),
     }
-    plan::left_out(&config, &all).for_each(|(name, reason)| findings.advise(name, &reason, ""));
+    plan::left_out(&config, all).for_each(|(name, reason)| findings.advise(name, &reason, ""));
+    plan.obstacles()
+        .for_each(|(link, why)| findings.advise(&link.name, &format!("the kernel forwards for it, as {why}"), ""));
     let query = Request::Query(Query::Interfaces(Default::default()));
     let views = args.socket.ask::<InterfaceView>(&query).ok().filter(|_| is_running).into_iter().flatten().flatten();
     let views = views.map(|view| (view.name, view.forwarding)).collect();
-    ports::check(&mut findings, &config, &all, &ports::Router { is_running, views })?;
-    for (subject, error) in preflight::other_obstacles(&config, &all, is_running) {
+    ports::check(&mut findings, &plan, &ports::Router { is_running, views });
+    for (subject, error) in preflight::other_obstacles(&plan, is_running) {
         findings.fail(subject, &format!("{error:#}"), "");
     }
-    check_kernel_path(&mut findings, &config, &all, is_running);
+    check_kernel_path(&mut findings, &plan, is_running);
     if config.kernel.protocol == crate::config::RouteProtocol::OSPF && crate::host::routes::zebra_runs() {
         let finding = "FRR's zebra ignores `proto ospf` routes, so BGP cannot resolve its next hops through them";
         findings.advise("zebra", finding, "set `kernel.protocol: 240`");

@@ -1,15 +1,14 @@
 //! What `doctor` says of the ports and of the CPUs that serve them.
 
 use super::findings::Findings;
-use crate::config::{Config, Engine};
-use crate::daemon::{plan, preflight};
+use crate::config::Engine;
+use crate::daemon::plan::{self, Plan};
+use crate::daemon::preflight;
 use crate::dataplane::PortSpec;
 use crate::dataplane::mode::{Forwarder, Mode, Refusals};
-use crate::host::links::Interfaces;
 use crate::host::netdev::Redirects;
 use crate::host::{cpus, device, steering};
 use crate::status::PortView;
-use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The router of this network namespace.
@@ -29,8 +28,8 @@ fn list<'a>(cpus: impl IntoIterator<Item = &'a usize>) -> String {
     Vec::from_iter(cpus.into_iter().map(usize::to_string)).join(",")
 }
 
-pub fn check(findings: &mut Findings, config: &Config, all: &Interfaces, router: &Router) -> Result<()> {
-    let ports = plan::ports(config, all);
+pub fn check(findings: &mut Findings, plan: &Plan<'_>, router: &Router) {
+    let (config, ports) = (plan.config, plan.ports());
     let workers = plan::worker_cpus(config, &ports)
         .inspect_err(|error| findings.fail("cpus", &error.to_string(), "lscpu"))
         .unwrap_or_default();
@@ -55,7 +54,20 @@ pub fn check(findings: &mut Findings, config: &Config, all: &Interfaces, router:
             served.push(port);
         }
     }
-    for name in preflight::with_foreign_programs(config, all)? {
+    let mut carried = BTreeMap::<_, Vec<&str>>::new();
+    for (cabled, stack) in plan.served().filter(|(cabled, stack)| stack.ports != [cabled.link.index]) {
+        carried.entry(&stack.ports).or_default().push(&cabled.link.name);
+    }
+    for (beneath, names) in carried {
+        let ports = Vec::from_iter(ports.iter().filter(|port| beneath.contains(&port.index)).map(|port| &*port.name));
+        let more = if names.len() > 1 {
+            format!(", as are those of {} more interfaces", names.len() - 1)
+        } else {
+            String::new()
+        };
+        findings.good(names[0], &format!("its packets are forwarded on {}{more}", ports.join(" and ")));
+    }
+    for name in preflight::with_foreign_programs(plan) {
         findings.fail(name, "another XDP program is attached", &format!("ip link set {} xdp off", quoted(name)));
     }
     if !workers.is_empty() {
@@ -64,7 +76,6 @@ pub fn check(findings: &mut Findings, config: &Config, all: &Interfaces, router:
     if !workers.is_empty() && !served.is_empty() {
         check_cpus(findings, &workers, &served, config.dataplane.busy_poll);
     }
-    Ok(())
 }
 
 /// What a router would make of the port, if the driver refuses nothing.

@@ -10,6 +10,7 @@ use super::group_plan::{Class, Hops, Key, Plan};
 use super::links::LinkStates;
 use crate::host::netlink::Netlink;
 use crate::host::routes::objects::{self, Content, MAX_WEIGHT, Object};
+use crate::host::{routes, table};
 use crate::net::{Failures, Family, IfIndex, NextHop, Target};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -17,14 +18,24 @@ use std::io;
 use std::net::IpAddr;
 use std::ops::Range;
 
-/// The IDs of our objects, far above those that the kernel and FRR choose.
-pub const IDS: Range<u32> = 1_880_000_000..1_890_000_000;
+/// The IDs of our objects, far above those that the kernel and FRR choose. Each table's router has its own, but there
+/// are none left for a table with a high number.
+pub fn ids() -> Range<u32> {
+    const OF_MAIN: Range<u32> = 1_880_000_000..1_890_000_000;
+    const EACH: u32 = 200_000;
+    match table::served().id {
+        routes::MAIN => OF_MAIN,
+        id @ ..12_000 => OF_MAIN.end + id * EACH..OF_MAIN.end + (id + 1) * EACH,
+        _ => 0..0,
+    }
+}
 
 /// Each family has half of them.
 pub fn ids_of(family: Family) -> Range<u32> {
-    let middle = IDS.start.midpoint(IDS.end);
-    if family == Family::Ipv4 { IDS.start..middle } else { middle..IDS.end }
+    let Range { start, end } = ids();
+    if family == Family::Ipv4 { start..start.midpoint(end) } else { start.midpoint(end)..end }
 }
+
 const BACKUP_WEIGHT: u16 = 1;
 
 type Gateway = (IfIndex, Option<IpAddr>);

@@ -226,9 +226,9 @@ impl Imports {
         is_clear
     }
 
-    /// The lowest metric of the routes for `prefix` that the kernel would use in the main table.
+    /// The lowest metric of the routes for `prefix` that the kernel would use in the router's table.
     pub fn lowest_metric(&self, prefix: IpNet) -> Option<u32> {
-        let usable = self.of(prefix).filter(|set| set.route.is_some() && set.properties.table == routes::MAIN);
+        let usable = self.of(prefix).filter(|set| set.route.is_some() && set.properties.table != routes::LOCAL);
         usable.map(|set| set.properties.metric).min()
     }
 

@@ -60,7 +60,7 @@ impl Mirror {
     pub fn new(family: Family, config: &KernelConfig) -> Self {
         Self {
             ownership: Ownership::new(family, config.protocol.0),
-            uses_groups: config.uses_groups(),
+            uses_groups: config.uses_groups() && !super::groups::ids().is_empty(),
             wanted: PrefixMap::default(),
             path_counts: PathCounts::default(),
             groups: Groups::new(family),
@@ -107,7 +107,7 @@ impl Mirror {
     /// It takes effect with the next dump, which the caller must arrange.
     pub fn configure(&mut self, config: &KernelConfig) {
         self.ownership.set_protocol(config.protocol.0);
-        self.uses_groups = config.uses_groups();
+        self.uses_groups = config.uses_groups() && !super::groups::ids().is_empty();
     }
 
     pub fn want(&mut self, prefix: IpNet, route: Option<Arc<Route>>) {

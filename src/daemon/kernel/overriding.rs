@@ -3,6 +3,7 @@
 
 use crate::host::netlink::Message;
 use crate::host::routes::{self, KernelRoute, Via};
+use crate::host::table;
 use crate::kernel_path::Selector;
 use crate::net::{IfIndex, is_host_prefix};
 use std::collections::BTreeSet;
@@ -34,8 +35,8 @@ impl Overriding {
     pub fn follow(&mut self, message: Message<'_>) {
         let Some((KernelRoute { prefix, properties, .. }, source)) = routes::parse_with_source(message) else { return };
         let overrides = match properties.table {
-            routes::MAIN => source.prefix_len() > 0,
-            routes::LOCAL => !is_host_prefix(prefix),
+            id if id == table::served().id => source.prefix_len() > 0,
+            routes::LOCAL => table::served().vrf.is_none() && !is_host_prefix(prefix),
             _ => false,
         };
         if !overrides || prefix.addr().is_ipv4() {

@@ -4,11 +4,15 @@
 //! that no rule looks up. The next run finds that record for as long as the routes themselves last, and
 //! so takes them over whatever its own protocol is.
 
+use crate::config::KernelTable;
 use crate::host::netlink::Netlink;
 use crate::host::routes::{self, Properties, RouteKey};
+use crate::host::table;
 use crate::net::{Family, Target, TopologyId};
+use ipnet::IpNet;
 use std::collections::BTreeSet;
 use std::io;
+use std::net::IpAddr;
 
 /// It differs from FRR's 20 and BIRD's 32, so that no daemon takes another's routes for its own.
 pub const METRIC: u32 = 24;
@@ -19,14 +23,24 @@ pub fn contested(family: Family) -> u32 {
 }
 
 /// The records are in this table. A topology's table is this plus its ID.
-pub const RECORDS: u32 = 18_800;
+pub const RECORDS: u32 = *KernelTable::RESERVED.start();
 
 pub fn table_of(topology: TopologyId) -> u32 {
-    if topology == TopologyId::DEFAULT { routes::MAIN } else { RECORDS + u32::from(topology.0) }
+    if topology == TopologyId::DEFAULT { table::served().id } else { RECORDS + u32::from(topology.0) }
+}
+
+/// The main table's records are default routes, and another's are for the address that its number makes.
+fn record_prefix(family: Family) -> IpNet {
+    let id = table::served().id;
+    match family {
+        _ if table::served().is_main() => family.default_prefix(),
+        Family::Ipv4 => IpAddr::V4(id.into()).into(),
+        Family::Ipv6 => IpAddr::V6(u128::from(id).into()).into(),
+    }
 }
 
 fn record(family: Family, protocol: u8) -> RouteKey {
-    RouteKey { table: RECORDS, prefix: family.default_prefix(), metric: METRIC, protocol }
+    RouteKey { table: RECORDS, prefix: record_prefix(family), metric: METRIC, protocol }
 }
 
 pub struct Ownership {
@@ -50,7 +64,8 @@ impl Ownership {
     }
 
     pub fn read_records(&mut self) -> io::Result<()> {
-        let routes = routes::read_table(self.family, RECORDS)?.into_iter().map(|route| route.properties);
+        let routes = routes::read_table(self.family, RECORDS)?.into_iter();
+        let routes = routes.filter(|route| route.prefix == record_prefix(self.family)).map(|route| route.properties);
         let records = routes.filter(|properties| properties.kind == libc::RTN_THROW && properties.metric == METRIC);
         self.recorded = records.map(|properties| properties.protocol).collect();
         Ok(())
@@ -66,8 +81,8 @@ impl Ownership {
     /// The topology of a route whose table, metric and protocol are ours.
     pub fn topology_of(&self, properties: &Properties) -> Option<TopologyId> {
         let id = match properties.table {
-            routes::MAIN => 0,
-            table => table.checked_sub(RECORDS).filter(|id| (1..128).contains(id))?,
+            id if id == table::served().id => 0,
+            id => id.checked_sub(RECORDS).filter(|id| (1..128).contains(id) && table::served().is_main())?,
         };
         let is_ours = [routes::PROTOCOL, self.protocol].contains(&properties.protocol)
             || self.recorded.contains(&properties.protocol);

@@ -70,6 +70,10 @@ fn source(properties: &Properties) -> Source {
     let is_on_link = properties.fixed_target().is_none() && matches!(properties.hops(), [hop] if hop.via.is_none());
     match properties.table {
         routes::LOCAL => Source::Local,
+        // A VRF has its addresses in its own table.
+        _ if properties.protocol == libc::RTPROT_KERNEL && properties.fixed_target() == Some(Target::Local) => {
+            Source::Local
+        }
         _ if properties.protocol == libc::RTPROT_KERNEL && is_on_link => Source::Connected,
         _ => Source::Kernel,
     }
@@ -78,7 +82,7 @@ fn source(properties: &Properties) -> Source {
 fn dependencies(properties: &Properties) -> impl Iterator<Item = Dependency> {
     let object = if let Via::Object(id) = properties.via { Some(Dependency::Object(id)) } else { None };
     // The kernel announces the deletion of the routes that it made for an address.
-    let is_watched = properties.table == routes::MAIN && properties.protocol != libc::RTPROT_KERNEL;
+    let is_watched = properties.table != routes::LOCAL && properties.protocol != libc::RTPROT_KERNEL;
     let source = properties.preferred_source.filter(|_| is_watched).map(Dependency::PreferredSource);
     properties.hops().iter().map(|hop| Dependency::Link(hop.interface)).chain(object).chain(source)
 }

@@ -10,7 +10,7 @@ use crate::config::{KernelConfig, RouteProtocol, Topologies};
 use crate::host::netlink::{Cause, Message, Netlink, REPLACE};
 use crate::host::routes::objects::{self, Object};
 use crate::host::routes::{self, KernelRoute, Via, link_updates};
-use crate::host::{links, rules};
+use crate::host::{links, rules, table};
 use crate::net::{Family, TopologyId, is_link_local};
 use crate::rib::Source;
 use std::collections::{BTreeSet, VecDeque};
@@ -55,7 +55,7 @@ struct Known {
 fn is_imported(route: &KernelRoute) -> bool {
     // Every link has the same link-local IPv6 prefix, and nothing is routed to it.
     let is_link_local = route.prefix.addr().is_ipv6() && is_link_local(route.prefix.addr());
-    [routes::MAIN, routes::LOCAL].contains(&route.properties.table) && !is_link_local
+    table::served().holds(route.properties.table) && !is_link_local
 }
 
 fn warn_of_zebra(family: Family, config: &KernelConfig) {
@@ -73,11 +73,11 @@ impl Known {
             return self.follow_route(&route, (message.kind == libc::RTM_NEWROUTE).then_some(message.flags));
         }
         if let Some(Object { id, content, .. }) = objects::parse(message) {
-            if groups::IDS.contains(&id) && !groups::ids_of(self.family).contains(&id) {
+            if groups::ids().contains(&id) && !groups::ids_of(self.family).contains(&id) {
                 return true;
             }
             let is_replaced = content.is_some();
-            let users = if groups::IDS.contains(&id) { None } else { self.imports.follow_object(id, content) };
+            let users = if groups::ids().contains(&id) { None } else { self.imports.follow_object(id, content) };
             // The filter picks out one request by its sequence number, which not every program sets or changes.
             let is_numbered = message.cause().sequence != 0 && message.cause() != earlier;
             self.flood = (is_replaced && is_numbered && users >= Some(FLOOD)).then_some(message.cause());
@@ -103,7 +103,7 @@ impl Known {
         if !is_imported(route) {
             return route.properties.table != ownership::RECORDS;
         }
-        let is_unknown = |id| !self.imports.knows_object(id) && !groups::IDS.contains(&id);
+        let is_unknown = |id| !self.imports.knows_object(id) && !groups::ids().contains(&id);
         let lacks_object = added.is_some() && matches!(route.properties.via, Via::Object(id) if is_unknown(id));
         let may_replace_ours =
             added.is_some_and(|flags| flags & REPLACE != 0) && self.mirror.holds(route.prefix, route.properties.metric);
@@ -181,7 +181,7 @@ impl Tables {
     }
 
     pub(super) fn set_topologies(&mut self, topologies: &Topologies) {
-        if self.known.family == Family::Ipv6 {
+        if self.known.family == Family::Ipv6 || !table::served().is_main() {
             return self.known.mirror.set_topologies(BTreeSet::new(), &self.known.imports);
         }
         let table = |id| ownership::table_of(TopologyId(id));
@@ -280,7 +280,7 @@ impl Tables {
         links::await_changes_in_progress(&mut self.requests)?;
         mirror.read_protocol_records()?;
         let (mut ours, others): (Vec<_>, Vec<_>) =
-            objects::read(&mut self.requests)?.into_iter().partition(|object| groups::IDS.contains(&object.id));
+            objects::read(&mut self.requests)?.into_iter().partition(|object| groups::ids().contains(&object.id));
         ours.retain(|object| object.protocol == routes::PROTOCOL && groups::ids_of(*family).contains(&object.id));
         mirror.start_over(&ours);
         let mut imports = old.begin_dump(*family, link_states, others);

@@ -78,7 +78,8 @@ fn no_zero_copy_port_has_a_frame_that_its_buffers_cannot_hold() {
                 false => (buffers.size - 256) / step * step,
             };
             assert!(
-                !buffers.zero_copy || (usize::from(mtu) + 26 <= held && buffers.limit(mtu) == mtu),
+                !buffers.zero_copy
+                    || (usize::from(mtu) + 26 <= held && buffers.longest_frame() >= usize::from(mtu) + 22),
                 "{driver} at {mtu}"
             );
         }
@@ -90,7 +91,7 @@ fn a_kernel_that_cannot_be_asked_gets_no_zero_copy_in_several_buffers() {
     let old = |mtu| Nic { kernel: [6, 1], features: None, ..nic("ice", mtu) };
     assert_eq!(by_default(&old(1500)), "native, zero-copy | 2048 | af_xdp | ");
     assert_eq!(by_default(&old(9000)), "native, copy | 4096 | xdp | ice has zero-copy only up to an MTU of 3498");
-    assert_eq!(old(9000).copying().limit(9000), 3826);
+    assert_eq!(old(9000).copying().longest_frame(), 3840);
 }
 
 #[test]

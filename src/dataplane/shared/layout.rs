@@ -2,8 +2,6 @@
 
 shared! {
     shared_constants! {
-        /// A port is known by its slot. The last has no port.
-        pub const SLOTS: usize = 64;
         /// Queues beyond these are left to the kernel.
         pub const MAX_QUEUES: u32 = 256;
         /// The place in a port's map of sockets of one that is there for as long as the router runs.
@@ -12,7 +10,7 @@ shared! {
         pub const SET_MULTIPLIER: u32 = 0x9e3779b1;
         /// A capture keeps so much of a frame.
         pub const SNAP_LENGTH: usize = 2000;
-        /// In a capture's filter, for every protocol or port.
+        /// In a capture's filter, for every interface, protocol or port.
         pub const ANY: u32 = 0xffffffff;
 
         /// The sizes of the FIB. `driver_table.rs` checks that they are those of `fib`.
@@ -50,15 +48,11 @@ shared! {
     }
 
     shared_structs! {
-        /// One cache line.
+        /// Half a cache line.
         #[derive(Zeroable)]
         pub struct PortState {
             /// Its first byte is the lowest.
             pub mac: AtomicU64,
-            /// The bit that a source's group must have, or zero if sources are not checked.
-            pub wanted_source: AtomicU64,
-            /// By bank: the classes of detour that apply to transit packets, and to OSPF.
-            pub detour_classes: [[AtomicU64; 2]; 2],
             pub ifindex: AtomicU32,
             pub mtu: AtomicU16,
             /// The longest frame that its sockets take.
@@ -72,14 +66,7 @@ shared! {
             pub generic: AtomicU8,
             /// What its other end may leave undone: nothing, 1 for TCP and UDP checksums, or 2 for any offload.
             pub offloads: AtomicU8,
-        }
-
-        /// What differs for IPv6 from the fields of the same names in `PortState`.
-        #[derive(Zeroable)]
-        pub struct Ipv6PortState {
-            pub wanted_source: AtomicU64,
-            pub detour_classes: [[AtomicU64; 2]; 2],
-            _padding: [u64; 3],
+            _padding: u64,
         }
 
         /// Addresses are words as they lie in a packet.
@@ -89,7 +76,8 @@ shared! {
             pub network: [AtomicU32; 4],
             pub mask: [AtomicU32; 4],
             /// The IP version of the network, or zero if there is none.
-            pub version: AtomicU64,
+            pub version: AtomicU32,
+            pub interface: AtomicU32,
             pub protocol: AtomicU32,
             pub port: AtomicU32,
         }
@@ -113,9 +101,14 @@ shared! {
             has_ipv6_routes: AtomicU32,
             /// The longest IPv6 packet that may skip the kernel. It is zero while the kernel does not forward IPv6.
             pub longest_ipv6: AtomicU32,
-            _padding: [u32; 9],
+            /// Some of this host's IPv4 addresses are in the map `more_locals`.
+            pub has_more_locals: AtomicU32,
+            /// By bank and family: the classes of detour that apply on any interface.
+            pub used_classes: [[AtomicU64; 2]; 2],
             pub ports: [PortState; SLOTS],
-            pub ipv6_ports: [Ipv6PortState; SLOTS],
+            pub interfaces: Interfaces,
+            /// By interface, bank and family: the classes of detour that apply to transit packets, and to OSPF.
+            pub detour_classes: [[[[AtomicU64; 2]; 2]; 2]; INTERFACES],
             locals: Set,
             ipv6_locals: Set,
             neighbors: Set,
@@ -154,19 +147,20 @@ shared! {
         }
 
         #[derive(Clone, Copy, Pod, Zeroable)]
-        pub struct SlotCounts {
+        pub struct Counts {
             pub received: u64,
             pub transmitted: u64,
             /// Redirected packets that the egress dropped: those that came in here, and those that were to leave here.
+            /// The kernel tells only the ports.
             pub refused_in: u64,
             pub refused_out: u64,
             pub outcomes: [u64; OUTCOMES],
         }
 
-        /// Each CPU has its own.
+        /// The counts of as many interfaces as there are slots. Each CPU has its own.
         #[derive(Clone, Copy, Pod, Zeroable)]
-        pub struct ProgramCounts {
-            pub slots: [SlotCounts; SLOTS],
+        pub struct CountPage {
+            pub interfaces: [Counts; SLOTS],
             /// The slot of the last generic port that redirected a packet.
             _last_generic: u64,
         }
@@ -175,7 +169,7 @@ shared! {
         pub struct CaptureRecord {
             pub time: u64,
             pub length: u32,
-            pub slot: u16,
+            pub interface: u16,
             pub outcome: u16,
             pub frame: [u8; SNAP_LENGTH],
         }

@@ -1,17 +1,18 @@
 //! The memory that the BPF programs share with the process. `layout.rs` declares it for both.
 
-use crate::config::RpFilter;
-use crate::fib::{ANY_SOURCE, MAX_PORTS};
-use crate::forward::{Ingress, OUTCOMES};
+use crate::fib::{INTERFACES, SLOTS};
+use crate::forward::OUTCOMES;
+use crate::forward::interfaces::Interfaces;
 use crate::net::{IfIndex, RouterId, octets};
 use bytemuck::{Pod, Zeroable};
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 include!("layout.rs");
 
-const _: () = assert!(SLOTS == MAX_PORTS + 1 && size_of::<PortState>() == 64);
+const _: () = assert!(size_of::<PortState>() == 32 && std::mem::offset_of!(Shared, interfaces).is_multiple_of(64));
 
 impl Set {
     fn pair(key: u32) -> usize {
@@ -22,15 +23,17 @@ impl Set {
         self.pairs[Self::pair(key)].iter().any(|place| place.load(Relaxed) == key)
     }
 
-    /// A key that stays keeps its place, so a reader never misses it.
-    fn replace(&self, keys: std::collections::HashSet<u32>) {
+    /// A key that stays keeps its place, so a reader never misses it. Returns those that found no room.
+    fn replace(&self, mut keys: HashSet<u32>) -> HashSet<u32> {
         let gone = self.pairs.as_flattened().iter().filter(|place| place.load(Relaxed) != 0);
         gone.filter(|place| !keys.contains(&place.load(Relaxed))).for_each(|place| place.store(0, Relaxed));
-        for key in keys.into_iter().filter(|key| !self.holds(*key)) {
+        for key in keys.iter().copied().filter(|key| !self.holds(*key)) {
             if let Some(place) = self.pairs[Self::pair(key)].iter().find(|place| place.load(Relaxed) == 0) {
                 place.store(key, Relaxed);
             }
         }
+        keys.retain(|key| !self.holds(*key));
+        keys
     }
 }
 
@@ -51,11 +54,12 @@ fn neighbor_key(address: IpAddr, id: RouterId) -> u32 {
 }
 
 impl Shared {
-    /// Packets for these go straight to the kernel, and not by way of a worker.
-    pub fn set_locals(&self, addresses: impl Iterator<Item = IpAddr>) {
+    /// Packets for these go straight to the kernel, and not by way of a worker. Returns the keys of the IPv4
+    /// addresses that found no room.
+    pub(super) fn set_locals(&self, addresses: impl Iterator<Item = IpAddr>) -> HashSet<u32> {
         let (ipv4, ipv6): (Vec<_>, Vec<_>) = addresses.partition(IpAddr::is_ipv4);
-        self.locals.replace(ipv4.into_iter().map(key_of).collect());
         self.ipv6_locals.replace(ipv6.into_iter().map(key_of).collect());
+        self.locals.replace(ipv4.into_iter().map(key_of).collect())
     }
 
     /// These routers' packets have priority over other OSPF.
@@ -67,16 +71,6 @@ impl Shared {
         self.neighbors.holds(neighbor_key(address, id))
     }
 
-    pub fn ingress(&self, slot: u8) -> Ingress {
-        let (port, ipv6) = (&self.ports[usize::from(slot)], &self.ipv6_ports[usize::from(slot)]);
-        let [rp_filter, ipv6_rp_filter] = [&port.wanted_source, &ipv6.wanted_source].map(|it| match it.load(Relaxed) {
-            0 => RpFilter::Off,
-            ANY_SOURCE => RpFilter::Loose,
-            _ => RpFilter::Strict,
-        });
-        Ingress { slot, rp_filter, ipv6_rp_filter, is_virtual: port.offloads.load(Relaxed) != 0 }
-    }
-
     /// From now on IPv6 may skip the kernel.
     pub fn note_ipv6_routes(&self) {
         self.has_ipv6_routes.store(1, Release);
@@ -86,8 +80,18 @@ impl Shared {
         self.has_ipv6_routes.load(Relaxed) != 0
     }
 
-    pub fn interface(&self, slot: u8) -> IfIndex {
-        IfIndex(self.ports[usize::from(slot) % SLOTS].ifindex.load(Relaxed))
+    /// The interface with this number, or else the port in this slot.
+    pub fn interface(&self, number: u16) -> IfIndex {
+        match self.ports.get(usize::from(number)) {
+            Some(port) => IfIndex(port.ifindex.load(Relaxed)),
+            None => self.interfaces.row(number).index(),
+        }
+    }
+}
+
+impl CaptureFilter {
+    pub(super) fn takes(&self, interface: u16) -> bool {
+        [ANY, interface.into()].contains(&self.interface.load(Relaxed))
     }
 }
 

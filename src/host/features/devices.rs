@@ -1,9 +1,11 @@
 //! The settings of each interface that bear on forwarding.
 
-use crate::host::links;
-use crate::host::netlink::{self, INET, INET6, Message, Netlink, Request};
+use crate::host::link_kinds::{self, Role, Traits};
+use crate::host::netlink::{self, INET, INET6, Message, Netlink};
+use crate::host::{links, table};
 use crate::kernel_path::Device;
 use crate::net::{Family, IfIndex};
+use std::collections::BTreeMap;
 use std::io;
 
 /// The attribute that holds all of `net.ipv4.conf.NAME`, and the places of two settings in it.
@@ -23,6 +25,11 @@ pub fn forwards_ipv6() -> bool {
     ipv6_setting("all", "forwarding").is_some_and(|value| value != 0)
 }
 
+/// Whether a forwarded IPv4 packet gets its priority from its type of service, as it does by default.
+pub fn prioritizes_by_tos() -> bool {
+    !std::fs::read("/proc/sys/net/ipv4/ip_forward_update_priority").is_ok_and(|value| value == b"0\n")
+}
+
 /// A router advertisement can lower it too, and the kernel announces neither change.
 pub fn lower_ipv6_mtus(ports: &[&Device]) -> Vec<(IfIndex, u16)> {
     let lower = |port: &&Device| ipv6_setting(&port.name, "mtu").filter(|mtu| *mtu < port.mtu)?.try_into().ok();
@@ -39,7 +46,6 @@ pub fn read(family: Family) -> io::Result<Vec<Device>> {
         let ((link, traits), (_, attributes)) = links::parse(message).zip(message.split::<16>())?;
         let settings = attributes.nested(libc::IFLA_AF_SPEC).nested(INET.into()).get(IPV4_SETTINGS).unwrap_or_default();
         let kind = traits.kind.as_deref().unwrap_or_default();
-        let master_kind = attributes.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_SLAVE_KIND);
         let ipv6 = attributes.nested(libc::IFLA_AF_SPEC).nested(INET6.into()).get(IPV6_SETTINGS);
         let (forwards, checks_sources) = match family {
             Family::Ipv4 => (
@@ -48,19 +54,45 @@ pub fn read(family: Family) -> io::Result<Vec<Device>> {
             ),
             Family::Ipv6 => (ipv6.is_some_and(|settings| netlink::word(settings, 4 * DISABLE_IPV6) == 0), false),
         };
-        Some(Device {
+        let device = Device {
             index: link.index,
             name: link.name,
             mtu: link.mtu,
             forwards,
             checks_sources,
-            is_in_vrf: master_kind.is_some_and(|kind| kind == "vrf"),
+            is_outside: traits.master.filter(|_| traits.is_in_vrf) != table::served().vrf.as_ref().map(|vrf| vrf.index),
+            lowers: Vec::new(),
             encrypts: ["xfrm", "vti", "vti6"].contains(&kind),
             // A packet loses its mark when it crosses into another namespace.
             receives_marks: !kind.is_empty() && attributes.get(libc::IFLA_LINK_NETNSID).is_none(),
-        })
+        };
+        Some((device.index, (device, traits)))
     };
-    Netlink::route()?.dump(&Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]]), parse)
+    Ok(stacked(&Netlink::route()?.dump(&link_kinds::dump_request(), parse)?.into_iter().collect()))
+}
+
+/// Each with what lies beneath it. A packet on such a device has no mark but what it has brought to the lowest.
+fn stacked(all: &BTreeMap<IfIndex, (Device, Traits)>) -> Vec<Device> {
+    let mut below = BTreeMap::<_, Vec<_>>::new();
+    for (index, (_, traits)) in all {
+        let parent = traits.parent.filter(|_| matches!(traits.role, Role::Vlan(_) | Role::Macvlan { .. }));
+        let bond = traits.master.filter(|_| traits.membership.is_some());
+        for (upper, lower) in parent.map(|parent| (*index, parent)).into_iter().chain(bond.map(|bond| (bond, *index))) {
+            below.entry(upper).or_default().extend(all.get(&lower).map(|(device, _)| device));
+        }
+    }
+    let complete = |(device, _): &(Device, Traits)| {
+        let (mut stack, mut done) = (vec![device], 0);
+        // A dump that was taken during a change may show a circle.
+        while done < stack.len().min(all.len()) {
+            stack.extend(below.get(&stack[done].index).into_iter().flatten());
+            done += 1;
+        }
+        let lowers = stack[1..].iter().map(|lower| (lower.index, lower.name.clone())).collect();
+        let receives_marks = stack.iter().any(|it| it.receives_marks && !below.contains_key(&it.index));
+        Device { lowers, receives_marks, ..device.clone() }
+    };
+    all.values().map(complete).collect()
 }
 
 pub fn routing_localnet(ports: &[&Device]) -> Vec<IfIndex> {

@@ -11,12 +11,12 @@ mod socket;
 mod tc;
 mod xfrm;
 
-pub use devices::forwards_ipv6;
+pub use devices::{forwards_ipv6, prioritizes_by_tos};
 pub use hooks::can_be_listed as can_list_hooks;
 
-use super::{routes, rules};
+use super::{routes, rules, table};
 use crate::kernel_path::{Action, Machine, Reading};
-use crate::net::{Family, IfIndex};
+use crate::net::{Family, IfIndex, is_link_local};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -50,9 +50,21 @@ fn replace<T: PartialEq>(old: &mut T, new: T) -> bool {
 fn small_tables(family: Family, tables: impl Iterator<Item = u32>) -> BTreeMap<u32, Vec<IpNet>> {
     let prefixes = |table| {
         let routes = routes::read_table(family, table).ok().filter(|routes| routes.len() <= MOST_ROUTES)?;
-        Some((table, Vec::from_iter(BTreeSet::from_iter(routes.iter().map(|route| route.prefix)))))
+        // The fast path forwards to none of these in any case.
+        let is_routable = |prefix: &IpNet| {
+            let address = prefix.addr();
+            table != routes::LOCAL || !(address.is_loopback() || (address.is_ipv6() && is_link_local(address)))
+        };
+        Some((table, Vec::from_iter(BTreeSet::from_iter(routes.iter().map(|route| route.prefix).filter(is_routable)))))
     };
     BTreeSet::from_iter(tables).into_iter().filter_map(prefixes).collect()
+}
+
+/// These ports, and the devices beneath them.
+fn with_lowers(machine: &Machine, ports: &[IfIndex]) -> BTreeSet<IfIndex> {
+    let ports = BTreeSet::from_iter(ports.iter().copied());
+    let devices = machine.devices.iter().flatten().filter(|device| ports.contains(&device.index));
+    devices.flat_map(|device| &device.lowers).map(|(index, _)| *index).chain(ports.iter().copied()).collect()
 }
 
 /// Brings what `machine` has from one source up to date, as far as it concerns these ports. Returns whether that
@@ -62,7 +74,10 @@ pub fn refresh(machine: &mut Machine, source: Source, ports: &[IfIndex]) -> bool
     match source {
         Source::Devices => replace(&mut machine.devices, reading("the interfaces", devices::read(family))),
         Source::Nftables => replace(&mut machine.nftables, reading("nftables", nftables::read(family))),
-        Source::Tc => replace(&mut machine.tc, reading("tc", tc::read(family, ports))),
+        Source::Tc => {
+            let hooks = reading("tc", tc::read(family, &with_lowers(machine, ports)));
+            replace(&mut machine.tc, hooks)
+        }
         Source::Ipsec => replace(&mut machine.ipsec, reading("the IPsec policies", xfrm::read(family))),
         Source::Rules => {
             let rules = reading("the ip rules", rules::read(family));
@@ -70,7 +85,7 @@ pub fn refresh(machine: &mut Machine, source: Source, ports: &[IfIndex]) -> bool
                 Action::Lookup(table) | Action::LookupSuppressing(table) => Some(table),
                 _ => None,
             });
-            let tables = small_tables(family, named.filter(|table| ![routes::MAIN, routes::LOCAL].contains(table)));
+            let tables = small_tables(family, named.filter(|id| *id != routes::MAIN && !table::served().holds(*id)));
             replace(&mut machine.rules, rules) | replace(&mut machine.tables, tables)
         }
         // One that has grown too large is not looked at again until the rules change.
@@ -79,10 +94,13 @@ pub fn refresh(machine: &mut Machine, source: Source, ports: &[IfIndex]) -> bool
             replace(&mut machine.tables, tables)
         }
         Source::Silent => {
-            let ports = Vec::from_iter(machine.devices.iter().flatten().filter(|device| ports.contains(&device.index)));
+            let among = |wanted: BTreeSet<IfIndex>| {
+                Vec::from_iter(machine.devices.iter().flatten().filter(|device| wanted.contains(&device.index)))
+            };
+            let (passed, ports) = (among(with_lowers(machine, ports)), among(ports.iter().copied().collect()));
             replace(&mut machine.iptables, reading("iptables-legacy", iptables::read(family)))
-                | replace(&mut machine.netfilter, reading("netfilter's hooks", hooks::read(family, &ports)))
-                | replace(&mut machine.tcx, reading("tc's BPF programs", tc::programs(&ports)))
+                | replace(&mut machine.netfilter, reading("netfilter's hooks", hooks::read(family, &passed)))
+                | replace(&mut machine.tcx, reading("tc's BPF programs", tc::programs(&passed)))
                 | replace(&mut machine.ipvs, reading("IPVS", ipvs::read(family)))
                 | match family {
                     Family::Ipv4 => replace(&mut machine.localnet, devices::routing_localnet(&ports)),
@@ -105,7 +123,8 @@ pub fn unread(machine: &Machine) -> impl Iterator<Item = Source> + use<> {
 }
 
 pub fn read(family: Family, ports: &[IfIndex]) -> Machine {
-    let mut machine = Machine { family, ..Machine::default() };
+    let mut machine =
+        Machine { family, table: table::served().id, is_vrf: table::served().vrf.is_some(), ..Machine::default() };
     for source in [Source::Devices, Source::Nftables, Source::Tc, Source::Ipsec, Source::Rules, Source::Silent] {
         refresh(&mut machine, source, ports);
     }

@@ -6,6 +6,7 @@ use crate::host::netlink::{self, Message, Netlink, Request};
 use crate::kernel_path::{Cause, Device, Devices, Hook, Point};
 use crate::net::{Family, IfIndex};
 use libbpf_rs::libbpf_sys;
+use std::collections::BTreeSet;
 use std::io;
 
 /// The parents of the filters on a `clsact` qdisc. An `ingress` qdisc answers to the first as well.
@@ -30,22 +31,31 @@ fn parse(message: Message<'_>) -> Option<Object> {
     Some(Object { interface, handle, ether_type: u16::from_be(info as u16), kind: attributes.text(libc::TCA_KIND)? })
 }
 
-fn hook(name: String, point: fn(Devices) -> Point, interface: IfIndex) -> Hook {
-    Hook { cause: Cause::Tc, name, point: point(Devices::Index(interface)), translates: false }
+fn hook(name: String, point: fn(Devices) -> Point, devices: Devices) -> Hook {
+    Hook { cause: Cause::Tc, name, point: point(devices), translates: false }
 }
 
-/// The kind of the first filter below a parent that is for packets of this family.
-fn filter(netlink: &mut Netlink, family: Family, interface: IfIndex, parent: u32) -> io::Result<Option<String>> {
+/// The kind of the first filter below a parent that is for packets of this family, or else for tagged frames, with the
+/// devices whose packets it can take.
+fn filter(
+    netlink: &mut Netlink,
+    family: Family,
+    interface: IfIndex,
+    parent: u32,
+) -> io::Result<Option<(String, Devices)>> {
     let request = Request::new(libc::RTM_GETTFILTER, 0, &[bytemuck::cast_slice(&[0, interface.0, 0, parent, 0])]);
-    let ether_type = if family == Family::Ipv4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 };
-    let applies = |filter: &Object| [libc::ETH_P_ALL, ether_type].contains(&filter.ether_type.into());
-    Ok(netlink.dump(&request, |message| parse(message).filter(applies))?.into_iter().next().map(|filter| filter.kind))
+    let (filters, own) =
+        (netlink.dump(&request, parse)?, if family == Family::Ipv4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 });
+    let first =
+        |types: [i32; 2]| filters.iter().find(|it| types.contains(&it.ether_type.into())).map(|it| it.kind.clone());
+    let tagged = first([libc::ETH_P_8021Q, libc::ETH_P_8021AD]).map(|kind| (kind, Devices::Above(interface)));
+    Ok(first([libc::ETH_P_ALL, own]).map(|kind| (kind, Devices::Index(interface))).or(tagged))
 }
 
 /// [`Point::Ingress`] or [`Point::Egress`].
 type Side = fn(Devices) -> Point;
 
-pub fn read(family: Family, ports: &[IfIndex]) -> io::Result<Vec<Hook>> {
+pub fn read(family: Family, ports: &BTreeSet<IfIndex>) -> io::Result<Vec<Hook>> {
     let (mut netlink, mut hooks) = (Netlink::route()?, Vec::new());
     let of_ports = |message: Message<'_>| parse(message).filter(|qdisc| ports.contains(&qdisc.interface));
     for Object { interface, handle, kind, .. } in
@@ -58,13 +68,19 @@ pub fn read(family: Family, ports: &[IfIndex]) -> io::Result<Vec<Hook>> {
             _ if handle == 0 => &[],
             _ if PLAIN.contains(&&*kind) => &[(handle, "egress", Point::Egress)],
             _ => {
-                hooks.push(hook(format!("the qdisc {kind} {:x}:", handle >> 16), Point::Egress, interface));
+                hooks.push(hook(
+                    format!("the qdisc {kind} {:x}:", handle >> 16),
+                    Point::Egress,
+                    Devices::Index(interface),
+                ));
                 &[]
             }
         };
         for (parent, side, point) in parents {
             let found = filter(&mut netlink, family, interface, *parent)?;
-            hooks.extend(found.map(|kind| hook(format!("a tc {kind} filter on its {side}"), *point, interface)));
+            hooks.extend(
+                found.map(|(kind, devices)| hook(format!("a tc {kind} filter on its {side}"), *point, devices)),
+            );
         }
     }
     Ok(hooks)
@@ -87,7 +103,9 @@ pub fn programs(ports: &[&Device]) -> io::Result<Vec<Hook>> {
             (libbpf_sys::bpf_prog_query_opts(port.index.0 as i32, kind, &mut query), query.__bindgen_anon_1.count)
         };
         match -result {
-            0 if count > 0 => hooks.push(hook(format!("a tcx BPF program on its {side}"), point, port.index)),
+            0 if count > 0 => {
+                hooks.push(hook(format!("a tcx BPF program on its {side}"), point, Devices::Index(port.index)))
+            }
             0 | libc::EINVAL | libc::ENODEV => {}
             error => return Err(io::Error::from_raw_os_error(error)),
         }

@@ -11,6 +11,10 @@ macro_rules! in_the_guest {
     )*};
 }
 
+mod bonds;
 mod drivers;
 mod features;
 mod sizes;
+mod trunk;
+mod vrfs;
+mod vrrp;

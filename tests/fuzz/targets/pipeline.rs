@@ -3,8 +3,9 @@
 #![no_main]
 
 use crowfly::internals::config::RpFilter;
-use crowfly::internals::fib::{Compiler, Fib, Neighbor, Port};
-use crowfly::internals::forward::{Ingress, Outcome, Pipeline, Verdict};
+use crowfly::internals::fib::{Compiler, Fib, Interface, Neighbor};
+use crowfly::internals::forward::interfaces::{Interfaces, Lower, Row};
+use crowfly::internals::forward::{Outcome, Pipeline, ROOM, Tables, Verdict};
 use crowfly::internals::net::{Family, IfIndex, MacAddr, NextHop, Path, Route, RouteType, Target, checksum};
 use ipnet::IpNet;
 use std::net::Ipv4Addr;
@@ -43,9 +44,9 @@ static ROUTES: LazyLock<Vec<(&str, Target)>> = LazyLock::new(|| {
 
 static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
     let mut compiler = Compiler::new(1);
-    compiler.set_ports([1, 2].map(|slot| {
+    compiler.set_interfaces([1, 2].map(|slot| {
         let mtu = MTUS[usize::from(slot)];
-        (IfIndex(slot.into()), Port { slot, mac: MacAddr([slot; 6]), mtu, limit: mtu.min(1000) })
+        (IfIndex(slot.into()), Interface { number: slot.into(), mac: MacAddr([slot; 6]), mtu, limit: mtu.min(1000) })
     }));
     for slot in [1, 2] {
         let neighbor = Neighbor { mac: MacAddr([slot << 4; 6]), stale: slot == 2 };
@@ -63,7 +64,9 @@ static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
     compiler.published().load_full()
 });
 
-fn check_forwarded(before: &[u8], after: &[u8], verdict: Verdict, ingress: Ingress) {
+static INTERFACES: LazyLock<Box<Interfaces>> = LazyLock::new(bytemuck::zeroed_box);
+
+fn check_forwarded(before: &[u8], after: &[u8], verdict: Verdict, ingress: Tables<'_>) {
     let is_ipv6 = before[12] == 0x86;
     let destination = if is_ipv6 { Family::Ipv6.address(&before[38..]) } else { Family::Ipv4.address(&before[30..]) };
     let covers = |prefix: &str| prefix.parse::<IpNet>().unwrap().contains(&destination);
@@ -85,7 +88,7 @@ fn check_forwarded(before: &[u8], after: &[u8], verdict: Verdict, ingress: Ingre
 }
 
 /// Whether this byte belongs to a TCP or UDP checksum that a virtual device may have left unfinished.
-fn may_be_finished(frame: &[u8], at: usize, ingress: Ingress) -> bool {
+fn may_be_finished(frame: &[u8], at: usize, ingress: Tables<'_>) -> bool {
     let (header, protocol) =
         if frame[12] == 0x86 { (40, frame[20]) } else { (usize::from(frame[14] & 15) * 4, frame[23]) };
     ingress.is_virtual && matches!((at.wrapping_sub(14 + header), protocol), (16 | 17, 6) | (6 | 7, 17))
@@ -104,17 +107,19 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         header[10..12].copy_from_slice(&sum.to_be_bytes());
     }
     let rp_filter = [RpFilter::Off, RpFilter::Strict, RpFilter::Loose][usize::from(choices >> 2) % 3];
-    let ingress = Ingress { slot: 1, rp_filter, ipv6_rp_filter: rp_filter, is_virtual: choices & 2 != 0 };
+    INTERFACES.row(1).set(&Row { rp_filter, ipv6_rp_filter: rp_filter, ..Row::default() }, Lower::Port(1));
+    let ingress = Tables { fib: &FIB, interfaces: &INTERFACES, slot: 1, is_virtual: choices & 2 != 0 };
 
-    let mut result = frame.clone();
-    let (first, rest) = result.split_at_mut(frame.len().min(SHORTEST_BUFFER + 2 * usize::from(*cut)));
-    let verdict = Pipeline::run_chain(&FIB, ingress, first, &[rest]);
+    let buffer = [&[0; ROOM], &frame[..]].concat();
+    let mut result = buffer.clone();
+    let (first, rest) = result.split_at_mut(ROOM + frame.len().min(SHORTEST_BUFFER + 2 * usize::from(*cut)));
+    let (verdict, result) = (Pipeline::run_chain(&ingress, first, &[rest]).1, &result[ROOM..]);
     match verdict.outcome {
-        Outcome::Forwarded => check_forwarded(&frame, &result, verdict, ingress),
+        Outcome::Forwarded => check_forwarded(&frame, result, verdict, ingress),
         _ => assert!((0..frame.len()).all(|at| frame[at] == result[at] || may_be_finished(&frame, at, ingress))),
     }
-    let mut batch = vec![frame.clone(); COPIES];
+    let mut batch = vec![buffer; COPIES];
     let mut frames: Vec<_> = batch.iter_mut().map(Vec::as_mut_slice).collect();
-    assert_eq!(Pipeline::default().run(&FIB, ingress, &mut frames), [verdict; COPIES]);
-    assert!(batch.iter().all(|copy| *copy == result));
+    assert_eq!(Pipeline::default().run(&ingress, &mut frames).1, [verdict; COPIES]);
+    assert!(batch.iter().all(|copy| copy[ROOM..] == *result));
 });

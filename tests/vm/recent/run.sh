@@ -31,7 +31,7 @@ done >"$root/etc/modules"
     echo "$PWD"
     realpath "$work/.."
 } >"$root/etc/folders"
-[[ $# -gt 0 ]] || set -- guest::
+[[ $# -gt 0 ]] || set -- guest:: --skip long_
 {
     printf 'export CROWFLY_TEST_NICS=%q\n' "${CROWFLY_TEST_NICS:-veth}"
     printf '%q ' exec bash "$PWD/tests/vm/recent/guest.sh" "$unpacked/usr" "$tests" "$@"

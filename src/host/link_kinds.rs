@@ -1,0 +1,128 @@
+//! What kind of device an interface is, and what it lies on, as its netlink message says.
+
+use super::netlink::{self, Attributes, Request};
+use crate::net::{IfIndex, Vlan};
+
+const VLAN_ID: u16 = 1;
+const VLAN_EGRESS_MAP: u16 = 3;
+const VLAN_INGRESS_MAP: u16 = 4;
+const VLAN_PROTOCOL: u16 = 5;
+const MACVLAN_MODE: u16 = 1;
+const MACVLAN_BRIDGE: u32 = 4;
+const MACVLAN_PASSTHRU: u32 = 8;
+const MACVLAN_SOURCE: u32 = 16;
+const BOND_MODE: u16 = 1;
+const BOND_ARP_INTERVAL: u16 = 7;
+const BOND_MODES: [&str; 7] =
+    ["balance-rr", "active-backup", "balance-xor", "broadcast", "802.3ad", "balance-tlb", "balance-alb"];
+const MEMBER_STATE: u16 = 1;
+const MEMBER_LINK: u16 = 2;
+const MEMBER_QUEUE: u16 = 5;
+/// The values of those two with which a member sends (`bond_slave_can_tx`).
+const ACTIVE: [u8; 1] = [0];
+const LINK_UP: [u8; 1] = [0];
+const VRF_TABLE: u16 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Other,
+    Vlan(Vlan),
+    Macvlan {
+        /// It hands frames straight to the other macvlans on its parent.
+        is_bridged: bool,
+        /// It takes frames that are not for its address.
+        takes_others: bool,
+    },
+    Bond {
+        mode: &'static str,
+        has_arp_monitor: bool,
+    },
+    /// With its table.
+    Vrf(u32),
+}
+
+/// An interface's part in a bond.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Membership {
+    /// The bond sends by it, and accepts its frames. With LACP, it is collecting and distributing.
+    pub is_active: bool,
+    /// Packets can be sent to it by their queue, whatever their flow.
+    pub has_queue: bool,
+}
+
+/// What only the choice of ports needs to know about an interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Traits {
+    /// Such as `veth` or `bridge`. Hardware has none.
+    pub kind: Option<String>,
+    pub role: Role,
+    /// The device that it is on top of, if that is in this namespace.
+    pub parent: Option<IfIndex>,
+    /// The bridge, bond or VRF that it belongs to.
+    pub master: Option<IfIndex>,
+    pub is_in_vrf: bool,
+    pub membership: Option<Membership>,
+}
+
+/// For all interfaces. Their statistics are left out, as adding those up takes most of the time.
+pub fn dump_request() -> Request {
+    Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]])
+        .with(libc::IFLA_EXT_MASK, &libc::RTEXT_FILTER_SKIP_STATS.to_ne_bytes())
+}
+
+fn vlan(data: Attributes<'_>) -> Option<Vlan> {
+    let (id, protocol) = (u16::from_ne_bytes(data.array(VLAN_ID)?), u16::from_be_bytes(data.array(VLAN_PROTOCOL)?));
+    let mut vlan = Vlan { id, protocol, ..Vlan::default() };
+    let pairs =
+        |map| data.nested(map).iter().map(|(_, pair)| (netlink::word(pair, 0) as usize, netlink::word(pair, 4)));
+    for (from, to) in pairs(VLAN_INGRESS_MAP).filter(|(from, _)| *from < 8) {
+        vlan.ingress_priorities[from] = to;
+    }
+    for (from, to) in pairs(VLAN_EGRESS_MAP).filter(|(from, _)| *from < 8) {
+        vlan.egress_priorities[from] = to as u8 & 7;
+    }
+    Some(vlan)
+}
+
+fn role(kind: &str, data: Attributes<'_>) -> Option<Role> {
+    match kind {
+        "vlan" => vlan(data).map(Role::Vlan),
+        "macvlan" => data.word(MACVLAN_MODE).map(|mode| Role::Macvlan {
+            is_bridged: mode == MACVLAN_BRIDGE,
+            takes_others: [MACVLAN_PASSTHRU, MACVLAN_SOURCE].contains(&mode),
+        }),
+        "bond" => data.array(BOND_MODE).map(|[mode]| Role::Bond {
+            mode: BOND_MODES.get(usize::from(mode)).unwrap_or(&"unknown"),
+            has_arp_monitor: data.word(BOND_ARP_INTERVAL).is_some_and(|interval| interval != 0),
+        }),
+        "vrf" => data.word(VRF_TABLE).map(Role::Vrf),
+        _ => None,
+    }
+}
+
+impl Traits {
+    pub fn parse(index: IfIndex, link: Attributes<'_>) -> Self {
+        let info = link.nested(libc::IFLA_LINKINFO);
+        let (kind, master_kind) = (info.text(libc::IFLA_INFO_KIND), info.text(libc::IFLA_INFO_SLAVE_KIND));
+        let member = info.nested(libc::IFLA_INFO_SLAVE_DATA);
+        // A veth names its peer in the same attribute.
+        let has_parent = kind.as_deref() != Some("veth") && link.get(libc::IFLA_LINK_NETNSID).is_none();
+        Self {
+            role: kind.as_ref().and_then(|kind| role(kind, info.nested(libc::IFLA_INFO_DATA))).unwrap_or_default(),
+            kind,
+            parent: link.word(libc::IFLA_LINK).map(IfIndex).filter(|parent| has_parent && *parent != index),
+            master: link.word(libc::IFLA_MASTER).map(IfIndex),
+            is_in_vrf: master_kind.as_deref() == Some("vrf"),
+            membership: (master_kind.as_deref() == Some("bond")).then(|| Membership {
+                is_active: (member.array(MEMBER_STATE), member.array(MEMBER_LINK)) == (Some(ACTIVE), Some(LINK_UP)),
+                has_queue: member.array(MEMBER_QUEUE).is_some_and(|queue| queue != [0, 0]),
+            }),
+        }
+    }
+
+    /// It is a member of a bond that neither sends nor receives by it.
+    pub fn is_on_standby(&self) -> bool {
+        self.membership.is_some_and(|membership| !membership.is_active)
+    }
+}

@@ -1,0 +1,52 @@
+//! A router for each of two VRFs, on one machine.
+
+use crate::network::{Network, flows};
+use crate::router::{Engine, towards_bird, view};
+use crate::support::{Launch, PROGRAM, Veth, launch, output_of, wait_for, wait_until};
+use anyhow::Result;
+use serde_json::json;
+
+in_the_guest! {
+    each_vrf_has_its_own_router_routes_and_ports: two_vrfs();
+}
+
+fn two_vrfs() -> Result<()> {
+    let mut network = Network::new(Engine::Auto)?;
+    network.hosts.push(network.plug_in(3, Veth::default())?);
+    network.router.ip("link add red up type vrf table 10\nlink add blue up type vrf table 1000
+         link set p0 master red\nlink set p1 master red\nlink set p2 master blue\nlink set p3 master blue
+         link add p0.5 link p0 master blue up type vlan id 5\nrule add priority 32765 lookup local\nrule delete priority 0")?;
+    let start = |table, interfaces, routes| {
+        let ospf = json!({"stub-router": {"on-shutdown": 0}});
+        let config = json!({"kernel": {"table": table, "protocol": 240}, "interfaces": interfaces, "static-routes": routes, "ospf": ospf});
+        Launch { default_socket: true, ..launch() }.spawn(&network.router, &config.to_string())
+    };
+    let ask = |words: &str| output_of(network.router.command(PROGRAM).args(words.split(' ')));
+    let mut missing = start("rde", json!({"p0": {}}), json!([]))?;
+    assert!(!missing.process.wait()?.success() && missing.log().contains("there is no VRF rde (did you mean red?)"));
+
+    // 242.0.0.0/8 is behind host 1 in one VRF, and behind host 3 in the other.
+    let _bird = network.hosts[1].bird("route 242.0.0.0/8 blackhole;")?;
+    network.hosts[1].namespace.sysctl("net.ipv4.ip_forward", "0")?;
+    let mut red = start("red", json!({"p0": {}, "p1": towards_bird()}), json!([]))?;
+    wait_for("red", || ask("show counters --vrf red"))?;
+    let config = json!({"kernel": {"table": 1000}, "interfaces": {"p*": {}}, "static-routes": [{"prefix": "242.0.0.0/8", "via": "10.0.3.2"}]});
+    let blue = crate::support::crowfly(&network.router, &config.to_string())?;
+    network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))?;
+    wait_until("red's route", || Ok(network.router.ip("route show vrf red")?.contains("242.0.0.0/8 via 10.0.1.2")))?;
+    let is_fast_in_red = || {
+        let before = crate::support::forwarded_by_kernel(&network.router)?;
+        Ok(network.carry(0, &flows(0, 1, 16))? == [1; 16]
+            && crate::support::forwarded_by_kernel(&network.router)? == before)
+    };
+    wait_until("red's fast path", is_fast_in_red)?;
+    assert_eq!(network.router.ip("route show table main")?, "");
+    assert!(ask("show routes --table 10")?.contains("242.0.0.0/8") && ask("show routes").is_err());
+    assert_eq!(view(&blue, "p0.5")?.port_reason.unwrap(), "p0 is a port of the crowfly for table 10");
+
+    red.stop()?;
+    wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;
+    assert!(!network.router.ip("route show vrf red")?.contains("242."));
+    assert!(network.router.ip("route show vrf blue")?.contains("242.0.0.0/8 via 10.0.3.2"));
+    network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))
+}
