@@ -20,8 +20,11 @@ static __always_inline bool is_in_network(const struct capture_filter *filter, c
 static __always_inline bool packet_matches(const struct capture_filter *filter, const struct packet *packet)
 {
 	struct ports ports;
+	__be16 type;
 
-	if (payload_of(packet) > packet->end || ((const __be16 *)packet->ip)[-1] != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
+	if (bpf_xdp_load_bytes(packet->ctx, packet->link_bytes - sizeof(type), &type, sizeof(type)))
+		return false;
+	if (payload_of(packet) > packet->end || type != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
 		return false;
 	if (filter->version && !is_in_network(filter, packet, SOURCE) && !is_in_network(filter, packet, DESTINATION))
 		return false;

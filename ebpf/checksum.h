@@ -3,8 +3,9 @@
 
 #include "headers.h"
 
-#define PIECE 128
-#define PIECES 72
+/* A larger piece would not fit on the stack of Linux 6.1. */
+#define PIECE 64
+#define PIECES 144
 #define LONGEST_TO_FINISH (PIECE * PIECES)
 
 /* A one's complement sum comes out the same in either byte order, so none is converted. */

@@ -67,9 +67,9 @@ static __always_inline int to_worker(const struct ingress *in, const struct pack
 		return to_kernel(in, packet, OUTCOME_NO_SOCKET);
 	if (in->stripped) {
 		/* A worker sees only the frame. */
-		const struct macs macs = *(const struct macs *)packet->ethernet;
+		struct macs macs;
 
-		if (!set_link_header(packet->ctx, 0, &macs, in->stripped, TAG))
+		if (bpf_xdp_load_bytes(packet->ctx, 0, &macs, sizeof(macs)) || !set_link_header(packet->ctx, 0, &macs, in->stripped, TAG))
 			return to_kernel(in, packet, OUTCOME_VLAN);
 	}
 	backlog->offered++;
