@@ -83,7 +83,7 @@ fn a_vlan_comes_and_goes_and_no_port_is_reopened(trunk: &Trunk, router: &Crowfly
 fn lacp(engine: Engine) -> Result<()> {
     let trunk = Trunk::new(IGB, "802.3ad lacp_rate fast")?;
     let expected = outcome(&trunk, None)?;
-    trunk.switch.ip("link add eth0 link bond0 up type vlan id 100\naddress add 10.0.100.3/24 dev eth0")?;
+    trunk.switch.ip("link add eth0 link bond0 mtu 1500 up type vlan id 100\naddress add 10.0.100.3/24 dev eth0")?;
     let _bird = Bird::start(&trunk.switch, &Host::bird_config("route 241.0.0.0/8 blackhole;"))?;
     trunk.switch.sysctl("net.ipv4.ip_forward", "0")?;
     let router = trunk.start(engine, towards_bird())?;

@@ -93,6 +93,8 @@ impl Trunk {
         }
         router.sh("cd /proc/sys/net; echo 0 | tee ipv4/icmp_ratemask ipv6/icmp/ratelimit ipv6/auto_flowlabels
                    echo 1 | tee ipv4/ip_forward ipv6/conf/all/forwarding")?;
+        // A packet socket allows for no second tag.
+        switch.ip("link set bond0 mtu 1508")?;
         wait_for_carrier(&router)?;
         router.ip(&(VLANS.to_owned() + &SEGMENTS.map(Segment::addresses).concat()))?;
         let end = |port| Ok((Sender::open(port)?, Tap::open(port)?));

@@ -22,8 +22,8 @@ fn two_vrfs() -> Result<()> {
         Launch { default_socket: true, ..launch() }.spawn(&network.router, &config.to_string())
     };
     let ask = |words: &str| output_of(network.router.command(PROGRAM).args(words.split(' ')));
-    let mut missing = start("rde", json!({"p0": {}}), json!([]))?;
-    assert!(!missing.process.wait()?.success() && missing.log().contains("there is no VRF rde (did you mean red?)"));
+    let mut missing = start("redd", json!({"p0": {}}), json!([]))?;
+    assert!(!missing.process.wait()?.success() && missing.log().contains("there is no VRF redd (did you mean red?)"));
 
     // 242.0.0.0/8 is behind host 1 in one VRF, and behind host 3 in the other.
     let _bird = network.hosts[1].bird("route 242.0.0.0/8 blackhole;")?;

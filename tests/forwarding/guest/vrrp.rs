@@ -20,15 +20,13 @@ fn keepalived(namespace: &Namespace, folder: &Path, interface: &str, priority: u
     std::fs::write(folder.join(&file), config)?;
     let mut command = namespace.command("keepalived");
     command.args(["-nlP", "-f"]).arg(folder.join(file)).arg("-p").arg(path("main")).arg("-r").arg(path("vrrp"));
-    let mut process = Process::spawn(&mut command)?;
-    process.print_log_as("keepalived");
-    Ok(process)
+    Process::spawn(&mut command)
 }
 
 fn failover() -> Result<()> {
     let (mut network, folder) = (Network::new(Engine::Auto)?, scratch_folder()?);
     let router = network.start(json!({}))?;
-    let _ours = keepalived(&network.router, folder.path(), "p0", 100)?;
+    let mut ours = keepalived(&network.router, folder.path(), "p0", 100)?;
     network.hosts[0].gateway = [0, 0, 0x5e, 0, 1, 7];
     network.wait_fast(&router, 0, 1, &flows(0, 1, 32))?;
 
@@ -44,5 +42,7 @@ fn failover() -> Result<()> {
     })?;
     rival.signal(Signal::SIGTERM)?;
     rival.wait()?;
-    network.wait_fast(&router, 0, 1, &flows(0, 1, 32))
+    network.wait_fast(&router, 0, 1, &flows(0, 1, 32))?;
+    ours.signal(Signal::SIGTERM)?;
+    ours.wait().map(drop)
 }
