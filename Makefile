@@ -4,7 +4,7 @@ BUILD_PACKAGES := build-essential clang llvm libelf-dev zlib1g-dev pkg-config
 DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
 PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
 TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived
-BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind
+BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables
 
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
 # The profile of `make build`, `make demo` and `make deb`: release or dev.

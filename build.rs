@@ -65,7 +65,13 @@ fn header() -> Result<String, std::fmt::Error> {
             include!($file);
         )*};
     }
-    read!("src/forward/outcome.rs", "src/fib/layout.rs", "src/forward/layout.rs", "src/dataplane/shared/layout.rs");
+    read!(
+        "src/forward/outcome.rs",
+        "src/fib/layout.rs",
+        "src/forward/layout.rs",
+        "src/filter/layout.rs",
+        "src/dataplane/shared/layout.rs"
+    );
     Ok(c)
 }
 

@@ -20,6 +20,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("lookup", memory::lookup::run),
     ("pipeline", memory::pipeline::run),
     ("vlans", memory::vlans::run),
+    ("filters", forwarding::filters::run),
+    ("classify", memory::filters::run),
     ("publish", memory::publish::run),
     ("queues", queues::run),
     ("spf", spf::run),

@@ -42,16 +42,15 @@ static __always_inline __u32 unfinished_checksum(const struct packet *packet)
 /* The transport header is at `start`. Not static, so that the verifier walks its loop once and not for every way to it. */
 __noinline int finish_checksum(struct xdp_md *ctx, __u32 start, __u32 at, __u32 length)
 {
-	__u64 piece[PIECE / 8], sum = 0;
+	__u64 piece[PIECE / 8] = {}, rest = within(length, PIECE), sum;
 
-	for (__u32 done = 0; done < LONGEST_TO_FINISH && done < length; done += PIECE) {
-		__u64 size = PIECE;
-
-		if (length - done < PIECE) {
-			__builtin_memset(piece, 0, PIECE);
-			size = within(length - done - 1, PIECE) + 1;
-		}
-		bpf_xdp_load_bytes(ctx, start + done, piece, size);
+	/* The odd bytes come first, which leaves the loop without a branch. */
+	if (rest)
+		bpf_xdp_load_bytes(ctx, start + length - rest, piece, within(rest - 1, PIECE) + 1);
+	sum = (__u32)bpf_csum_diff(0, 0, (__be32 *)piece, PIECE, 0);
+#pragma nounroll
+	for (__u32 done = 0; done < PIECES && done < length / PIECE; done++) {
+		bpf_xdp_load_bytes(ctx, start + done * PIECE, piece, PIECE);
 		sum += (__u32)bpf_csum_diff(0, 0, (__be32 *)piece, PIECE, 0);
 	}
 

@@ -20,7 +20,7 @@ static __always_inline bool holds(const struct set *set, __u32 key)
 	return pair[0] == key || pair[1] == key;
 }
 
-static __always_inline void count(const struct ingress *in, const struct packet *packet, enum outcome outcome, enum fate fate)
+static __always_inline void count(const struct ingress *in, const struct packet *packet, enum outcome outcome, __u32 fate)
 {
 	in->counts->outcomes[outcome]++;
 	if (in->shared->captured_fates)

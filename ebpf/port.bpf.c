@@ -4,13 +4,14 @@
  *   parse     finds the interface and the IP header. What lacks either goes to the kernel
  *   classify  tells transit packets and OSPF from the rest of this router's own traffic
  *   admit     leaves to the kernel what it would treat otherwise
- *   validate, look up, rewrite
- *             forward a plain packet, on the xdp engine. src/forward has the same three for the workers
+ *   validate, look up, filter, rewrite
+ *             forward a plain packet, on the xdp engine. src/forward has the same four for the workers
  *
  * What is left goes to a worker.
  */
 
 #include "classify.h"
+#include "filter.h"
 #include "lookup.h"
 #include "rewrite.h"
 #include "validate.h"
@@ -62,6 +63,16 @@ static __always_inline int forward(const struct ingress *in, const struct packet
 		return to_kernel(in, packet, OUTCOME_NOT_A_PORT);
 	if (!takes_redirect(in->port, egress, ETHERNET + out.tag_bytes + total, first == length))
 		return GO_ON;
+	if (in->interface->filtered[0] | row_of(in->shared, entry.interface)->filtered[1]) {
+		int is_permitted = judge(in, packet, entry.interface);
+
+		if (is_permitted < 0)
+			return GO_ON;
+		if (!is_permitted) {
+			count(in, packet, OUTCOME_DENIED, DENIED_CLASS);
+			return XDP_DROP;
+		}
+	}
 	count_redirect(in, packet, entry.interface);
 	rewrite(in->port, packet);
 	if (!set_link_header(packet->ctx, packet->link_bytes - ETHERNET, (const struct macs *)entry.macs, out.tags, out.tag_bytes))

@@ -13,6 +13,7 @@ mod daemon;
 mod dataplane;
 mod decode;
 mod fib;
+mod filter;
 mod forward;
 mod host;
 mod kernel_path;
@@ -37,5 +38,7 @@ pub mod internals {
             }
         )*};
     }
-    open!(bfd, config, dataplane, decode, fib, forward, host, lab, net, ospf, rib, routing, sim, status, topology);
+    open!(
+        bfd, config, dataplane, decode, fib, filter, forward, host, lab, net, ospf, rib, routing, sim, status, topology
+    );
 }

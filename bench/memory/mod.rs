@@ -1,5 +1,8 @@
 //! The FIB and the pipeline in memory, with no device in the way.
 
+#[path = "../../tests/fib/classbench.rs"]
+mod classbench;
+pub mod filters;
 mod gather;
 pub mod ipv6;
 pub mod lookup;

@@ -10,6 +10,7 @@ use crate::report::{Bound, Report};
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
 use crowfly::internals::fib::{Compiler, Fib};
+use crowfly::internals::forward::filtering::Filtering;
 use crowfly::internals::forward::interfaces::Interfaces;
 use crowfly::internals::forward::{BATCH, Outcome, Pipeline, ROOM, Tables, Verdict};
 use crowfly::internals::net::{Path, Route, Target, TopologyId, checksum};
@@ -59,15 +60,22 @@ fn counted_batch<'a>(
     pipeline: &'a mut Pipeline,
     fib: &ArcSwap<Fib>,
     interfaces: &Interfaces,
+    filtering: Option<&Filtering>,
     frames: &mut [&mut [u8]],
 ) -> &'a [Verdict] {
-    pipeline.run(&Tables { fib: &fib.load(), interfaces, slot: 0, is_virtual: false }, frames).1
+    pipeline
+        .run(
+            &Tables { fib: &fib.load(), interfaces, slot: 0, is_virtual: false, filtering: filtering.zip(Some(0)) },
+            frames,
+        )
+        .1
 }
 
 /// Runs all of `packets` at least once, and returns Mpps. `write` puts one into a frame, from its EtherType or its tag on.
 pub fn forward_by<P>(
     fib: &ArcSwap<Fib>,
     interfaces: &Interfaces,
+    filtering: Option<&Filtering>,
     packets: &[P],
     time: Duration,
     write: impl Fn(&P, &mut [u8]),
@@ -81,7 +89,7 @@ pub fn forward_by<P>(
         for (number, batch) in packets.chunks(BATCH).enumerate() {
             let frames = &mut frames[number * BATCH % FRAMES..][..BATCH];
             frames.iter_mut().zip(batch).for_each(|(frame, packet)| write(packet, &mut frame[ROOM + 12..]));
-            let verdicts = counted_batch(&mut pipeline, fib, interfaces, frames);
+            let verdicts = counted_batch(&mut pipeline, fib, interfaces, filtering, frames);
             forwarded += verdicts.iter().filter(|it| it.outcome == Outcome::Forwarded).count();
         }
         offered += packets.len();
@@ -95,7 +103,7 @@ pub fn write_untagged(packet: &Packet, frame: &mut [u8]) {
 }
 
 fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
-    forward_by(fib, &Cabling::plain().table(), packets, time, write_untagged)
+    forward_by(fib, &Cabling::plain().table(), None, packets, time, write_untagged)
 }
 
 pub fn run_counted() -> Result<()> {

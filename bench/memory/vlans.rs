@@ -57,8 +57,8 @@ pub fn run(report: &mut Report) -> Result<()> {
     let tagged = Vec::from_iter(untagged.iter().map(|packet| (*packet, random.u16(1..=VLANS))));
     let mut rates: [Vec<f64>; 4] = Default::default();
     for round in 0..ROUNDS {
-        rates[0].push(pinned(|| forward_by(&plain.published(), &ports, &untagged, RUN, write_untagged)));
-        rates[1].push(pinned(|| forward_by(&trunk.published(), &vlans, &tagged, RUN, write_tagged)));
+        rates[0].push(pinned(|| forward_by(&plain.published(), &ports, None, &untagged, RUN, write_untagged)));
+        rates[1].push(pinned(|| forward_by(&trunk.published(), &vlans, None, &tagged, RUN, write_tagged)));
         rates[2].push(program_rate(&plain_program, &untagged[round * 16..][..16], write_untagged)?);
         rates[3].push(program_rate(&trunk_program, &tagged[round * 16..][..16], write_tagged)?);
     }

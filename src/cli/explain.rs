@@ -2,7 +2,7 @@
 
 use super::client::Socket;
 use crate::status::request::{Request, prefix_or_address};
-use crate::status::{Explanation, Filter, Query};
+use crate::status::{Explanation, Filter, Flow, Query};
 use ipnet::IpNet;
 
 #[derive(clap::Args)]
@@ -21,11 +21,20 @@ pub struct Args {
     json: bool,
     #[command(flatten)]
     socket: Socket,
+    #[command(flatten)]
+    flow: Flow,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let filter = Filter { topology: args.topology.clone(), ..Filter::default() };
     let query = match args.destination {
+        host if args.flow.from.is_some() => {
+            anyhow::ensure!(
+                crate::net::is_host_prefix(host),
+                "a flow has one destination: give an address, not {host}"
+            );
+            Query::ExplainFlow { address: host.addr(), dscp: args.dscp, filter, flow: args.flow.clone().into() }
+        }
         host if crate::net::is_host_prefix(host) => Query::Explain { address: host.addr(), dscp: args.dscp, filter },
         prefix => Query::ExplainPrefix { prefix, dscp: args.dscp, filter },
     };

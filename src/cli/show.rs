@@ -8,8 +8,8 @@ use crate::ospf::wire::{LsType, Version};
 use crate::status::counters::Counters;
 use crate::status::request::Request;
 use crate::status::{
-    BfdView, Filter, InterfaceView, NeighborChangeView, NeighborView, Picture, PictureFormat, Protection, Query,
-    RouteView, Row, SpfRunView, StoredLsa,
+    BfdView, Filter, FilterView, InterfaceView, NeighborChangeView, NeighborView, Picture, PictureFormat, Protection,
+    Query, RouteView, Row, SpfRunView, StoredLsa,
 };
 use anyhow::Result;
 use serde::Serialize;
@@ -70,6 +70,12 @@ enum View {
     },
     /// Packets by port, worker and reason
     Counters,
+    /// Packet filters, and how many packets each rule has decided
+    #[command(alias = "filter")]
+    Filters {
+        /// Only this filter
+        name: Option<String>,
+    },
     /// The latest SPF runs and their causes
     SpfLog(InInstance),
     /// The latest changes of neighbor state and their causes
@@ -211,7 +217,7 @@ impl Args {
 
 pub fn run(args: &Args) -> Result<()> {
     show(args)?;
-    let is_plain_text = !args.json && !matches!(args.view, View::Config | View::Topology { .. });
+    let is_plain_text = !args.json && !matches!(args.view, View::Config | View::Topology { .. } | View::Filters { .. });
     // A router of an earlier release does not know the question.
     if is_plain_text && !args.ipv6 && args.socket.ask_one(&Request::Query(Query::HasIpv6)).unwrap_or(false) {
         print("\nadd -6 for IPv6 and OSPFv3\n")?;
@@ -231,6 +237,19 @@ fn show(args: &Args) -> Result<()> {
         }
         View::SpfLog(place) => args.list::<SpfRunView>(Query::SpfLog(args.with(place.filter()))),
         View::NeighborLog(place) => args.list::<NeighborChangeView>(Query::NeighborLog(args.with(place.filter()))),
+        View::Filters { name } => {
+            let mut filters = args.socket.ask(&Request::Filters)?.collect::<Result<Vec<FilterView>>>()?;
+            if let Some(name) = name {
+                let unknown = crate::config::unknown_name("filter", name, filters.iter().map(|filter| &*filter.name));
+                filters.retain(|filter| filter.name == *name);
+                anyhow::ensure!(!filters.is_empty(), unknown);
+            }
+            match &filters[..] {
+                _ if args.json => print_list(filters.into_iter().map(Ok)),
+                [] => print("there are no filters\n"),
+                _ => print(&Vec::from_iter(filters.iter().map(ToString::to_string)).join("\n")),
+            }
+        }
         View::Counters => {
             let counters: Counters = args.socket.ask_one(&Request::Counters)?;
             args.one(&if args.ipv6 { counters.of_ipv6() } else { counters })

@@ -1,6 +1,7 @@
 //! The `interfaces` section.
 
 use super::auth::{Authentication, SecretReader};
+use super::filters::InterfaceFilters;
 use super::values::{InterfaceAddress, Prefix, is_unicast};
 use super::version::Version;
 use super::yaml::{Error, KeyPath, Ordered};
@@ -122,6 +123,8 @@ pub struct InterfaceConfig {
     pub port: bool,
     /// `None` follows the kernel's `rp_filter`.
     pub rp_filter: Option<RpFilter>,
+    #[serde(skip_serializing_if = "InterfaceFilters::is_empty")]
+    pub filter: InterfaceFilters,
     #[serde(deserialize_with = "super::yaml::section")]
     pub ospf: Option<OspfInterface>,
     /// One section, or a list with one for each OSPFv3 instance that runs on the link.
@@ -135,7 +138,15 @@ pub struct InterfaceConfig {
 
 impl Default for InterfaceConfig {
     fn default() -> Self {
-        Self { description: None, address: Vec::new(), port: true, rp_filter: None, ospf: None, ospf3: Vec::new() }
+        Self {
+            description: None,
+            address: Vec::new(),
+            port: true,
+            rp_filter: None,
+            filter: InterfaceFilters::default(),
+            ospf: None,
+            ospf3: Vec::new(),
+        }
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod auth;
 mod dataplane;
+mod filters;
 mod interface;
 mod kernel;
 mod ospf;
+mod packet_values;
+mod prefix_sets;
 mod redistribute;
 mod routes;
 mod schema;
@@ -16,12 +19,15 @@ pub mod yaml;
 
 pub use auth::{Algorithm, Authentication, Key, SecretReader};
 pub use dataplane::{DataplaneConfig, Engine, XdpMode};
+pub use filters::{Action, FilterRule, Fragments, InterfaceFilters};
 pub use interface::{
     BfdConfig, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter,
     Selector,
 };
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
+pub use packet_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+pub use prefix_sets::SetItem;
 pub use redistribute::{MetricType, Redistribution};
 pub use routes::{Distances, StaticRoute};
 pub use schema::schema;
@@ -58,6 +64,12 @@ pub struct Config {
     /// Further OSPF instances, by name. Each takes the keys of `ospf`. One that an `ospf3` section names speaks OSPFv3.
     #[serde(default)]
     pub instances: Ordered<String, OspfConfig>,
+    /// Named lists of prefixes, for the rules of filters.
+    #[serde(default, skip_serializing_if = "Ordered::is_empty")]
+    pub prefix_sets: prefix_sets::PrefixSets,
+    /// Packet filters by name. The first rule that matches decides, and what none matches is denied.
+    #[serde(default, skip_serializing_if = "Ordered::is_empty")]
+    pub filters: filters::Filters,
     #[serde(skip)]
     places: interface::Places,
 }
@@ -81,7 +93,10 @@ impl Config {
         config.dataplane.check(&root.at("dataplane"))?;
         config.kernel.check(&root.at("kernel"))?;
         root.at("interfaces").require(!config.interfaces.0.is_empty(), "name at least one interface")?;
+        prefix_sets::complete(&mut config.prefix_sets, &root.at("prefix-sets"), secrets)?;
+        filters::check(&config.filters, &config.prefix_sets, &root.at("filters"))?;
         for (selector, interface) in &mut config.interfaces.0 {
+            interface.filter.check(&config.filters, &root.at("interfaces").at(&*selector).at("filter"))?;
             interface.complete(selector, &root.at("interfaces").at(&*selector), secrets)?;
         }
         config.places = interface::Places::of(&config.interfaces);

@@ -1,6 +1,8 @@
 //! A JSON Schema of the configuration, for editors.
 
 use super::auth::Secret;
+use super::packet_values::{Addresses, Dscp, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+use super::prefix_sets::SetItem;
 use super::values::{Date, InterfaceAddress, Prefix};
 use super::yaml::Ordered;
 use super::{Config, MetricType};
@@ -32,6 +34,14 @@ described_as! {
     Date => {"type": "string"},
     Secret => {"type": ["string", "number"]},
     MetricType => {"enum": [1, 2]},
+    Protocol => {"type": ["string", "integer"]},
+    Port => {"type": ["string", "integer"]},
+    Dscp => {"type": ["string", "integer"]},
+    IcmpType => {"type": ["string", "integer"]},
+    IcmpCode => {"type": ["string", "integer"]},
+    TcpFlag => {"type": "string"},
+    Addresses => {"type": "string"},
+    SetItem => {"type": ["string", "object"], "properties": {"file": {"type": "string"}}},
 }
 
 impl<K, V: JsonSchema> JsonSchema for Ordered<K, V> {
@@ -51,6 +61,7 @@ const SECTIONS: [&str; 7] = ["ospf", "ospf3", "bfd", "default-route", "connected
 fn widen(key: &str, field: &mut Value) {
     if let Some(choices) = field.get_mut("anyOf").and_then(Value::as_array_mut) {
         choices.extend(SECTIONS.contains(&key).then(|| json!({"type": "boolean"})));
+        choices.extend((key == "fragment").then(|| json!({"type": "boolean"})));
         choices.extend((key == "rp-filter").then(|| json!({"const": false})));
     } else if let Some(kind) = field.get_mut("type").filter(|_| super::yaml::unit_of(key).is_some()) {
         let mut kinds = kind.as_array().cloned().unwrap_or_else(|| vec![kind.clone()]);

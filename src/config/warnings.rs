@@ -4,12 +4,14 @@ use super::yaml::{Error, Node, Value, same_word};
 use std::net::Ipv4Addr;
 
 /// Keys that end up as an interface's name when they are indented too little, or too much.
-const STRAY_KEYS: [&str; 13] = [
+const STRAY_KEYS: [&str; 15] = [
     "ospf",
     "ospf3",
     "address",
     "port",
     "rp-filter",
+    "filter",
+    "filters",
     "description",
     "area",
     "bfd",
@@ -61,6 +63,9 @@ fn find_bare_keys<'a>(node: &'a Node, path: &mut Vec<&'a str>, found: &mut Vec<E
             }
             Value::Empty if same_word(name, "permit") => {
                 Some("this is empty, so everything is permitted: write `[]` to permit nothing")
+            }
+            Value::Empty if path.len() > 2 && ["filter", "in", "out"].iter().any(|key| same_word(name, key)) => {
+                Some("this is empty, so nothing is filtered: name one of `filters`")
             }
             _ => None,
         };

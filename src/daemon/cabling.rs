@@ -1,6 +1,6 @@
 //! What each configured interface lies on, and whether the fast path can serve it there. This is a pure decision.
 
-use crate::config::{Config, InterfaceConfig};
+use crate::config::{Config, InterfaceConfig, InterfaceFilters};
 use crate::host::link_kinds::{Role, Traits};
 use crate::host::links::Interfaces;
 use crate::host::xdp::Device;
@@ -35,11 +35,13 @@ pub struct Cabled<'a> {
     pub traits: &'a Traits,
     /// `None` for a VRRP interface that the file does not list.
     pub config: Option<&'a InterfaceConfig>,
+    /// Its own, or for such an interface those of its parent.
+    pub filters: &'a InterfaceFilters,
     /// `None` if the fast path is not wanted for it, and otherwise its stack or why the kernel forwards for it.
     pub stack: Option<Result<Stack, String>>,
 }
 
-/// RFC 9568 §7.3.
+/// RFC 5798 §7.3.
 fn has_vrrp_address(link: &Link) -> bool {
     matches!(link.mac.0, [0, 0, 0x5e, 0, 1 | 2, _])
 }
@@ -167,7 +169,8 @@ impl<'a> Survey<'a> {
         let config = self.config.interface(link).map(|(_, interface)| interface);
         let is_vrrp = matches!(traits.role, Role::Macvlan { .. }) && has_vrrp_address(link) && link.outside.is_none();
         let parent = || self.config.interface(self.all.links.get(&traits.parent.filter(|_| is_vrrp)?)?);
-        let is_wanted = config.or_else(|| Some(parent()?.1))?.port && link.kind == LinkKind::Ethernet;
+        let governing = config.or_else(|| Some(parent()?.1))?;
+        let is_wanted = governing.port && link.kind == LinkKind::Ethernet;
         let stack = || match self.stack(link, traits, 0) {
             _ if traits.master.is_some() && !traits.is_in_vrf => Err("it is a member of a bridge or a bond".to_owned()),
             Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is a port in generic mode".to_owned()),
@@ -175,7 +178,7 @@ impl<'a> Survey<'a> {
             Err(Obstacle::Kernel(reason)) => Err(reason),
             Ok(stack) => Ok(stack),
         };
-        Some(Cabled { link, traits, config, stack: is_wanted.then(stack) })
+        Some(Cabled { link, traits, config, filters: &governing.filter, stack: is_wanted.then(stack) })
     }
 }
 

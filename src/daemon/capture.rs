@@ -5,7 +5,7 @@ use super::listener::READER_PATIENCE;
 use super::{clock, mailbox};
 use crate::dataplane::Context;
 use crate::dataplane::capture::{Capture, Captured, Filter, SNAP_LENGTH, monotonic_time};
-use crate::forward::Fate;
+use crate::forward::{Fate, Outcome};
 use crate::host::datagram::Sent;
 use crate::net::{IfIndex, Link};
 use crate::status::Host;
@@ -19,11 +19,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const GAP: Duration = Duration::from_millis(10);
-const FATES: [(Verdict, Fate); 4] = [
-    (Verdict::Forwarded, Fate::Forwarded),
-    (Verdict::Diverted, Fate::Diverted),
-    (Verdict::Kernel, Fate::Kernel),
-    (Verdict::Dropped, Fate::Dropped),
+/// Each outcome stands for all of its class.
+const OUTCOMES: [(Verdict, Outcome); 6] = [
+    (Verdict::Forwarded, Outcome::Forwarded),
+    (Verdict::Diverted, Outcome::Ospf),
+    (Verdict::Kernel, Outcome::Local),
+    (Verdict::Dropped, Outcome::Blackhole),
+    (Verdict::Dropped, Outcome::Denied),
+    (Verdict::Denied, Outcome::Denied),
 ];
 
 pub fn start(control: &Control, selection: Selection, mut stream: UnixStream) {
@@ -65,10 +68,10 @@ fn run(
     };
     let only = selection.interface.as_ref().map(index_of).transpose()?;
     let is_wanted = |verdict| selection.verdict.is_empty() || selection.verdict.contains(&verdict);
-    let fates: Vec<Fate> = FATES.into_iter().filter(|(verdict, _)| is_wanted(*verdict)).map(|(_, fate)| fate).collect();
+    let outcomes = Vec::from_iter(OUTCOMES.into_iter().filter(|(verdict, _)| is_wanted(*verdict)).map(|(_, it)| it));
     let filter = Filter { net: selection.net, protocol: selection.protocol, port: selection.port };
     let sent = is_wanted(Verdict::Sent).then(Sent::open).transpose()?;
-    let capture = Capture::start(context, only, &fates, filter)?;
+    let capture = Capture::start(context, only, &outcomes, filter)?;
     let epoch = clock::date().saturating_sub(monotonic_time());
     let copy = |time: Duration, interface, verdict, length, frame| PacketCopy {
         time: time.as_nanos() as u64,

@@ -209,6 +209,10 @@ impl Host for Control {
         self.supervision.decision()
     }
 
+    fn filters(&self) -> Arc<crate::filter::Filters> {
+        self.supervision.filters.load_full()
+    }
+
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State> {
         self.liveness.state((interface, neighbor))
     }

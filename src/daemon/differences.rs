@@ -4,8 +4,10 @@ use crate::config::{Config, StaticRoute};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 
-/// Static routes beyond these are only counted.
+/// The items of a list beyond these are only counted.
 const MOST_LISTED: usize = 50;
+/// The sections whose lists can be long.
+const RULE_LISTS: [&str; 3] = ["filters.", "prefix-sets.", "policies."];
 
 /// A line for each change. Secrets serialise as a mask, so none can show.
 pub fn between(old: &Config, new: &Config) -> Vec<String> {
@@ -20,6 +22,11 @@ pub fn between(old: &Config, new: &Config) -> Vec<String> {
             if old.authentication != new.authentication && json!(old.authentication) == json!(new.authentication) {
                 lines.push(format!("~ interfaces.{selector}.{key}.authentication: a secret changes"));
             }
+        }
+    }
+    for (name, set) in new.prefix_sets.iter() {
+        if old.prefix_sets.get(name).is_some_and(|before| before != set && json!(before) == json!(set)) {
+            lines.push(format!("~ prefix-sets.{name}: its file has changed"));
         }
     }
     if old.static_routes != new.static_routes {
@@ -38,6 +45,19 @@ fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
             for key in before.keys().chain(after.keys().filter(|key| !before.contains_key(*key))) {
                 compare(format!("{path}.{key}").trim_start_matches('.'), &old[key], &new[key], lines);
             }
+        }
+        (Value::Array(before), Value::Array(after)) if RULE_LISTS.iter().any(|section| path.starts_with(section)) => {
+            let same_start = before.iter().zip(after).take_while(|(a, b)| a == b).count();
+            let rest = [before, after].map(|list| &list[same_start..]);
+            let same_end = rest[0].iter().rev().zip(rest[1].iter().rev()).take_while(|(a, b)| a == b).count();
+            for (sign, rest) in ['-', '+'].into_iter().zip(rest) {
+                list_some(sign, path, rest[..rest.len() - same_end].iter().map(brief), lines);
+            }
+        }
+        (Value::Null, Value::Object(_) | Value::Array(_))
+            if RULE_LISTS.iter().any(|section| path.starts_with(section)) =>
+        {
+            lines.push(format!("+ {path}"));
         }
         (Value::Null, Value::Object(_)) => lines.push(format!("+ {path}")),
         (Value::Null, _) => lines.push(format!("+ {path}: {}", brief(new))),
@@ -62,10 +82,11 @@ fn brief(value: &Value) -> String {
 fn compare_statics(old: &[StaticRoute], new: &[StaticRoute], lines: &mut Vec<String>) {
     let [old, new] = [old, new].map(|routes| BTreeSet::from_iter(routes.iter().map(|route| brief(&json!(route)))));
     for (sign, from, other) in [('-', &old, &new), ('+', &new, &old)] {
-        let mut changed = from.difference(other);
-        lines.extend(changed.by_ref().take(MOST_LISTED).map(|route| format!("{sign} static-routes: {route}")));
-        lines.extend(
-            Some(changed.count()).filter(|more| *more > 0).map(|more| format!("{sign} static-routes: {more} more")),
-        );
+        list_some(sign, "static-routes", from.difference(other).cloned(), lines);
     }
+}
+
+fn list_some(sign: char, path: &str, mut items: impl Iterator<Item = String>, lines: &mut Vec<String>) {
+    lines.extend(items.by_ref().take(MOST_LISTED).map(|item| format!("{sign} {path}: {item}")));
+    lines.extend(Some(items.count()).filter(|more| *more > 0).map(|more| format!("{sign} {path}: {more} more")));
 }

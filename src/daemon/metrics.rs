@@ -8,10 +8,10 @@ use crate::net::Family;
 use crate::ospf::NeighborState;
 use crate::routing::Router;
 use crate::status::counters::{Counters, OspfCounters};
-use crate::status::printable;
+use crate::status::{FilterHits, printable};
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -48,7 +48,11 @@ async fn respond(daemon: Rc<Daemon>, mut stream: TcpStream) -> Result<()> {
     let (method, rest) = request.split_once(' ').unwrap_or_default();
     let (status, body) = match rest.split([' ', '?']).next() {
         _ if !["GET", "HEAD"].contains(&method) => ("405 Method Not Allowed", "use GET\n".to_owned()),
-        Some("/metrics") => ("200 OK", render(&daemon.counters().await?, &daemon.control.borrow())?),
+        Some("/metrics") => {
+            let (_, hits) = daemon.supervision().call(|supervisor| supervisor.filter_hits(true)).await?;
+            let filters = tokio::task::spawn_blocking(move || render_filters(&hits)).await??;
+            ("200 OK", render(&daemon.counters().await?, &daemon.control.borrow())? + &filters)
+        }
         Some("/health") if daemon.exit.get().is_none() => ("200 OK", "ok\n".to_owned()),
         Some("/health") => ("503 Service Unavailable", "stopping\n".to_owned()),
         _ => ("404 Not Found", "there are /metrics and /health\n".to_owned()),
@@ -115,6 +119,15 @@ fn render(counters: &Counters, control: &Control) -> Result<String> {
         page.add(name, help, [], [([], value)])?;
     }
     page.add("build_info", "The version, as a label.", ["version"], [([env!("CARGO_PKG_VERSION").to_owned()], 1)])?;
+    Ok(TextEncoder::new().encode_to_string(&page.0.gather())?)
+}
+
+/// There can be 100,000 rules, so this is not for the control thread.
+fn render_filters(filters: &BTreeMap<String, FilterHits>) -> Result<String> {
+    let page = Page(Registry::new());
+    let samples =
+        filters.iter().flat_map(|(name, it)| it.named().map(move |(rule, hits)| ([name.clone(), rule], hits)));
+    page.add("filter_hits_total", "Packets that a rule of a filter has decided.", ["filter", "rule"], samples)?;
     Ok(TextEncoder::new().encode_to_string(&page.0.gather())?)
 }
 

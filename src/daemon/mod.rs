@@ -9,6 +9,7 @@ mod clock;
 mod control;
 mod differences;
 mod fib_writer;
+mod filtering;
 mod hindrance_log;
 mod ipv6;
 mod kernel;

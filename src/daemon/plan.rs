@@ -4,10 +4,11 @@ use super::cabling::{self, Cabled, Stack};
 use crate::config::{Config, InterfaceConfig, RpFilter, Selector};
 use crate::dataplane::mode::Nic;
 use crate::dataplane::{InterfaceSpec, MAX_QUEUES, PortSpec};
+use crate::filter::Filters;
 use crate::forward::interfaces::Row;
 use crate::host::links::Interfaces;
 use crate::host::settings::{Ipv6Forwarding, Setting, Sysctl};
-use crate::host::{cpus, device, features, netdev, version, xdp};
+use crate::host::{cpus, device, features, netdev, nftables, version, xdp};
 use crate::net::{IfIndex, Link, LinkKind, Links};
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
@@ -167,8 +168,19 @@ impl<'a> Plan<'a> {
         self.port_links().into_iter().map(spec).collect()
     }
 
+    /// Also for the interfaces that the file names and that are yet to appear.
+    pub fn filters(&self, filters: &Filters) -> nftables::Bindings {
+        let absent = BTreeSet::from_iter(missing(self.config, self.all));
+        let named = self.config.interfaces.iter().filter_map(|(selector, interface)| match selector {
+            Selector::Name(name) if absent.contains(&**name) => Some((name, &interface.filter)),
+            _ => None,
+        });
+        let all = self.cabled.iter().map(|cabled| (&cabled.link.name, cabled.filters)).chain(named);
+        all.filter(|(_, names)| !names.is_empty()).map(|(name, names)| (name.clone(), filters.of(names))).collect()
+    }
+
     /// Leaves out those that lie on one of the `refused` ports.
-    pub fn interfaces(&self, refused: &[PortSpec]) -> Vec<InterfaceSpec> {
+    pub fn interfaces(&self, refused: &[PortSpec], filters: &Filters) -> Vec<InterfaceSpec> {
         let (routes_ipv6, for_all) = (self.config.routes_ipv6(), Sysctl::RpFilter.read("all").unwrap_or(0));
         let prioritizes_by_tos = features::prioritizes_by_tos();
         let spec = |(cabled, stack): (&Cabled<'_>, &Stack)| {
@@ -192,6 +204,7 @@ impl<'a> Plan<'a> {
                 bond: stack.bond,
                 receives: cabled.receives(),
                 sends: cabled.sends(),
+                filters: filters.of(cabled.filters),
             }
         };
         self.served()

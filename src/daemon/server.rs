@@ -4,7 +4,7 @@ use super::listener::READER_PATIENCE;
 use super::shared::Daemon;
 use super::{capture, reload, restart};
 use crate::status::request::{MAX_REQUEST_BYTES, Reply, Request};
-use crate::status::{Answer, Query, Step};
+use crate::status::{Answer, FilterView, Query, Step};
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
 use std::net::IpAddr;
@@ -100,7 +100,16 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
             let config = daemon.control.borrow().router.config.clone();
             client.write(&tokio::task::spawn_blocking(move || Reply::Item(config.to_json()).line()).await?).await
         }
-        Request::ClearCounters => daemon.counters().await.map(|counters| drop(daemon.cleared.replace(counters))),
+        Request::Filters => {
+            let (config, hits) = daemon.supervision().call(|supervisor| supervisor.filter_hits(false)).await?;
+            let lines =
+                move || Vec::from_iter(FilterView::all(&config, hits).flat_map(|view| Reply::Item(view).line()));
+            client.write(&tokio::task::spawn_blocking(lines).await?).await
+        }
+        Request::ClearCounters => {
+            daemon.supervision().call(|supervisor| supervisor.clear_filter_hits()).await?;
+            daemon.counters().await.map(|counters| drop(daemon.cleared.replace(counters)))
+        }
         Request::ClearNeighbor(wanted) => {
             let count: usize = daemon.change(|control| {
                 let is_wanted = |_: &_, neighbor: &crate::ospf::Neighbor| {

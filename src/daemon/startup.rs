@@ -49,6 +49,7 @@ pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> 
     let news = News::subscribe().context("cannot follow the firewall, IPsec and tc")?;
     let mut supervisor = Supervisor::new(config.clone(), context.clone(), fib.clone(), clock, file, state.changes);
     let mut take_over = || {
+        supervisor.filtering.compile(&config)?;
         supervisor.apply_settings()?;
         let watch = LinkWatch::new(fib.clone(), context.clone()).context("cannot follow the interfaces")?;
         let (links, last_id) = (watch.links.clone(), state.handover.router_id);

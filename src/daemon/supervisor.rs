@@ -2,20 +2,22 @@
 
 use super::clock::Clock;
 use super::fib_writer::FibWriter;
+use super::filtering::Filtering;
 use super::kernel_watch::{KernelWatch, News};
 use super::mailbox::{self, Mailbox, lock};
 use super::plan::{Inventory, Plan};
 use super::preflight;
 use crate::config::Config;
 use crate::dataplane::{Context, InterfaceSpec, OnClose, PortSpec, Ports};
+use crate::filter::Filters;
 use crate::host::netlink::Netlink;
 use crate::host::settings::{Change, Settings};
 use crate::host::state::{Ending, Handover, StateFile};
 use crate::host::{device, neighbors, table};
 use crate::kernel_path::{self, Decision};
 use crate::net::{IfIndex, Links};
-use crate::status::PortView;
 use crate::status::counters::Counters;
+use crate::status::{FilterHits, PortView};
 use anyhow::{Context as _, Result};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -38,6 +40,7 @@ pub struct Supervisor {
     fib: Arc<FibWriter>,
     links: Links,
     settings: Settings,
+    pub filtering: Filtering,
     ports: Ports,
     pub watch: Arc<KernelWatch>,
     specs: Option<(Vec<PortSpec>, Vec<InterfaceSpec>)>,
@@ -64,6 +67,7 @@ enum Job {
 pub struct Supervision {
     jobs: Arc<Mailbox<Job>>,
     pub watch: Arc<KernelWatch>,
+    pub filters: Arc<arc_swap::ArcSwap<Filters>>,
     modes: Arc<Mutex<BTreeMap<IfIndex, PortView>>>,
 }
 
@@ -118,6 +122,7 @@ impl Supervisor {
             fib,
             links: Links::new(),
             settings: Settings::inheriting(inherited.clone()),
+            filtering: Filtering::default(),
             specs: None,
             refused: Vec::new(),
             modes: Arc::default(),
@@ -131,7 +136,12 @@ impl Supervisor {
     }
 
     pub fn start(mut self, news: News) -> std::io::Result<Supervision> {
-        let supervision = Supervision { jobs: Mailbox::new()?, watch: self.watch.clone(), modes: self.modes.clone() };
+        let supervision = Supervision {
+            jobs: Mailbox::new()?,
+            watch: self.watch.clone(),
+            filters: self.filtering.compiled.clone(),
+            modes: self.modes.clone(),
+        };
         let poked = supervision.clone();
         mailbox::spawn("kernel-path", move || poked.watch.run(news, || poked.look()))?;
         let (jobs, mut netlink) = (supervision.jobs.clone(), Netlink::route()?);
@@ -146,6 +156,10 @@ impl Supervisor {
                         Job::Call(work) => work(&mut self),
                     }
                 }
+                if self.filtering.table.was_changed() && self.ending == Ending::Running {
+                    tracing::warn!("somebody has changed crowfly's own nftables table: putting it back");
+                    next_look = Instant::now();
+                }
                 if self.ending != Ending::Running {
                     next_look = Instant::now() + TICK;
                 } else if next_look <= Instant::now() {
@@ -153,7 +167,10 @@ impl Supervisor {
                     next_look = Instant::now() + TICK.max(TICK_FOR_EACH * self.links.len() as u32);
                 }
                 self.probe(&mut netlink);
-                mailbox::wait([jobs.as_fd()], Some(next_look.saturating_duration_since(Instant::now())));
+                mailbox::wait(
+                    [jobs.as_fd()].into_iter().chain(self.filtering.table.news()),
+                    Some(next_look.saturating_duration_since(Instant::now())),
+                );
             }
         })?;
         Ok(supervision)
@@ -165,7 +182,9 @@ impl Supervisor {
 
     pub fn apply_settings(&mut self) -> Result<()> {
         let inventory = self.read_interfaces()?;
-        self.settings.reconcile(Plan::new(&self.config, &inventory).settings(), &inventory.all.links)
+        let plan = Plan::new(&self.config, &inventory);
+        // Forwarding that is turned off goes before its filters, and what is turned on comes after them.
+        self.settings.reconcile(plan.settings(), &inventory.all.links, || self.filtering.install(&plan))
     }
 
     /// Returns the first port that was refused.
@@ -179,7 +198,7 @@ impl Supervisor {
             let mut ports = plan.ports();
             self.refused.retain(|refused| ports.contains(refused));
             ports.retain(|spec| !self.refused.contains(spec));
-            let interfaces = plan.interfaces(&self.refused);
+            let interfaces = plan.interfaces(&self.refused, &self.filtering.compiled.load());
             // An interface that is about to go keeps its detours until it has.
             let former = self.specs.iter().flat_map(|(_, interfaces)| interfaces);
             let watched = BTreeSet::from_iter(interfaces.iter().chain(former).map(|spec| spec.row.index));
@@ -291,10 +310,12 @@ impl Supervisor {
     /// All or nothing. Returns the links as they are afterwards.
     pub fn reconfigure(&mut self, config: Arc<Config>) -> Result<Links> {
         preflight::check_interfaces(&config, &self.read_interfaces()?.all)?;
+        let old_filters = self.filtering.compile(&config)?;
         let old = std::mem::replace(&mut self.config, config);
         self.refused.clear();
         if let Err(error) = self.apply_settings().and_then(|()| self.apply_ports()) {
             self.config = old;
+            self.filtering.compiled.store(old_filters);
             self.look();
             return Err(error);
         }
@@ -309,6 +330,15 @@ impl Supervisor {
         Counters { ports, workers, frames, ..Counters::default() }
     }
 
+    /// With the configuration that they belong to.
+    pub fn filter_hits(&mut self, since_start: bool) -> (Arc<Config>, BTreeMap<String, FilterHits>) {
+        (self.config.clone(), self.filtering.hits(&self.context, since_start))
+    }
+
+    pub fn clear_filter_hits(&mut self) {
+        self.filtering.clear(&self.context);
+    }
+
     /// From here on the kernel forwards.
     pub fn close_ports(&mut self, on_close: OnClose) {
         self.ending = if self.ending == Ending::Running { Ending::Stopped } else { self.ending };
@@ -316,10 +346,11 @@ impl Supervisor {
     }
 
     fn undo(&mut self, kept: &[Change]) {
-        let undone = self
-            .read_interfaces()
-            .and_then(|it| self.settings.reconcile(kept.iter().map(Change::wanted).collect(), &it.all.links));
+        let undone = self.read_interfaces().and_then(|it| {
+            self.settings.reconcile(kept.iter().map(Change::wanted).collect(), &it.all.links, || Ok(()))
+        });
         let _ = undone.inspect_err(|error| tracing::warn!("{error:#}"));
+        self.filtering.leave();
     }
 
     /// After a failed start: leaves the machine as this run found it.

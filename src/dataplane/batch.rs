@@ -11,6 +11,7 @@ use super::slow_path::SlowPath;
 use super::umem::Frames;
 use super::umem::Umem;
 use crate::fib::{Fib, SLOTS};
+use crate::forward::filtering::Filtering;
 use crate::forward::{BATCH, Outcome, Pipeline, ROOM, Tables};
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -47,16 +48,18 @@ fn packets(descriptors: &[Descriptor]) -> impl Iterator<Item = &[Descriptor]> {
     descriptors.split_inclusive(|it| !it.is_continued())
 }
 
-fn tables<'a>(context: &'a Context, fib: &'a Fib, slot: u8) -> Tables<'a> {
+fn tables<'a>(context: &'a Context, fib: &'a Fib, filtering: Option<(&'a Filtering, usize)>, slot: u8) -> Tables<'a> {
     let shared = context.shared();
     let is_virtual = shared.ports[usize::from(slot)].offloads.load(Relaxed) != 0;
-    Tables { fib, interfaces: &shared.interfaces, slot, is_virtual }
+    Tables { fib, interfaces: &shared.interfaces, slot, is_virtual, filtering }
 }
 
 /// What a worker needs for a batch, whichever lane it is in.
 pub struct Batches<'a> {
     context: &'a Context,
     counts: &'a WorkerCounts,
+    /// Its place among the workers.
+    number: usize,
     pipeline: Pipeline,
     slow_path: SlowPath,
     gathered: Gathered,
@@ -71,6 +74,7 @@ impl<'a> Batches<'a> {
         Self {
             context,
             counts,
+            number: context.workers.iter().position(|other| std::ptr::eq(other, counts)).unwrap_or(0),
             pipeline: Pipeline::default(),
             slow_path: SlowPath::default(),
             gathered: Gathered {
@@ -113,7 +117,10 @@ impl<'a> Batches<'a> {
             *buffer = unsafe { umem.with_room(descriptor) };
         }
         let (context, buffers) = (self.context, &mut buffers[..descriptors.len()]);
-        let (arrivals, verdicts) = self.pipeline.run(&tables(context, &context.fib.load(), slot), buffers);
+        let (fib, filtering) = (context.fib.load(), context.maps.filters.current.load());
+        let (arrivals, verdicts) =
+            self.pipeline.run(&tables(context, &fib, filtering.as_deref().zip(Some(self.number)), slot), buffers);
+        drop((fib, filtering));
         for (((verdict, arrival), descriptor), buffer) in verdicts.iter().zip(arrivals).zip(descriptors).zip(buffers) {
             if verdict.outcome == Outcome::Forwarded {
                 let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
@@ -142,7 +149,13 @@ impl<'a> Batches<'a> {
             && Filter::load(&shared.filter, slot).is_some_and(|filter| filter.matches(&first[ROOM..]));
         let copy = is_wanted.then(|| (monotonic_time(), [&[&first[ROOM..]], &rest[..]].concat().concat()));
 
-        let (arrival, verdict) = Pipeline::run_chain(&tables(context, &context.fib.load(), slot), first, &rest);
+        let (fib, filtering) = (context.fib.load(), context.maps.filters.current.load());
+        let (arrival, verdict) = self.pipeline.run_chain(
+            &tables(context, &fib, filtering.as_deref().zip(Some(self.number)), slot),
+            first,
+            &rest,
+        );
+        drop((fib, filtering));
         let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
         if outcome != Outcome::Forwarded {
             (outcome, left) = (self.slow_path.deliver(context, (slot, arrival), outcome, &first[ROOM..], &rest), 0);

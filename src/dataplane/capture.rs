@@ -8,7 +8,7 @@ use super::Context;
 use super::capture_filter::QUEUE_LENGTH;
 use super::shared::{CaptureRecord, Shared};
 use crate::fib::{INTERFACES, SLOTS};
-use crate::forward::{Fate, Outcome};
+use crate::forward::Outcome;
 use crate::net::IfIndex;
 use anyhow::{Result, ensure};
 use std::sync::Arc;
@@ -35,7 +35,12 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub fn start(context: Arc<Context>, interface: Option<IfIndex>, fates: &[Fate], filter: Filter) -> Result<Self> {
+    pub fn start(
+        context: Arc<Context>,
+        interface: Option<IfIndex>,
+        outcomes: &[Outcome],
+        filter: Filter,
+    ) -> Result<Self> {
         let (sender, from_programs) = std::sync::mpsc::channel();
         let (mut builder, reader) = (libbpf_rs::RingBufferBuilder::new(), context.clone());
         builder.add(&context.maps.captures, move |record| {
@@ -55,7 +60,7 @@ impl Capture {
             number => filter.store(&shared.filter, u64::MAX, number.flatten()),
         }
         shared.capture_lost.store(0, Relaxed);
-        shared.captured_fates.store(fates.iter().fold(0, |set, fate| set | 1 << *fate as u32), Release);
+        shared.captured_fates.store(outcomes.iter().fold(0, |set, it| set | 1 << it.capture_class()), Release);
         Ok(capture)
     }
 

@@ -5,6 +5,7 @@ use super::driver_table::DriverTable;
 use super::{counting, detours, diverted, hand_back, maps, shared, stacks, umem};
 use crate::config::{DataplaneConfig, Engine};
 use crate::fib::Fib;
+use crate::filter::Filter;
 use crate::kernel_path::Classes;
 use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
@@ -91,6 +92,11 @@ impl Context {
         self.detours().set(classes, &self.maps.shared, &self.maps.detours);
     }
 
+    /// By rule, and then for malformed packets.
+    pub fn filter_hits(&self, filter: &Arc<Filter>) -> Vec<u64> {
+        self.maps.filters.hits(filter)
+    }
+
     /// Mends the device through which workers give packets to the kernel. Returns what was wrong with it.
     pub fn repair_hand_back(&self) -> Result<Option<&'static str>> {
         self.hand_back.repair()
@@ -107,7 +113,7 @@ impl Context {
     }
 
     pub(super) fn offer_capture(&self, captured: Captured) {
-        let wanted = self.maps.shared.captured_fates.load(Relaxed) >> captured.outcome.fate() as u32 & 1 == 1;
+        let wanted = self.maps.shared.captured_fates.load(Relaxed) >> captured.outcome.capture_class() & 1 == 1;
         if wanted && self.captured.push(captured).is_err() {
             self.maps.shared.capture_lost.fetch_add(1, Relaxed);
         }

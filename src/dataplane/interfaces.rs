@@ -6,11 +6,13 @@ use super::Context;
 use super::port::Port;
 use super::stacks::Members;
 use crate::fib::{self, INTERFACES, SLOTS};
+use crate::filter::Filter;
 use crate::forward::headers::TAG;
 use crate::forward::interfaces::{BONDS, Lower, Row};
 use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct InterfaceSpec {
@@ -23,6 +25,8 @@ pub struct InterfaceSpec {
     /// Whether the fast path takes the frames for its address, and whether it sends by it.
     pub receives: bool,
     pub sends: bool,
+    /// In and out.
+    pub filters: [Option<Arc<Filter>>; 2],
 }
 
 impl InterfaceSpec {
@@ -117,9 +121,11 @@ impl Interfaces {
         Ok(known.is_none().then_some(number))
     }
 
-    /// Lets frames find the interfaces, and says which ports make up each bond.
+    /// Puts their filters in force, lets frames find the interfaces, and says which ports make up each bond.
     pub fn share(&self, context: &Context, ports: &BTreeMap<IfIndex, Port>) {
         let table = &context.shared().interfaces;
+        let filters = self.iter().map(|(number, spec)| (number, spec.filters.clone()));
+        context.maps.filters.set(filters.collect(), table, context.cpus.len());
         let (mut bonds, mut receiving, mut plain, mut carrying) = (BTreeMap::new(), BTreeMap::new(), 0, 0u64);
         for (number, spec) in self.iter() {
             let members = members(spec, ports);

@@ -35,8 +35,12 @@ pub struct Mapped<T> {
 
 impl<T: Zeroable + Sync> Mapped<T> {
     pub fn new(name: &str, count: usize) -> Result<Self> {
+        Self::with_flags(name, count, 0)
+    }
+
+    pub fn with_flags(name: &str, count: usize, flags: u32) -> Result<Self> {
         const { assert!(size_of::<T>().is_multiple_of(8), "the kernel would pad the elements") };
-        let map = create_map(MapType::Array, name, 4, size_of::<T>(), count, libbpf_sys::BPF_F_MMAPABLE)?;
+        let map = create_map(MapType::Array, name, 4, size_of::<T>(), count, libbpf_sys::BPF_F_MMAPABLE | flags)?;
         let memory = MmapOptions::new().len(size_of::<T>() * count).map_raw(map.as_fd().as_raw_fd())?;
         Ok(Self { map, memory, count, elements: PhantomData })
     }

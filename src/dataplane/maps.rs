@@ -1,6 +1,7 @@
 //! Loading the BPF programs, and the maps that they share.
 
 use super::count_pages::CountPages;
+use super::filters::Filters;
 use super::mapped::{Mapped, create_map};
 use super::shared::{Shared, Table};
 use super::{detours, pages};
@@ -42,6 +43,7 @@ pub struct Maps {
     pub pages: Arc<MapHandle>,
     pub detours: MapHandle,
     pub counts: CountPages,
+    pub filters: Filters,
     pub more_locals: MapHandle,
     pub captures: MapHandle,
     /// While a port's map of sockets holds this, its program is at work.
@@ -59,6 +61,7 @@ impl Maps {
             pages: Arc::new(pages::directory()?),
             detours: detours::prefix_map()?,
             counts: CountPages::new()?,
+            filters: Filters::new()?,
             more_locals: create_map(MapType::Hash, "crowfly_locals", 4, 1, MOST_LOCALS, libbpf_sys::BPF_F_NO_PREALLOC)?,
             captures: create_map(MapType::RingBuf, "crowfly_capture", 0, 0, CAPTURE_BYTES, 0)?,
             lifeline: super::socket::lifeline().context("cannot open an AF_XDP socket")?,
@@ -122,6 +125,7 @@ impl Maps {
             ("detours", &self.detours),
             ("counts", &self.counts.first),
             ("count_pages", &self.counts.directory),
+            ("filters", &self.filters.holder),
             ("more_locals", &self.more_locals),
             ("captures", &self.captures),
         ];

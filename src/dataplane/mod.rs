@@ -13,6 +13,7 @@ mod detours;
 mod diverted;
 mod driver_table;
 mod drivers;
+mod filters;
 mod hand_back;
 mod interfaces;
 mod lane;

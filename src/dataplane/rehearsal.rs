@@ -5,12 +5,15 @@ use super::driver_table::DriverTable;
 use super::maps::Maps;
 use super::mode::Forwarder;
 use crate::fib::INTERFACES;
+use crate::filter::Filter;
+use crate::forward::filtering::Filtering;
 use crate::forward::interfaces::Interfaces;
 use crate::net::IfIndex;
 use anyhow::Result;
 use libbpf_rs::libbpf_sys;
 use nix::errno::Errno;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -49,6 +52,16 @@ impl Rehearsal {
     pub fn interfaces(&self, count: usize) -> Result<&Interfaces> {
         (0..count.min(INTERFACES)).try_for_each(|number| self.maps.counts.prepare(number as u16))?;
         Ok(&self.maps.shared.interfaces)
+    }
+
+    /// Returns the same for a pipeline that counts as thread 0.
+    pub fn set_filters(&self, bindings: super::filters::Bindings) -> Option<Arc<Filtering>> {
+        self.maps.filters.set(bindings, &self.maps.shared.interfaces, 1);
+        self.maps.filters.current.load_full()
+    }
+
+    pub fn hits(&self, filter: &Arc<Filter>) -> Vec<u64> {
+        self.maps.filters.hits(filter)
     }
 
     /// Each pass gets the frame as the last has left it.

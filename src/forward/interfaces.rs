@@ -116,6 +116,12 @@ impl Interface {
         self.station.store(if receives { station | RECEIVES } else { station }, Release);
     }
 
+    /// A direction that is not named keeps its mark unless `unmarks`.
+    pub fn mark_filtered(&self, directions: [bool; 2], unmarks: bool) {
+        let marks = self.filtered.iter().zip(directions).filter(|(_, is_filtered)| *is_filtered || unmarks);
+        marks.for_each(|(mark, is_filtered)| mark.store(is_filtered.into(), Release));
+    }
+
     /// The rest stays, for a packet that has just been routed to it.
     pub fn retire(&self) {
         self.set_receiving(false);

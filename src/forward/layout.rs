@@ -57,14 +57,18 @@ shared! {
             prioritizes_by_tos: AtomicU8,
             /// For IPv4 and for IPv6.
             source_checks: [AtomicU8; 2],
-            _padding: [u8; 26],
+            /// Whether it has a filter in, and one out. Only the XDP program reads this.
+            filtered: [AtomicU8; 2],
+            _padding: [u8; 24],
         }
 
         #[derive(Zeroable)]
         pub struct Interfaces {
             /// A bit for each port whose frames are not simply those of its own interface.
             carriers: AtomicU64,
-            _padding: [u64; 7],
+            /// Which of two arrays holds the filters for the XDP programs.
+            pub filter_bank: AtomicU64,
+            _padding: [u64; 6],
             /// By port: what its frames count as coming in on. A standby member has `NO_PORT`.
             lowers: [AtomicU8; SLOTS],
             rows: [Interface; INTERFACES],

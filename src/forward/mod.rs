@@ -1,11 +1,12 @@
-//! The packet pipeline: frames and a FIB in, verdicts out. It neither allocates nor calls the system.
+//! The packet pipeline: frames and a FIB in, verdicts out. It makes no system call.
 //!
 //! Its stages are `validate`, `lookup` and `rewrite`, as in `ebpf/`. `pipeline` runs them for the plain packets of a
 //! batch, and `exceptions` for any other IPv4 packet. `ipv6` decides for that family. `interfaces` says which
-//! interface a frame has come in by, and with which tags it leaves.
+//! interface a frame has come in by, and with which tags it leaves. `filtering` comes between lookup and rewrite.
 
 mod checksum;
 mod exceptions;
+pub mod filtering;
 mod flow;
 pub mod headers;
 pub mod interfaces;

@@ -12,6 +12,11 @@ shared! {
         }
     }
 
+    shared_constants! {
+        /// A capture selects packets by their fate, or by this in its place.
+        pub const DENIED_CLASS: u32 = 4;
+    }
+
     shared_outcomes! {
         Forwarded: Forwarded "forwarded",
         NotIpv4: Kernel "not_ipv4",
@@ -39,6 +44,8 @@ shared! {
         Options: Kernel "options",
         TooBig: Kernel "too_big",
         NeedsFragmenting: Kernel "needs_fragmenting",
+        ExtensionHeaders: Kernel "extension_headers",
+        Denied: Dropped "denied",
         Runt: Dropped "runt",
         BadVersion: Dropped "bad_version",
         BadHeaderLength: Dropped "bad_header_length",

@@ -1,8 +1,10 @@
 //! The stages, a batch at a time: find the interface, validate, look up, rewrite.
 //!
 //! Each pass takes the frames that the last has left. The first is for plain IPv4 between the ports' own interfaces,
-//! and the second for plain IPv4 on any interface. The third has IPv4's exceptions, and IPv6.
+//! and the second for plain IPv4 on any interface. The third has IPv4's exceptions, and IPv6. A packet that has a
+//! filter on its way is routed by one of the last two, and rewritten by a fourth if it is permitted.
 
+use super::filtering::{Filtering, Waiting};
 use super::headers::{Headers, parse_ipv6};
 use super::interfaces::{Arrival, Interfaces, SourceCheck};
 use super::lookup::{self, Ingress};
@@ -26,7 +28,13 @@ pub struct Tables<'a> {
     pub slot: u8,
     /// The port is a virtual device, whose other end may have left transport checksums for hardware to finish.
     pub is_virtual: bool,
+    /// If any interface has a filter, with the number of the thread that counts its hits.
+    pub filtering: Option<(&'a Filtering, usize)>,
 }
+
+/// The packets that wait for a filter, and by their place in the batch the route of each.
+#[derive(Default)]
+struct Held(Waiting, Vec<(Entry, u16, bool)>);
 
 impl<'a> Tables<'a> {
     #[inline(always)]
@@ -59,6 +67,36 @@ impl<'a> Tables<'a> {
             None => exceptions::route(self.fib, ingress, frame, rest)?,
         };
         Ok(Routed { arrival, entry, length, is_ipv6: ipv6.is_some() })
+    }
+
+    /// Sends a packet, or holds it as denied until a filter has permitted it.
+    #[inline(always)]
+    fn offer(&self, routed: Routed<'_>, buffer: &mut [u8], place: usize, held: &mut Held) -> Verdict {
+        let Routed { arrival, entry, length, is_ipv6 } = routed;
+        let filters = self.filtering.map_or([None; 2], |(it, _)| it.between(arrival.interface, entry.interface));
+        let Some((filtering, thread)) = self.filtering.filter(|_| filters != [None; 2]) else {
+            return self.send(routed, buffer);
+        };
+        held.1.resize(BATCH, (*entry, 0, false));
+        held.1[place] = (*entry, length, is_ipv6);
+        let entered =
+            filtering.enter(thread, &mut held.0, (place, filters), (is_ipv6, untagged(buffer, arrival), length));
+        Verdict::of(entered.err().unwrap_or(Outcome::Denied))
+    }
+
+    #[inline(never)]
+    fn release(
+        &self,
+        Held(waiting, routes): &mut Held,
+        arrivals: &[Arrival],
+        buffers: &mut [&mut [u8]],
+        verdicts: &mut [Verdict],
+    ) {
+        self.filtering.inspect(|(filtering, thread)| filtering.judge(*thread, waiting));
+        for (place, _) in waiting.packets.drain(..) {
+            let (ref entry, length, is_ipv6) = routes[place];
+            verdicts[place] = self.send(Routed { arrival: arrivals[place], entry, length, is_ipv6 }, buffers[place]);
+        }
     }
 
     #[inline(always)]
@@ -110,6 +148,7 @@ pub struct Pipeline {
     verdicts: [Verdict; BATCH],
     /// Whether the last pass has left a frame undecided.
     has_more: bool,
+    held: Held,
 }
 
 impl Default for Pipeline {
@@ -120,6 +159,7 @@ impl Default for Pipeline {
             arrivals: [Arrival::default(); BATCH],
             verdicts: [UNDECIDED; BATCH],
             has_more: false,
+            held: Held::default(),
         }
     }
 }
@@ -129,7 +169,8 @@ impl Pipeline {
     /// left as it was, but for an unfinished checksum.
     pub fn run(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) -> (&[Arrival], &[Verdict]) {
         let count = buffers.len().min(BATCH);
-        let (buffers, is_mixed) = (&mut buffers[..count], tables.interfaces.has_carriers());
+        let (buffers, is_mixed) =
+            (&mut buffers[..count], tables.interfaces.has_carriers() || tables.filtering.is_some());
         if tables.interfaces.is_carrier(tables.slot) {
             self.arrive(tables, buffers);
             self.run_any_interface(tables, buffers);
@@ -137,11 +178,13 @@ impl Pipeline {
             self.arrivals.fill(Arrival::plain(tables.slot));
             self.locate(&tables.fib.trie, buffers);
             let checks_sources = tables.ingress(self.arrivals[0], false).source_check != SourceCheck::Off;
+            let open_ports = tables.filtering.map_or(u64::MAX, |(filtering, _)| filtering.open_ports(tables.slot));
             match (checks_sources, tables.is_virtual) {
-                (false, false) => self.run_plain::<false, false>(tables, buffers),
-                (false, true) => self.run_plain::<false, true>(tables, buffers),
-                (true, false) => self.run_plain::<true, false>(tables, buffers),
-                (true, true) => self.run_plain::<true, true>(tables, buffers),
+                _ if open_ports == 0 => (self.verdicts, self.has_more) = ([UNDECIDED; BATCH], true),
+                (false, false) => self.run_plain::<false, false>(tables, buffers, open_ports),
+                (false, true) => self.run_plain::<false, true>(tables, buffers, open_ports),
+                (true, false) => self.run_plain::<true, false>(tables, buffers, open_ports),
+                (true, true) => self.run_plain::<true, true>(tables, buffers, open_ports),
             }
             if is_mixed && std::mem::take(&mut self.has_more) {
                 self.run_any_interface(tables, buffers);
@@ -149,6 +192,9 @@ impl Pipeline {
         }
         if std::mem::take(&mut self.has_more) {
             self.run_others(tables, buffers);
+        }
+        if !self.held.0.packets.is_empty() {
+            tables.release(&mut self.held, &self.arrivals, buffers, &mut self.verdicts);
         }
         (&self.arrivals[..count], &self.verdicts[..count])
     }
@@ -183,11 +229,27 @@ impl Pipeline {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn run_plain<const CHECKS_SOURCES: bool, const VIRTUAL: bool>(
         &mut self,
         tables: &Tables<'_>,
         buffers: &mut [&mut [u8]],
+        open_ports: u64,
+    ) {
+        if open_ports == u64::MAX {
+            self.run_between_ports::<CHECKS_SOURCES, VIRTUAL>(tables, buffers, |egress| usize::from(egress) < SLOTS);
+        } else {
+            let is_open = |egress: u16| open_ports.checked_shr(egress.into()).is_some_and(|rest| rest & 1 == 1);
+            self.run_between_ports::<CHECKS_SOURCES, VIRTUAL>(tables, buffers, is_open);
+        }
+    }
+
+    #[inline(never)]
+    fn run_between_ports<const CHECKS_SOURCES: bool, const VIRTUAL: bool>(
+        &mut self,
+        tables: &Tables<'_>,
+        buffers: &mut [&mut [u8]],
+        is_open: impl Fn(u16) -> bool,
     ) {
         let (fib, ingress) = (tables.fib, tables.ingress(Arrival::plain(tables.slot), false));
         let source_check = if CHECKS_SOURCES { ingress.source_check } else { SourceCheck::Off };
@@ -195,7 +257,7 @@ impl Pipeline {
         for ((buffer, verdict), &slot) in buffers.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
             if let Some((mut headers, entry)) =
                 route_plain(fib, ingress, slot, untagged_mut(buffer, Arrival::default()))
-                && usize::from(entry.interface) < SLOTS
+                && is_open(entry.interface)
             {
                 *verdict = rewrite::plain(&mut headers, entry);
             } else {
@@ -208,12 +270,14 @@ impl Pipeline {
 
     #[inline(never)]
     fn run_any_interface(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
-        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals));
-        for ((buffer, verdict), (&slot, &arrival)) in each.filter(|((_, it), _)| it.outcome == UNDECIDED.outcome) {
+        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals).enumerate());
+        for ((buffer, verdict), (place, (&slot, &arrival))) in
+            each.filter(|((_, it), _)| it.outcome == UNDECIDED.outcome)
+        {
             match route_plain(tables.fib, tables.ingress(arrival, false), slot, untagged_mut(buffer, arrival)) {
                 Some((headers, entry)) => {
                     let routed = Routed { arrival, entry, length: headers.ip().total_length(), is_ipv6: false };
-                    *verdict = tables.send(routed, buffer);
+                    *verdict = tables.offer(routed, buffer, place, &mut self.held);
                 }
                 None => self.has_more = true,
             }
@@ -231,18 +295,20 @@ impl Pipeline {
                 (places[count], destinations[count]) = (place, destination);
                 count += 1;
             } else {
-                *verdict =
-                    tables.route(arrival, None, buffer, &[]).map_or_else(Verdict::of, |it| tables.send(it, buffer));
+                *verdict = tables
+                    .route(arrival, None, buffer, &[])
+                    .map_or_else(Verdict::of, |it| tables.offer(it, buffer, place, &mut self.held));
             }
         }
         for (&place, leaf) in places[..count].iter().zip(tables.fib.ipv6.leaves::<BATCH>(&destinations[..count])) {
             let routed = tables.route(self.arrivals[place], Some(leaf), buffers[place], &[]);
-            self.verdicts[place] = routed.map_or_else(Verdict::of, |routed| tables.send(routed, buffers[place]));
+            self.verdicts[place] =
+                routed.map_or_else(Verdict::of, |routed| tables.offer(routed, buffers[place], place, &mut self.held));
         }
     }
 
     /// Decides for a frame that lies in several buffers. The first has [`ROOM`], and then at least its headers.
-    pub fn run_chain(tables: &Tables<'_>, first: &mut [u8], rest: &[&[u8]]) -> (Arrival, Verdict) {
+    pub fn run_chain(&mut self, tables: &Tables<'_>, first: &mut [u8], rest: &[&[u8]]) -> (Arrival, Verdict) {
         let is_carrier = tables.interfaces.is_carrier(tables.slot);
         let (arrival, verdict) =
             if is_carrier { tables.arrive(first) } else { (Arrival::plain(tables.slot), UNDECIDED) };
@@ -250,10 +316,10 @@ impl Pipeline {
             return (arrival, verdict);
         }
         let leaf = ipv6_destination(untagged(first, arrival)).map(|destination| tables.fib.ipv6.leaf(&destination));
-        (
-            arrival,
-            tables.route(arrival, leaf, first, rest).map_or_else(Verdict::of, |routed| tables.send(routed, first)),
-        )
+        let routed = tables.route(arrival, leaf, first, rest);
+        let mut verdict = [routed.map_or_else(Verdict::of, |routed| tables.offer(routed, first, 0, &mut self.held))];
+        tables.release(&mut self.held, &[arrival], &mut [first], &mut verdict);
+        (arrival, verdict[0])
     }
 }
 

@@ -3,6 +3,10 @@
 include!("outcome.rs");
 
 impl Outcome {
+    pub fn capture_class(self) -> u32 {
+        if self == Self::Denied { DENIED_CLASS } else { self.fate() as u32 }
+    }
+
     /// What the packet becomes when there are too many like it: it needs an ICMP error or ARP, or it
     /// is traffic that only the kernel can deliver, or it is OSPF.
     pub fn when_policed(self) -> Self {

@@ -2,9 +2,13 @@
 
 use crate::config::Config;
 use crate::config::yaml::{self, MAX_FILE_BYTES, Node};
+use crate::filter::{Filters, hidden_rules};
 use anyhow::{Context, Result, anyhow};
 use std::io::Read;
 use std::path::Path;
+
+/// For each filter.
+const MOST_WARNINGS: usize = 20;
 
 /// The text of a file in any of the encodings that editors save, within the limit of size.
 pub fn read_text(path: &Path) -> Result<String> {
@@ -31,7 +35,27 @@ pub fn read_config(path: &Path) -> Result<Config> {
 pub fn read_config_warning(path: &Path, mut warn: impl FnMut(String)) -> Result<Config> {
     let node = read_yaml(path)?;
     crate::config::warnings(&node).iter().for_each(|warning| warn(warning.in_file(path)));
-    Config::from_node(&node, &secrets_beside(path)).map_err(|error| anyhow!(error.in_file(path)))
+    let config = Config::from_node(&node, &secrets_beside(path)).map_err(|error| anyhow!(error.in_file(path)))?;
+    let place = yaml::KeyPath::root(&node).at("filters");
+    let filters = Filters::compile(&config, &Filters::default())
+        .map_err(|error| anyhow!(place.at(&error.filter).error(error.to_string()).in_file(path)))?;
+    for filter in filters.0.values() {
+        let (place, hidden) = (place.at(&filter.name), hidden_rules(filter));
+        for (rule, earlier) in hidden.iter().take(MOST_WARNINGS) {
+            let cause = match earlier.and_then(|earlier| place.at(earlier).error("").line) {
+                Some(line) => format!("this rule is never reached: the one on line {line} matches all its packets"),
+                None => {
+                    "no packet matches this rule: its addresses or its TCP flags exclude each other, or a set is empty"
+                        .to_owned()
+                }
+            };
+            warn(place.at(rule).error(cause).in_file(path));
+        }
+        if hidden.len() > MOST_WARNINGS {
+            warn(place.error(format!("{} more rules are never reached", hidden.len() - MOST_WARNINGS)).in_file(path));
+        }
+    }
+    Ok(config)
 }
 
 /// The bytes that this process can still take: the least of the machine's, its control group's and its own limit.

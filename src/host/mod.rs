@@ -13,6 +13,7 @@ mod names;
 pub mod neighbors;
 pub mod netdev;
 pub mod netlink;
+pub mod nftables;
 pub mod privileges;
 pub mod routes;
 pub mod rules;

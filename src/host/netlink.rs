@@ -324,12 +324,15 @@ impl Netlink {
         Err(io::Error::other("the kernel's list keeps changing"))
     }
 
-    /// Sends a few hundred requests in one call. Returns the index and the error of each that failed.
+    /// Sends requests in one call. Returns the index and the error of each that failed.
     pub fn execute_all(&mut self, requests: &[Request]) -> io::Result<Vec<(usize, io::Error)>> {
         let (first, mut bytes, mut failures) = (self.sequence.wrapping_add(1), Vec::new(), Vec::new());
         for request in requests {
             self.sequence = self.sequence.wrapping_add(1);
             request.encode(0, self.sequence, &mut bytes);
+        }
+        if bytes.len() > 64 << 10 {
+            let _ = setsockopt(&self.socket, sockopt::SndBufForce, &bytes.len());
         }
         if !bytes.is_empty() {
             self.socket.send(&bytes, 0)?;

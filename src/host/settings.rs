@@ -169,7 +169,13 @@ impl Settings {
     }
 
     /// Applies what is newly wanted, and undoes what no longer is. Goes on after a failure, and returns the first.
-    pub fn reconcile(&mut self, wanted: BTreeSet<(IfIndex, Setting)>, links: &Links) -> Result<()> {
+    /// Nothing is applied unless `between` succeeds, which runs when all has been undone.
+    pub fn reconcile(
+        &mut self,
+        wanted: BTreeSet<(IfIndex, Setting)>,
+        links: &Links,
+        between: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         self.forget_replaced(links);
         let (mut outcome, routed) = (Ok(()), BTreeSet::from_iter(wanted.iter().map(|(index, _)| *index)));
         let is_unwanted = |change: &mut Change| !wanted.contains(&change.wanted());
@@ -178,6 +184,8 @@ impl Settings {
                 outcome = outcome.and(change.was.apply(link, links, &routed).map(drop));
             }
         }
+        self.applied.retain(|setting| wanted.contains(setting));
+        between()?;
         let made = BTreeSet::from_iter(self.changes.iter().map(Change::wanted));
         for (index, set) in wanted.difference(&self.applied) {
             let is_inherited = made.contains(&(*index, set.clone()));

@@ -16,6 +16,9 @@ pub trait Host {
     fn kernel_path(&self) -> std::sync::Arc<crate::kernel_path::Decision> {
         Default::default()
     }
+    fn filters(&self) -> std::sync::Arc<crate::filter::Filters> {
+        Default::default()
+    }
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State>;
     fn bfd_sessions(&self) -> Vec<(bfd::Peer, bfd::Watch, bfd::Status)> {
         Vec::new()

@@ -38,6 +38,8 @@ pub enum Query {
     Explain { address: IpAddr, dscp: Option<u8>, filter: Filter },
     /// One [`super::Explanation`], which leaves out the routes that are longer than the prefix.
     ExplainPrefix { prefix: IpNet, dscp: Option<u8>, filter: Filter },
+    /// One [`super::Explanation`], with what the filters decide.
+    ExplainFlow { address: IpAddr, dscp: Option<u8>, filter: Filter, flow: Box<super::filters::Flow> },
     /// [`super::RouteChange`].
     WhatIf { events: Vec<Event>, filter: Filter },
 }
@@ -76,6 +78,11 @@ impl Answer {
             Query::Topology(filter) => step(vec![Picture::new(router, filter)?], false),
             Query::Explain { address, dscp, filter } => {
                 step(vec![explain::explain(router, host, now, ((*address).into(), *dscp), filter)?], false)
+            }
+            Query::ExplainFlow { address, dscp, filter, flow } => {
+                let mut explanation = explain::explain(router, host, now, ((*address).into(), *dscp), filter)?;
+                explanation.follow(router, host, flow, dscp.unwrap_or(0) % 64)?;
+                step(vec![explanation], false)
             }
             Query::ExplainPrefix { prefix, dscp, filter } => {
                 step(vec![explain::explain(router, host, now, (prefix.trunc(), *dscp), filter)?], false)

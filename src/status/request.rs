@@ -13,6 +13,8 @@ pub enum Request {
     Query(Query),
     /// Answered with [`super::counters::Counters`].
     Counters,
+    /// Answered with a [`super::FilterView`] for each filter.
+    Filters,
     ClearCounters,
     /// Answered with the running configuration, as `check --json` prints it.
     Config,
@@ -65,6 +67,8 @@ pub enum Verdict {
     /// Left or handed to the kernel
     Kernel,
     Dropped,
+    /// Dropped by a filter
+    Denied,
     /// Sent by the kernel, which includes the router's own OSPF
     Sent,
 }
@@ -97,13 +101,8 @@ pub fn prefix_or_address(text: &str) -> Result<IpNet, &'static str> {
 }
 
 fn protocol(text: &str) -> Result<u8, &'static str> {
-    let named = [("icmp", 1), ("icmp6", 58), ("tcp", 6), ("udp", 17), ("ospf", 89)]
-        .into_iter()
-        .find(|(name, _)| text.eq_ignore_ascii_case(name));
-    named
-        .map(|(_, number)| number)
-        .or(text.parse().ok())
-        .ok_or("write a number up to 255, icmp, icmp6, tcp, udp or ospf")
+    let single = text.parse().ok().filter(|crate::config::Protocol(first, last)| first == last);
+    single.map(|it| it.0 as u8).ok_or("write a number up to 255, icmp, icmp6, tcp, udp or ospf")
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,13 +1,14 @@
 //! The FIB and the pipeline, in memory.
 
-#[expect(dead_code, reason = "shared with the tests of real forwarding")]
-#[path = "../traffic/frame.rs"]
-mod frame;
+mod classbench;
+mod filters;
 mod groups;
 mod ipv6;
 mod lookup;
 mod pipeline;
 mod rig;
+#[path = "../traffic/mod.rs"]
+pub mod traffic;
 #[expect(dead_code, reason = "shared with the benchmarks")]
 mod trunk;
 mod vlans;

@@ -1,5 +1,5 @@
-use crate::frame::{Datagram, Frame};
 use crate::rig::{self, MTU, settle, to, via};
+use crate::traffic::{Datagram, Frame};
 use crowfly::internals::config::RpFilter;
 use crowfly::internals::fib::Fib;
 use crowfly::internals::forward::interfaces::{Interfaces, Lower, Row};
@@ -31,7 +31,7 @@ pub fn judge_by(tables: &Tables<'_>, frame: &Frame) -> (Verdict, Frame) {
     let [mut batched, mut alone] = [(); 2].map(|()| [&[0; ROOM], &frame.0[..]].concat());
     let verdict = Pipeline::default().run(tables, &mut [&mut batched]).1[0];
     let (first, rest) = alone.split_at_mut(ROOM + frame.0.len().min(101));
-    assert_eq!(Pipeline::run_chain(tables, first, &[rest]).1, verdict);
+    assert_eq!(Pipeline::default().run_chain(tables, first, &[rest]).1, verdict);
     let start = if verdict.outcome == Outcome::Forwarded { verdict.start.into() } else { ROOM };
     assert_eq!(batched[start..], alone[start..]);
     (verdict, Frame(batched.split_off(start)))
@@ -47,7 +47,7 @@ fn ingress(rp_filter: RpFilter, is_virtual: bool) -> Ingress {
 }
 
 fn judge(fib: &Fib, Ingress(interfaces, is_virtual): &Ingress, frame: &Frame) -> (Verdict, Frame) {
-    judge_by(&Tables { fib, interfaces, slot: 0, is_virtual: *is_virtual }, frame)
+    judge_by(&Tables { fib, interfaces, slot: 0, is_virtual: *is_virtual, filtering: None }, frame)
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! VLANs on a bond, through the workers' pipeline and through the XDP program.
 
-use crate::frame::{Datagram, Frame};
 use crate::pipeline::judge_by;
 use crate::rig::settle;
+use crate::traffic::{Datagram, Frame};
 use crate::trunk::{Cabling, MAC, MEMBERS};
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
 use crowfly::internals::forward::{Outcome, Tables};
@@ -30,7 +30,7 @@ fn four_thousand_vlans_are_told_apart_on_both_engines_and_no_other_tag_is_routed
     std::iter::from_fn(|| compiler.commit()).for_each(|commit| program.table.apply(&commit));
     let interfaces = program.interfaces(cabling.numbers()).unwrap();
     cabling.fill(interfaces);
-    let tables = Tables { fib: &settle(&mut compiler), interfaces, slot: 0, is_virtual: false };
+    let tables = Tables { fib: &settle(&mut compiler), interfaces, slot: 0, is_virtual: false, filtering: None };
     let ports = || {
         let port = |from: u16| {
             let to = from * 7 % VLANS + 1;

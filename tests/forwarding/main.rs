@@ -22,6 +22,7 @@ mod cables;
 mod companions;
 mod congestion;
 mod differential;
+mod filters;
 mod flows;
 mod guest;
 mod ipv6;

@@ -12,6 +12,7 @@ mod config_forms;
 mod defaults;
 mod externals;
 mod features;
+mod filter_files;
 mod flooding;
 mod manual;
 mod networks;

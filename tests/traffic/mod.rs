@@ -1,6 +1,7 @@
 //! Traffic for tests and benchmarks. Everything here opens in the calling thread's network
 //! namespace, and may then be used from any thread.
 
+pub mod filters;
 mod frame;
 mod ipv6;
 mod tap;

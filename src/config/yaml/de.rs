@@ -1,7 +1,7 @@
 //! Lets serde read the tree, forgiving the spelling of keywords and naming the place of each fault.
 
 use super::error::join_path;
-use super::section::{SECTION, SECTIONS};
+use super::section::{SECTION, SECTIONS, VALUE_OR_MAPPING};
 use super::tree::same_word;
 use super::{Error, Node, Value, units};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
@@ -183,6 +183,8 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &str, visitor: V) -> Result<V::Value, Error> {
         match (name, &self.node.value, self.truth()) {
+            (VALUE_OR_MAPPING, Value::Map(_), _) => self.mapping(None, visitor),
+            (VALUE_OR_MAPPING, ..) => self.deserialize_any(visitor),
             (SECTIONS, Value::List(_), _) => self.deserialize_seq(visitor),
             (SECTION | SECTIONS, Value::Null, _) | (SECTION | SECTIONS, _, Some(false)) => visitor.visit_none(),
             (SECTION | SECTIONS, _, Some(true)) => visitor

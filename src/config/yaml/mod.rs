@@ -19,7 +19,7 @@ pub use error::Error;
 pub use key_path::KeyPath;
 pub use ordered::Ordered;
 pub use parse::parse;
-pub use section::{section, sections};
+pub use section::{VALUE_OR_MAPPING, section, sections};
 pub use text::{MAX_FILE_BYTES, decode_text};
 pub use tree::{Node, Value, same_word};
 pub use units::unit_of;

@@ -14,6 +14,10 @@ impl<K: PartialEq, V> Ordered<K, V> {
         self.iter().find(|(other, _)| *other == key).map(|(_, value)| value)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
         self.0.iter().map(|(key, value)| (key, value))
     }

@@ -8,6 +8,8 @@ use std::marker::PhantomData;
 /// By this name, the reader tells such a section from any other optional value.
 pub(super) const SECTION: &str = "section";
 pub(super) const SECTIONS: &str = "sections";
+/// The name by which a type asks for a single value or a mapping, whichever the file has.
+pub const VALUE_OR_MAPPING: &str = "value or mapping";
 
 /// For `#[serde(deserialize_with)]`. A bare key and `true` read as `{}` does, and `null` and `false` as off.
 pub fn section<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {

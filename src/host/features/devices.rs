@@ -25,6 +25,11 @@ pub fn forwards_ipv6() -> bool {
     ipv6_setting("all", "forwarding").is_some_and(|value| value != 0)
 }
 
+/// On any interface, in either family. What cannot be read may.
+pub fn forwards_anything() -> bool {
+    forwards_ipv6() || !read(Family::Ipv4).is_ok_and(|devices| devices.iter().all(|device| !device.forwards))
+}
+
 /// Whether a forwarded IPv4 packet gets its priority from its type of service, as it does by default.
 pub fn prioritizes_by_tos() -> bool {
     !std::fs::read("/proc/sys/net/ipv4/ip_forward_update_priority").is_ok_and(|value| value == b"0\n")

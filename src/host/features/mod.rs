@@ -11,7 +11,7 @@ mod socket;
 mod tc;
 mod xfrm;
 
-pub use devices::{forwards_ipv6, prioritizes_by_tos};
+pub use devices::{forwards_anything, forwards_ipv6, prioritizes_by_tos};
 pub use hooks::can_be_listed as can_list_hooks;
 
 use super::{routes, rules, table};

@@ -3,6 +3,7 @@
 //! Those of the bridge family are left out: a packet meets them before a bridge's program, or after its socket.
 
 use crate::host::netlink::{Attributes, Message, Request};
+use crate::host::nftables;
 use crate::kernel_path::{Cause, Devices, Hook, Point};
 use crate::net::Family;
 use std::io;
@@ -66,6 +67,9 @@ fn parse_chain(wanted: Family, message: Message<'_>) -> Option<Chain> {
         _ => return None,
     };
     let (table, name) = (attributes.text(TABLE)?, attributes.text(CHAIN_NAME)?);
+    if family_name == "inet" && nftables::is_harmless(&table) {
+        return None;
+    }
     Some(Chain {
         description: format!("nftables chain {name:?} of table {family_name} {table:?}, on the {hook_name} hook"),
         family,

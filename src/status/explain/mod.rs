@@ -4,7 +4,9 @@ mod claims;
 mod text;
 
 use super::filter::Filter;
+use super::filters::{FilterDecision, Flow};
 use super::{HopView, Host, RouteView, StoredLsa};
+use crate::config::Action;
 use crate::kernel_path;
 use crate::net::{AreaId, NextHop, Time, TopologyId};
 use crate::rib::{Candidate, Source};
@@ -35,6 +37,9 @@ pub struct Explanation {
     /// The packets for it that the kernel handles, each with the rule that causes that.
     #[serde(default)]
     pub kernel_path: Vec<String>,
+    /// For a flow, the filters on its way, as far as one that denies it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filters: Vec<FilterDecision>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -123,6 +128,7 @@ pub(super) fn explain(
         route: winner.map(view),
         losers: candidates.filter_map(loser).collect(),
         lsas: Vec::new(),
+        filters: Vec::new(),
         paths: Vec::new(),
         exits: winner.map(|(_, best)| exits(router, host, address, best, topology)).unwrap_or_default(),
     };
@@ -137,6 +143,35 @@ pub(super) fn explain(
 }
 
 impl Explanation {
+    /// Filters come after routing, so a packet that is not forwarded meets none.
+    pub(super) fn follow(&mut self, router: &Router, host: &dyn Host, flow: &Flow, dscp: u8) -> Result<(), String> {
+        let Some(source) = flow.from else { return Ok(()) };
+        let (key, filters) = (flow.key(source, self.address, dscp)?, host.filters());
+        let named = |name: &String| router.links.values().find(|link| link.name == *name);
+        let way_back = || {
+            let (_, routes) = router.rib.covering(source).pop()?;
+            router.links.get(&routes.first()?.route.path_in(TopologyId::DEFAULT).target.next_hops().first()?.interface)
+        };
+        let ingress = match &flow.interface {
+            Some(name) => named(name).ok_or_else(|| format!("there is no interface {name:?}"))?,
+            None => way_back().ok_or_else(|| format!("no route leads to {source}: give --interface"))?,
+        };
+        if self.exits.is_empty() {
+            self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
+            return Ok(());
+        }
+        let first = FilterDecision::new(&router.config, &filters, ingress, 0, key);
+        let is_denied = first.rule.as_ref().is_some_and(|rule| rule.action == Action::Deny);
+        let exits =
+            self.exits.iter().filter(|exit| !exit.backup && !is_denied).filter_map(|exit| named(&exit.hop.interface));
+        self.filters = [first]
+            .into_iter()
+            .chain(exits.map(|link| FilterDecision::new(&router.config, &filters, link, 1, key)))
+            .collect();
+        self.filters.dedup();
+        Ok(())
+    }
+
     fn add_evidence(&mut self, named: &Named, now: Time, topology: TopologyId, won: bool) {
         let ospf = &named.ospf;
         let route_to = |prefix| ospf.calculation().route(ospf.config(), ospf.database(), prefix);

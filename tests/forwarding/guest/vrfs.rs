@@ -3,8 +3,9 @@
 use crate::network::{Network, flows};
 use crate::router::{Engine, towards_bird, view};
 use crate::support::{Launch, PROGRAM, Veth, launch, output_of, wait_for, wait_until};
+use crate::traffic::Datagram;
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 
 in_the_guest! {
     each_vrf_has_its_own_router_routes_and_ports: two_vrfs();
@@ -30,7 +31,7 @@ fn two_vrfs() -> Result<()> {
     network.hosts[1].namespace.sysctl("net.ipv4.ip_forward", "0")?;
     let mut red = start("red", json!({"p0": {}, "p1": towards_bird()}), json!([]))?;
     wait_for("red", || ask("show counters --vrf red"))?;
-    let config = json!({"kernel": {"table": 1000}, "interfaces": {"p*": {}}, "static-routes": [{"prefix": "242.0.0.0/8", "via": "10.0.3.2"}]});
+    let config = json!({"kernel": {"table": 1000}, "interfaces": {"p*": {"filter": {"in": "udp"}}}, "filters": {"udp": {"action": "permit", "protocol": "udp"}}, "static-routes": [{"prefix": "242.0.0.0/8", "via": "10.0.3.2"}]});
     let blue = crate::support::crowfly(&network.router, &config.to_string())?;
     network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))?;
     wait_until("red's route", || Ok(network.router.ip("route show vrf red")?.contains("242.0.0.0/8 via 10.0.1.2")))?;
@@ -43,6 +44,10 @@ fn two_vrfs() -> Result<()> {
     assert_eq!(network.router.ip("route show table main")?, "");
     assert!(ask("show routes --table 10")?.contains("242.0.0.0/8") && ask("show routes").is_err());
     assert_eq!(view(&blue, "p0.5")?.port_reason.unwrap(), "p0 is a port of the crowfly for table 10");
+
+    let by_kernel = Datagram { options: vec![1; 4], protocol: 253, ..flows(2, 1, 1).remove(0) };
+    network.hosts[2].sender.send(&network.hosts[2].frames(&[by_kernel]));
+    wait_until("blue's filter in the kernel", || Ok(blue.show::<Value>("filters")?[0]["rules"][1]["hits"] == 1))?;
 
     red.stop()?;
     wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;

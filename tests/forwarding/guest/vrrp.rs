@@ -3,6 +3,7 @@
 use crate::network::{Network, flows};
 use crate::router::{Engine, port};
 use crate::support::{Namespace, Process, Signal, scratch_folder, wait_for, wait_until};
+use crate::traffic::Datagram;
 use anyhow::{Result, ensure};
 use serde_json::json;
 use std::path::Path;
@@ -25,10 +26,12 @@ fn keepalived(namespace: &Namespace, folder: &Path, interface: &str, priority: u
 
 fn failover() -> Result<()> {
     let (mut network, folder) = (Network::new(Engine::Auto)?, scratch_folder()?);
-    let router = network.start(json!({}))?;
+    let router = network.start(json!({"interfaces": {"p0": {"filter": {"in": "edge"}}}, "filters": {"edge": {"action": "permit", "protocol": "udp"}}}))?;
     let mut ours = keepalived(&network.router, folder.path(), "p0", 100)?;
     network.hosts[0].gateway = [0, 0, 0x5e, 0, 1, 7];
     network.wait_fast(&router, 0, 1, &flows(0, 1, 32))?;
+    let other = Datagram { protocol: 253, ..flows(0, 1, 1).remove(0) };
+    network.stops(&[Datagram { options: vec![1; 4], ..other.clone() }, other])?;
 
     let mut rival = keepalived(&network.hosts[0].namespace, folder.path(), "eth0", 200)?;
     wait_until("the rival to take over", || Ok(!network.router.ip("address show")?.contains("10.0.0.254")))?;

@@ -108,12 +108,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let rp_filter = [RpFilter::Off, RpFilter::Strict, RpFilter::Loose][usize::from(choices >> 2) % 3];
     INTERFACES.row(1).set(&Row { rp_filter, ipv6_rp_filter: rp_filter, ..Row::default() }, Lower::Port(1));
-    let ingress = Tables { fib: &FIB, interfaces: &INTERFACES, slot: 1, is_virtual: choices & 2 != 0 };
+    let ingress = Tables { fib: &FIB, interfaces: &INTERFACES, slot: 1, is_virtual: choices & 2 != 0, filtering: None };
 
     let buffer = [&[0; ROOM], &frame[..]].concat();
     let mut result = buffer.clone();
     let (first, rest) = result.split_at_mut(ROOM + frame.len().min(SHORTEST_BUFFER + 2 * usize::from(*cut)));
-    let (verdict, result) = (Pipeline::run_chain(&ingress, first, &[rest]).1, &result[ROOM..]);
+    let (verdict, result) = (Pipeline::default().run_chain(&ingress, first, &[rest]).1, &result[ROOM..]);
     match verdict.outcome {
         Outcome::Forwarded => check_forwarded(&frame, result, verdict, ingress),
         _ => assert!((0..frame.len()).all(|at| frame[at] == result[at] || may_be_finished(&frame, at, ingress))),

@@ -1,0 +1,169 @@
+//! The values that a filter's rule matches, as they are typed: by number, by range or by name.
+
+use super::prefix_sets::prefix_or_address;
+use super::yaml::{same_word, suggestion};
+use crate::net::serde_as_text;
+use ipnet::IpNet;
+use std::fmt;
+use std::str::FromStr;
+
+type Names = &'static [(&'static str, u16)];
+
+fn by_name(what: &str, text: &str, names: Names) -> Result<u16, String> {
+    let hint = || match suggestion(text, names.iter().map(|(name, _)| *name)) {
+        Some(near) => format!("did you mean `{near}`?"),
+        None => "write a number, or a range such as 10-20".to_owned(),
+    };
+    let found = names.iter().find(|(name, _)| same_word(name, text));
+    found.map(|(_, number)| *number).ok_or_else(|| format!("{:?} is not {what}: {}", format!("{text:.64}"), hint()))
+}
+
+fn parse_span(what: &str, text: &str, most: u16, names: Names) -> Result<(u16, u16), String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match [first, last].map(|number| number.trim().parse::<u64>()) {
+        [Ok(first), Ok(last)] if first > last => Err(format!("{text} is backwards: write {last}-{first}")),
+        [Ok(_), Ok(last)] if last > most.into() => Err(format!("{last} is not {what}: use 0 to {most}")),
+        [Ok(first), Ok(last)] => Ok((first as u16, last as u16)),
+        _ => by_name(what, text, names).map(|number| (number, number)),
+    }
+}
+
+/// Makes a type for a number or a range of them. A number that has a name is written by it.
+macro_rules! spans {
+    ($($name:ident: $what:literal, $most:literal, $names:expr;)*) => {$(
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub struct $name(pub u16, pub u16);
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                parse_span($what, text, $most, $names).map(|(first, last)| Self(first, last))
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let names: Names = $names;
+                match names.iter().find(|(_, number)| *number == self.0) {
+                    _ if self.0 != self.1 => write!(f, "{}-{}", self.0, self.1),
+                    Some((name, _)) => f.write_str(name),
+                    None => self.0.fmt(f),
+                }
+            }
+        }
+
+        impl From<$name> for (u128, u128) {
+            fn from(span: $name) -> Self {
+                (span.0.into(), span.1.into())
+            }
+        }
+
+        serde_as_text!($name);
+    )*};
+}
+
+spans! {
+    Protocol: "a protocol", 255, PROTOCOLS;
+    Port: "a port", 65535, PORTS;
+    Dscp: "a DSCP value", 63, DSCP_CLASSES;
+    IcmpCode: "an ICMP code", 255, &[];
+}
+
+#[rustfmt::skip]
+const PROTOCOLS: Names = &[
+    ("icmp", 1), ("igmp", 2), ("ipip", 4), ("tcp", 6), ("udp", 17), ("gre", 47), ("esp", 50), ("ah", 51), ("icmp6", 58),
+    ("icmpv6", 58), ("ospf", 89), ("pim", 103), ("vrrp", 112), ("sctp", 132),
+];
+#[rustfmt::skip]
+const PORTS: Names = &[
+    ("ssh", 22), ("telnet", 23), ("smtp", 25), ("dns", 53), ("domain", 53), ("http", 80), ("www", 80), ("ntp", 123),
+    ("snmp", 161), ("bgp", 179), ("https", 443),
+];
+#[rustfmt::skip]
+const DSCP_CLASSES: Names = &[
+    ("cs0", 0), ("cs1", 8), ("af11", 10), ("af12", 12), ("af13", 14), ("cs2", 16), ("af21", 18), ("af22", 20), ("af23", 22),
+    ("cs3", 24), ("af31", 26), ("af32", 28), ("af33", 30), ("cs4", 32), ("af41", 34), ("af42", 36), ("af43", 38),
+    ("cs5", 40), ("ef", 46), ("cs6", 48), ("cs7", 56),
+];
+#[rustfmt::skip]
+const ICMP_TYPES: Names = &[
+    ("echo-reply", 0), ("unreachable", 3), ("redirect", 5), ("echo-request", 8), ("time-exceeded", 11), ("parameter-problem", 12),
+];
+#[rustfmt::skip]
+const ICMP6_TYPES: Names = &[
+    ("unreachable", 1), ("packet-too-big", 2), ("time-exceeded", 3), ("parameter-problem", 4), ("echo-request", 128),
+    ("echo-reply", 129), ("redirect", 137),
+];
+/// From the lowest bit up.
+const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr"];
+
+/// As it was typed, since a name has another number in ICMPv6.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(transparent)]
+pub struct IcmpType(pub String);
+
+impl IcmpType {
+    pub fn numbers(&self, is_icmp6: bool) -> Result<(u16, u16), String> {
+        let (what, names) = if is_icmp6 { ("an ICMPv6 type", ICMP6_TYPES) } else { ("an ICMP type", ICMP_TYPES) };
+        parse_span(what, self.0.trim(), 255, names)
+    }
+}
+
+/// Such as `syn`, or `not-ack`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpFlag {
+    pub bit: u8,
+    pub is_set: bool,
+}
+
+impl FromStr for TcpFlag {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.to_lowercase().replace(['_', ' '], "-");
+        let negated = lower.strip_prefix("not-").or(lower.strip_prefix('!'));
+        let place = TCP_FLAGS.iter().position(|name| *name == negated.unwrap_or(&lower));
+        let remedy = || format!("{text:.64} is not a TCP flag: use {}, or such as not-ack", TCP_FLAGS.join(", "));
+        place.map(|place| Self { bit: 1 << place, is_set: negated.is_none() }).ok_or_else(remedy)
+    }
+}
+
+impl fmt::Display for TcpFlag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.is_set { "" } else { "not-" }, TCP_FLAGS[self.bit.trailing_zeros() as usize % 8])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Addresses {
+    Any,
+    Prefix(IpNet),
+    /// One of `prefix-sets`.
+    Set(String),
+}
+
+impl FromStr for Addresses {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            _ if text.eq_ignore_ascii_case("any") => Ok(Self::Any),
+            _ if text.starts_with(char::is_alphabetic) && !text.contains(':') => Ok(Self::Set(text.to_owned())),
+            _ => prefix_or_address(text).map(Self::Prefix),
+        }
+    }
+}
+
+impl fmt::Display for Addresses {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Any => f.write_str("any"),
+            Self::Prefix(prefix) => prefix.fmt(f),
+            Self::Set(name) => name.fmt(f),
+        }
+    }
+}
+
+serde_as_text!(TcpFlag);
+serde_as_text!(Addresses);

@@ -1,0 +1,68 @@
+// A compiled filter. `classify.rs` and `ebpf/filter.h` read it. Places count from the filter's own start.
+
+shared! {
+    shared_constants! {
+        pub const FILTER_LINE_BYTES: usize = 64;
+        /// The keys in a line of a search tree, and so the branches of a node.
+        pub const FANOUT: usize = 16;
+        pub const FIELDS: usize = 5;
+        /// A row's bits lie in blocks of one line, which rows share.
+        pub const BLOCK_WORDS: usize = 8;
+        /// Both ports of a later fragment. The DSCP lies above the first.
+        pub const NO_PORTS: u32 = 0x10000;
+        pub const DSCP_SHIFT: u32 = 17;
+        /// A packet's kind is its protocol, or this plus its TCP flags. Its place in a datagram lies above.
+        pub const TCP_KINDS: u32 = 256;
+        pub const FRAGMENT_SHIFT: u32 = 9;
+        /// What TCP's header must have, and what those of UDP, SCTP and ICMP must.
+        pub const TRANSPORT_BYTES: usize = 20;
+        pub const PORT_BYTES: usize = 4;
+    }
+
+    shared_codes! {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum Fragment {
+            #[default]
+            Whole,
+            First,
+            Later,
+        }
+    }
+
+    shared_structs! {
+        /// Finds the interval of a value. Each key is the last value of an interval.
+        #[derive(Clone, Copy, Default, Pod, Zeroable)]
+        pub struct Search {
+            /// For numbers, the root of a tree in which node N has the children from 16 N + 1, and whose keys have their
+            /// top bit turned over. For IPv6, a plain list.
+            pub line: u32,
+            /// The levels of the tree, or the length of the list.
+            pub size: u32,
+            /// Plus the node or the place at which the search ends, the word that says where the row is.
+            pub rows: u32,
+            /// The bits of a value that count. Those of the DSCP do not if no rule goes by it.
+            pub mask: u32,
+        }
+
+        /// A row is its summary, and then the line of each of its blocks.
+        #[derive(Clone, Copy, Default, Pod, Zeroable)]
+        pub struct FilterHeader {
+            /// The IPv4 source and destination, both ports, and the kind.
+            pub searches: [Search; FIELDS],
+            pub ipv6_searches: [Search; 2],
+            _zero: u32,
+            pub summary_words: u16,
+            /// One more than the file has, as the last denies all. A malformed packet counts as the next.
+            pub rules: u16,
+            /// The word at which a bit for each rule says whether it permits.
+            pub permits: u32,
+            lines: u32,
+        }
+
+        /// For the XDP program, by interface: the line at which its filter starts, in and out, or zero.
+        #[derive(Clone, Copy, Default, Pod, Zeroable)]
+        pub struct FilterBinding {
+            pub lines: [u32; 2],
+        }
+    }
+}

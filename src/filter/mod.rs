@@ -1,0 +1,19 @@
+//! Packet filters: from the rules in the file to tables in which a packet finds the first that it matches.
+//!
+//! A packet has five fields: two addresses, two ports, and its kind, which is its protocol with its TCP flags and its
+//! place in a datagram. The rules cut each field into intervals. A search finds a value's interval, whose *row* has a bit
+//! for each rule that allows it. The first bit that all five rows have is the rule. A row also has a summary, with a bit
+//! for each of its words that is not zero, so few words are read however many rules there are.
+
+mod classify;
+mod compile;
+mod hidden;
+mod image;
+mod key;
+mod rule;
+
+pub use compile::{Filter, Filters};
+pub use hidden::hidden_rules;
+pub use image::{FILTER_LINE_BYTES, FilterBinding};
+pub use key::{Fragment, Key, TCP, TRANSPORT_BYTES, transport_bytes};
+pub use rule::{ESTABLISHED, Ranges, Rule};

@@ -1,0 +1,7 @@
+//! The kernel's copy of the filters: an nftables table of this router's own, for whatever the kernel forwards.
+
+mod chains;
+mod messages;
+mod table;
+
+pub use table::{Bindings, Table, is_harmless};
