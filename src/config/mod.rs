@@ -5,6 +5,7 @@ mod dataplane;
 mod filters;
 mod interface;
 mod kernel;
+mod names;
 mod ospf;
 mod packet_values;
 mod prefix_sets;
@@ -25,13 +26,14 @@ pub use interface::{
     Selector,
 };
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
+pub use names::unknown_name;
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
 pub use packet_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 pub use prefix_sets::SetItem;
 pub use redistribute::{MetricType, Redistribution};
 pub use routes::{Distances, StaticRoute};
 pub use schema::schema;
-pub use topologies::{Topologies, unknown_name};
+pub use topologies::Topologies;
 pub use values::{InterfaceAddress, Prefix};
 pub use version::Version;
 pub use warnings::warnings;
@@ -117,7 +119,7 @@ impl Config {
         )?;
         for (name, instance) in &mut config.instances.0 {
             let place = root.at("instances").at(&*name);
-            topologies::check_name(name, &place)?;
+            names::check_name(name, &place)?;
             place.at("router-id").require(instance.router_id != Some(RouterId(0)), "0.0.0.0 cannot be a router ID")?;
             place.at("distance").within(instance.distance.unwrap_or(1), 1, routes::MAX_DISTANCE)?;
             place

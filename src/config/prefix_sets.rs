@@ -1,7 +1,7 @@
 //! The `prefix-sets` section: named lists of prefixes, from the file itself or from others.
 
 use super::auth::SecretReader;
-use super::topologies::check_name;
+use super::names::check_name;
 use super::values::Prefix;
 use super::yaml::{Error, KeyPath, Ordered, VALUE_OR_MAPPING};
 use ipnet::IpNet;

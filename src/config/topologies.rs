@@ -1,7 +1,8 @@
 //! The `ospf.topologies` section, and each interface's part in it.
 
 use super::interface::OspfInterface;
-use super::yaml::{Error, KeyPath, Ordered, suggestion};
+use super::names::{check_name, unknown_name};
+use super::yaml::{Error, KeyPath, Ordered};
 use crate::net::TopologyId;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -79,16 +80,4 @@ impl Topologies {
         }
         interface.exclude_topologies.iter().try_for_each(|name| known(name, place.at("exclude-topologies")))
     }
-}
-
-/// Names of topologies and instances.
-pub(super) fn check_name(name: &str, place: &KeyPath<'_>) -> Result<(), Error> {
-    place.require(name != "default", "the name `default` is taken")?;
-    let plain = name.chars().all(|c| c.is_alphanumeric() || matches!(c, '-' | '_'));
-    place.require(plain && (1..=32).contains(&name.chars().count()), "a name has 1 to 32 letters, digits, `-` and `_`")
-}
-
-pub fn unknown_name<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let hint = suggestion(name, known).map(|near| format!(": did you mean {near:?}?")).unwrap_or_default();
-    format!("there is no {what} {:?}{hint}", name.chars().take(64).collect::<String>())
 }

@@ -19,7 +19,7 @@ pub struct Filtering {
     /// The interfaces that have filters, by name.
     bindings: nftables::Bindings,
     /// The hits of each filter when the counters were cleared.
-    cleared: BTreeMap<String, (Arc<Filter>, Vec<u64>)>,
+    cleared: nftables::Hits,
 }
 
 impl Filtering {
@@ -47,7 +47,7 @@ impl Filtering {
         }
     }
 
-    fn totals(&mut self, context: &Context) -> BTreeMap<String, (Arc<Filter>, Vec<u64>)> {
+    fn totals(&mut self, context: &Context) -> nftables::Hits {
         let by_kernel = self.table.hits();
         let total = |(name, filter): (&String, &Arc<Filter>)| {
             let mut hits = context.filter_hits(filter);

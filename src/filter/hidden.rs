@@ -1,9 +1,9 @@
 //! Finding the rules that can never decide.
 
 use super::compile::Filter;
-use super::image::NO_PORTS;
+use super::image::{NO_PORTS, Ranges};
 use super::key::{self, Fragment, Key};
-use super::rule::{ESTABLISHED, Ranges, Rule, holds};
+use super::rule::{ESTABLISHED, Rule, holds};
 use std::sync::Arc;
 
 /// Comparisons of ranges. Beyond this, a filter's remaining rules get no warning.

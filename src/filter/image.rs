@@ -1,6 +1,5 @@
 //! Writing the tables of a filter, within a budget of work and memory.
 
-use super::rule::Ranges;
 use bytemuck::{Pod, Zeroable};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
@@ -9,6 +8,9 @@ include!("layout.rs");
 
 const _: () = assert!(size_of::<FilterHeader>() == 2 * FILTER_LINE_BYTES && PORT_BYTES <= TRANSPORT_BYTES);
 const BLOCK_BITS: usize = BLOCK_WORDS * 64;
+
+/// The first and the last value of each, in order and apart. Equal lists of one file are one allocation.
+pub type Ranges = Arc<[(u128, u128)]>;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]

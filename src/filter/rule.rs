@@ -1,14 +1,10 @@
 //! A rule as ranges of numbers, which the tables and the kernel's copy are both made from.
 
-use super::image::{Budget, DSCP_SHIFT, NO_PORTS, Spent};
+use super::image::{Budget, DSCP_SHIFT, NO_PORTS, Ranges, Spent};
 use super::key::{self, Fragment, TCP};
 use crate::config::{Action, Addresses, Config, FilterRule, Fragments, SetItem};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
-
-/// The first and the last value of each, in order and apart. Equal lists of one file are one allocation.
-pub type Ranges = Arc<[(u128, u128)]>;
 
 /// ACK and RST.
 pub const ESTABLISHED: u8 = 0x14;

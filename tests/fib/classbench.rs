@@ -44,7 +44,7 @@ pub fn trace(text: &str) -> (Vec<Key>, Vec<u16>) {
         let header = [&(numbers[2] << 16 | numbers[3]).to_be_bytes()[..], &[0; 16]].concat();
         let key =
             Key::new(false, [numbers[0].into(), numbers[1].into()], numbers[4] as u8, 0, Fragment::Whole, &header);
-        (key.unwrap(), numbers[5] as u16)
+        (key.unwrap(), numbers[5] as u16 - 1)
     };
     text.lines().map(packet).unzip()
 }

@@ -100,7 +100,7 @@ fn random_packets_get_one_verdict_in_the_engine_in_the_kernel_and_after_a_crash(
     // The chain of headers ends before the packet names its protocol.
     let (source, destination) = ("fd01::1".parse()?, "fd02::1".parse()?);
     let cut = Ipv6Packet::new(source, destination, 60, vec![60, 0, 1, 4, 0, 0, 0, 0, 6]);
-    let dropped = || network.router.sh("nft list chain inet crowfly filter.first.headers | grep counter");
+    let dropped = || network.router.sh("nft list ruleset | grep malformed");
     let before = dropped()?;
     network.hosts[0].sender.send(&[cut.frame(network.hosts[0].gateway, network.hosts[0].sender.mac)]);
     wait_until("it to be dropped", || Ok(dropped()? != before))
@@ -153,7 +153,7 @@ fn no_packet_slips_between_two_versions_of_the_filters(engine: Engine) -> Result
 fn lifetime() -> Result<()> {
     let network = Network::new(Engine::Auto)?;
     let mut router = network.start(guarded("in", 3))?;
-    let listed = || network.router.sh("nft --stateless list ruleset");
+    let listed = || network.router.sh("nft --stateless list ruleset | sed 's/v[0-9]*\\.//' | sort");
     let table = listed()?;
     for tampering in [
         "nft flush ruleset",

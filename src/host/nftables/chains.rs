@@ -44,19 +44,16 @@ const FAMILIES: [Layout; 2] = [
 
 pub struct Chains<'a> {
     table: &'a str,
+    /// How the name of each chain and set starts.
+    version: &'a str,
     pub requests: Vec<Request>,
     /// By a list and the length and the shift of its keys. The list is held so that its address is not used again.
     sets: HashMap<(usize, usize, u32), (String, Ranges)>,
 }
 
-/// A name that nft can read back, whatever the filter's starts with.
-pub fn chain_name(filter: &str) -> String {
-    format!("filter.{filter}")
-}
-
 impl<'a> Chains<'a> {
-    pub fn new(table: &'a str) -> Self {
-        Self { table, requests: Vec::new(), sets: HashMap::new() }
+    pub fn new(table: &'a str, version: &'a str) -> Self {
+        Self { table, version, requests: Vec::new(), sets: HashMap::new() }
     }
 
     fn add_rule(&mut self, chain: &str, conditions: Conditions, verdict: Verdict<'_>, comment: Option<&str>) {
@@ -75,7 +72,8 @@ impl<'a> Chains<'a> {
         }
         let id = self.sets.len() as u32;
         let (name, _) = self.sets.entry((Arc::as_ptr(ranges).addr(), field.length(), shift)).or_insert_with(|| {
-            let (name, placed) = (format!("list.{id}"), Vec::from_iter(ranges.iter().copied().map(place)));
+            let (name, placed) =
+                (format!("{}list.{id}", self.version), Vec::from_iter(ranges.iter().copied().map(place)));
             self.requests.extend(messages::set(self.table, &name, id, field, &placed));
             (name, ranges.clone())
         });
@@ -106,7 +104,7 @@ impl<'a> Chains<'a> {
     /// Returns the name of the chain.
     fn add_rules(&mut self, filter: &Filter, family: usize, fragment: Fragment) -> String {
         let suffix = ["", ".first", ".later"][fragment as usize];
-        let chain = format!("{}.{}{suffix}", chain_name(&filter.name), FAMILIES[family].name);
+        let chain = format!("{}{}.{}{suffix}", self.version, filter.name, FAMILIES[family].name);
         self.requests.push(messages::chain(self.table, &chain));
         for (rule, number) in filter.rules.iter().zip(1..) {
             if rule.fragments[fragment as usize] && rule.addresses[family].iter().all(|ranges| !ranges.is_empty()) {
@@ -120,7 +118,7 @@ impl<'a> Chains<'a> {
 
     /// Returns the name of a chain that drops a packet whose protocol or transport header cannot be read.
     fn add_header_check(&mut self, filter: &Filter) -> String {
-        let chain = format!("{}.headers", chain_name(&filter.name));
+        let chain = format!("{}{}.headers", self.version, filter.name);
         self.requests.push(messages::chain(self.table, &chain));
         let mut others = Conditions::default();
         for protocol in (0..=255).filter(|protocol| transport_bytes(*protocol) > 0) {
@@ -135,7 +133,7 @@ impl<'a> Chains<'a> {
     }
 
     pub fn add(&mut self, filter: &Filter) {
-        let (entry, check) = (chain_name(&filter.name), self.add_header_check(filter));
+        let (entry, check) = (format!("{}{}", self.version, filter.name), self.add_header_check(filter));
         self.requests.push(messages::chain(self.table, &entry));
         for (family, Layout { number, fragment: (field, offset, more), .. }) in FAMILIES.into_iter().enumerate() {
             let own = || Conditions::default().is(Field::Family, number);

@@ -4,4 +4,4 @@ mod chains;
 mod messages;
 mod table;
 
-pub use table::{Bindings, Table, is_harmless};
+pub use table::{Bindings, Hits, Table, is_harmless};

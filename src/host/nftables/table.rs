@@ -1,6 +1,9 @@
 //! Keeping the table as it should be, and reading its counters.
+//!
+//! A change takes three transactions: new chains and sets beside the old ones, then the base chain's jumps to them, and
+//! then the removal of the old. In a single one, a packet could meet a new rule whose set the kernel has yet to fill.
 
-use super::chains::{self, Chains, MALFORMED};
+use super::chains::{Chains, MALFORMED};
 use super::messages::{self, Conditions, Field, Verdict, message, text};
 use crate::filter::Filter;
 use crate::host::netlink::{self, Attributes, Message, Netlink, Request};
@@ -11,14 +14,17 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 const BASE_CHAIN: &str = "forward";
-/// How the names of the sets of interfaces start.
-const INTERFACE_SETS: &str = "interfaces.";
+/// In the names of the sets of interfaces.
+const INTERFACES: &str = "interfaces";
 const NEWS_GROUP: u32 = 7;
 /// `NFT_META_SDIFNAME`: in a VRF, the plain name of the ingress is that of the VRF.
 const MEMBER_NAME: u32 = 34;
 
 /// By the name of an interface, its filters in and out.
 pub type Bindings = BTreeMap<String, [Option<Arc<Filter>>; 2]>;
+
+/// By a filter's name, the packets of each rule and then the malformed ones.
+pub type Hits = BTreeMap<String, (Arc<Filter>, Vec<u64>)>;
 
 fn own_name() -> String {
     match table::served() {
@@ -46,10 +52,12 @@ pub struct Table {
     sockets: Option<(Netlink, Netlink)>,
     /// `None` if the kernel may hold anything.
     installed: Option<Bindings>,
+    /// How the names of its filters' chains and sets start, such as `v1.`.
+    version: String,
     /// The rules and flags that it had then.
     summary: (usize, u32),
     /// What had been counted for each filter by rules that have been replaced.
-    earlier: BTreeMap<String, (Arc<Filter>, Vec<u64>)>,
+    earlier: Hits,
 }
 
 impl Table {
@@ -60,7 +68,14 @@ impl Table {
                 (Netlink::open(libc::NETLINK_NETFILTER)?, Netlink::subscribe(libc::NETLINK_NETFILTER, &[NEWS_GROUP])?);
             news.ignore(&requests).map(|()| (requests, news))
         };
-        Self { name: own_name(), sockets: open().ok(), installed: None, summary: (0, 0), earlier: BTreeMap::new() }
+        Self {
+            name: own_name(),
+            sockets: open().ok(),
+            installed: None,
+            version: String::new(),
+            summary: (0, 0),
+            earlier: BTreeMap::new(),
+        }
     }
 
     /// Becomes readable when somebody changes any table.
@@ -102,30 +117,32 @@ impl Table {
         message(messages::NEW_TABLE, netlink::CREATE, &self.name).with(messages::TABLE_FLAGS, &[0; 4])
     }
 
-    /// Deletes what is to be written anew. The base chain stays, as a packet could pass between an old one and a new one.
-    fn clearing(&mut self, keeps_filters: bool) -> Vec<Request> {
+    /// The names of its chains, and of its sets.
+    fn names(&mut self) -> [Vec<String>; 2] {
         let is_named = |set: Attributes<'_>| {
             set.array(messages::SET_FLAGS).map_or(0, u32::from_be_bytes) & messages::ANONYMOUS == 0
         };
-        let mut sets = self.dump(messages::GET_SET, |set| set.text(messages::SET_NAME).filter(|_| is_named(set)));
-        sets.retain(|name| !keeps_filters || name.starts_with(INTERFACE_SETS));
-        let mut chains = self.dump(messages::GET_CHAIN, |chain| chain.text(messages::CHAIN_NAME));
-        chains.retain(|name| !keeps_filters && name != BASE_CHAIN);
-        let rules = message(messages::DELETE_RULE, 0, &self.name);
-        let rules = if keeps_filters { rules.with(messages::RULE_CHAIN, &text(BASE_CHAIN)) } else { rules };
-        let sets =
-            sets.iter().map(|name| message(messages::DELETE_SET, 0, &self.name).with(messages::SET_NAME, &text(name)));
-        let chains = chains
-            .iter()
-            .map(|name| message(messages::DELETE_CHAIN, 0, &self.name).with(messages::CHAIN_NAME, &text(name)));
-        [self.new_table(), rules].into_iter().chain(sets).chain(chains).collect()
+        let chains = self.dump(messages::GET_CHAIN, |chain| chain.text(messages::CHAIN_NAME));
+        [chains, self.dump(messages::GET_SET, |set| set.text(messages::SET_NAME).filter(|_| is_named(set)))]
     }
 
-    fn contents(&self, bindings: &Bindings, has_filters: bool) -> Vec<Request> {
-        let mut chains = Chains::new(&self.name);
-        used(bindings).values().filter(|_| !has_filters).for_each(|filter| chains.add(filter));
-        let (mut requests, mut groups) = (chains.requests, BTreeMap::<_, Vec<_>>::new());
-        requests.push(messages::base_chain(&self.name, BASE_CHAIN));
+    fn flush(&self, chain: &str) -> Request {
+        message(messages::DELETE_RULE, 0, &self.name).with(messages::RULE_CHAIN, &text(chain))
+    }
+
+    fn removal(&self, [chains, sets]: &[Vec<String>; 2]) -> Vec<Request> {
+        let delete = |kind, key, name: &String| message(kind, 0, &self.name).with(key, &text(name));
+        let sets = sets.iter().map(|name| delete(messages::DELETE_SET, messages::SET_NAME, name));
+        let deleted = chains.iter().map(|name| delete(messages::DELETE_CHAIN, messages::CHAIN_NAME, name));
+        chains.iter().map(|name| self.flush(name)).chain(sets).chain(deleted).collect()
+    }
+
+    /// The new chains and sets, and the base chain with its rules. The filters' chains are new if `of_filters` is `version`.
+    fn contents(&self, bindings: &Bindings, version: &str, of_filters: &str) -> [Vec<Request>; 2] {
+        let mut chains = Chains::new(&self.name, version);
+        used(bindings).values().filter(|_| of_filters == version).for_each(|filter| chains.add(filter));
+        let (mut parts, mut groups) =
+            ([vec![self.new_table()], chains.requests].concat(), BTreeMap::<_, Vec<_>>::new());
         for (name, filters) in bindings {
             let mut bytes = names::kernel_name(name);
             bytes.resize(libc::IFNAMSIZ, 0);
@@ -136,47 +153,70 @@ impl Table {
                     .for_each(|filter| groups.entry((direction, &filter.name)).or_default().push((name, name)));
             }
         }
+        let mut jumps = vec![messages::base_chain(&self.name, BASE_CHAIN), self.flush(BASE_CHAIN)];
         let ingress = if table::served().vrf.is_some() { MEMBER_NAME } else { libc::NFT_META_IIFNAME as u32 };
         for (((direction, filter), interfaces), id) in groups.into_iter().zip((0..u32::MAX).rev()) {
             let field = Field::Name([ingress, libc::NFT_META_OIFNAME as u32][direction]);
-            let set = format!("{INTERFACE_SETS}{filter}.{}", ["in", "out"][direction]);
-            requests.extend(messages::set(&self.name, &set, id, field, &interfaces));
+            let set = format!("{version}{filter}.{INTERFACES}.{}", ["in", "out"][direction]);
+            parts.extend(messages::set(&self.name, &set, id, field, &interfaces));
             let conditions = Conditions::default().in_set(field, &set);
-            requests.push(conditions.rule(&self.name, BASE_CHAIN, Verdict::Jump(&chains::chain_name(filter)), None));
+            jumps.push(conditions.rule(&self.name, BASE_CHAIN, Verdict::Jump(&format!("{of_filters}{filter}")), None));
         }
-        requests
+        [parts, jumps]
     }
 
-    /// Makes the table hold just these, in one step. Without any, there is no table.
+    /// Returns the hits of the filters that were there, if their chains are gone.
+    fn replace(&mut self, bindings: &Bindings) -> io::Result<Option<Hits>> {
+        let mut old = self.names();
+        let is_free = |version: &String| old.iter().flatten().all(|name| !name.starts_with(version));
+        let version = (1..u32::MAX).map(|number| format!("v{number}.")).find(is_free).unwrap_or_default();
+        let keeps_filters = self.installed.as_ref().is_some_and(|old| used(old) == used(bindings));
+        let of_filters = if keeps_filters { self.version.clone() } else { version.clone() };
+        let [parts, jumps] = self.contents(bindings, &version, &of_filters);
+        if self.commit(parts).and_then(|()| self.commit(jumps)).is_err() {
+            // Somebody may have put the table to sleep, or have given its chain another hook.
+            let [parts, jumps] = self.contents(bindings, &version, &version);
+            let (hits, mut requests) = (self.hits(), self.deletion());
+            requests.extend(parts.into_iter().chain(jumps));
+            return self.commit(requests).map(|()| (self.version = version, Some(hits)).1);
+        }
+        let hits = (!keeps_filters).then(|| self.hits());
+        let is_kept = |name: &String| {
+            name == BASE_CHAIN || (name.starts_with(&of_filters) && name.split('.').nth(2) != Some(INTERFACES))
+        };
+        old.iter_mut().for_each(|names| names.retain(|name| !is_kept(name)));
+        self.version = of_filters;
+        // What cannot be removed is out of any packet's way.
+        let _ = self.commit(self.removal(&old));
+        Ok(hits)
+    }
+
+    fn deletion(&mut self) -> Vec<Request> {
+        self.dump(messages::GET_TABLE, |_| Some(()))
+            .iter()
+            .map(|()| message(messages::DELETE_TABLE, 0, &self.name))
+            .collect()
+    }
+
+    /// Makes the table hold just these. A packet meets the old ones or the new. Without any, there is no table.
     pub fn install(&mut self, bindings: Bindings) -> io::Result<()> {
         if self.installed.as_ref() == Some(&bindings) {
             return Ok(());
         }
-        let keeps_filters = self.installed.as_ref().is_some_and(|old| used(old) == used(&bindings));
-        let (counted, delete) = (self.hits(), [self.new_table(), message(messages::DELETE_TABLE, 0, &self.name)]);
-        let is_whole = if bindings.is_empty() {
-            self.dump(messages::GET_TABLE, |_| Some(())).first().map_or(Ok(()), |()| self.commit(delete.to_vec()))?;
-            true
-        } else {
-            let requests = [self.clearing(keeps_filters), self.contents(&bindings, keeps_filters)].concat();
-            // That fails if somebody has put the table to sleep, or has given its chain another hook.
-            let in_place = self.commit(requests).is_ok();
-            if !in_place {
-                self.commit([&delete[1..], &[self.new_table()], &self.contents(&bindings, false)].concat())?;
-            }
-            !(in_place && keeps_filters)
-        };
-        if is_whole {
-            self.earlier = counted;
-            let filters = used(&bindings);
-            self.earlier.retain(|name, (filter, _)| filters.get(&**name).is_some_and(|it| *it == filter));
+        if bindings.is_empty() {
+            Some(self.deletion())
+                .filter(|requests| !requests.is_empty())
+                .map_or(Ok(()), |requests| self.commit(requests))?;
+        } else if let Some(hits) = self.replace(&bindings)? {
+            self.earlier = hits;
         }
+        let filters = used(&bindings);
+        self.earlier.retain(|name, (filter, _)| filters.get(&**name).is_some_and(|it| *it == filter));
         (self.installed, self.summary) = (Some(bindings), self.read_summary());
         Ok(())
     }
 
-    /// For each filter in the table, the packets of each rule and then the malformed ones.
-    pub fn hits(&mut self) -> BTreeMap<String, (Arc<Filter>, Vec<u64>)> {
+    pub fn hits(&mut self) -> Hits {
         let mut hits = self.earlier.clone();
         for filter in self.installed.iter().flat_map(|bindings| used(bindings).into_values()) {
             hits.entry(filter.name.clone()).or_insert_with(|| (filter.clone(), vec![0; filter.malformed() + 1]));
@@ -186,8 +226,9 @@ impl Table {
         } else {
             Vec::new()
         };
-        for (name, comment, packets) in counters {
-            let Some((filter, counts)) = hits.get_mut(&name) else { continue };
+        for (chain, comment, packets) in counters {
+            let name = chain.strip_prefix(&self.version).and_then(|rest| rest.split('.').next());
+            let Some((filter, counts)) = name.and_then(|name| hits.get_mut(name)) else { continue };
             let number = comment.strip_prefix("rule ").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
             let place = number.or((comment == MALFORMED).then(|| filter.malformed()));
             place.and_then(|place| counts.get_mut(place)).into_iter().for_each(|count| *count += packets);
@@ -207,10 +248,10 @@ fn own_attributes<'a>(table: &str, message: Message<'a>) -> Option<Attributes<'a
     (i32::from(family) == libc::NFPROTO_INET && attributes.text(messages::TABLE)? == table).then_some(attributes)
 }
 
-/// A rule's filter, its comment and its packets.
+/// A rule's chain, its comment and its packets.
 fn parse_counter(rule: Attributes<'_>) -> Option<(String, String, u64)> {
     let comment = str::from_utf8(rule.get(messages::RULE_COMMENT)?.get(2..)?).ok()?.trim_end_matches('\0').to_owned();
     let mut expressions = rule.nested(messages::RULE_EXPRESSIONS).iter().map(|(_, expression)| Attributes(expression));
     let packets = expressions.find(|it| it.text(1).is_some_and(|name| name == "counter"))?.nested(2).array(2)?;
-    Some((rule.text(messages::RULE_CHAIN)?.split('.').nth(1)?.to_owned(), comment, u64::from_be_bytes(packets)))
+    Some((rule.text(messages::RULE_CHAIN)?, comment, u64::from_be_bytes(packets)))
 }

@@ -69,6 +69,11 @@ foreign_vlan_is_not_routed() {
         [ "$(snmp right Icmp InEchos)" -eq $((before + 1)) ]
 }
 
+# One VLAN takes the fast path, and the other the kernel's.
+filter_denies() {
+    ! reaches vlan10 10.0.2.2 && ! reaches vlan20 10.0.2.2 && reaches left 10.0.2.2 && crowfly show filters | grep -E '^1 +deny +2 '
+}
+
 has_received() { [ "$(snmp right Udp NoPorts)" -ge "$1" ]; }
 
 pktgen() {
@@ -106,10 +111,11 @@ test_engine() {
     check "a host reaches an address that OSPF learned" eventually reaches left $SERVER
     check "TCP crosses both ways, counted as $fast_path" tcp_is_forwarded
     check "an expiring TTL is answered" ttl_expires
-    check "a VLAN subinterface that is a port carries TCP" tcp_both_ways vlan10
-    check "a VLAN subinterface that is not a port carries TCP" tcp_both_ways vlan20
+    check "a VLAN on the fast path carries TCP" tcp_both_ways vlan10
+    check "a VLAN on the kernel's path carries TCP" tcp_both_ways vlan20
     check "two VLANs on one NIC reach each other" eventually reaches vlan10 10.0.20.2
     check "a VLAN without a subinterface is not routed" foreign_vlan_is_not_routed
+    check "a filter denies on both paths" filter_denies
     check "OSPF comes up over WireGuard" eventually is_full 10.9.0.2
     check "TCP crosses from WireGuard to a port and back" tcp_both_ways tunnel
     check "pktgen's packets arrive, counted as $fast_path" grows "$fast_path" 1800 pktgen_arrives

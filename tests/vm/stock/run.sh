@@ -23,7 +23,7 @@ ln -s bin "$root/sbin"
 (
     cd "$unpacked"
     cp -r --parents -t "$root" lib/modules/*/kernel/{drivers/{virtio,net/{virtio_net.ko,tun.ko,net_failover.ko,wireguard}},\
-net/{core,8021q,802,llc,sched,ipv4/udp_tunnel.ko,ipv6/ip6_udp_tunnel.ko},lib/crypto,\
+crypto/crc32c*,lib/libcrc32c.ko,net/{core,8021q,802,llc,sched,netfilter/{nf_tables,nfnetlink}.ko,ipv4/udp_tunnel.ko,ipv6/ip6_udp_tunnel.ko},lib/crypto,\
 arch/x86/crypto/{chacha,poly1305,curve25519}*}
 )
 for program in "$CROWFLY" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
