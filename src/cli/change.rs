@@ -61,11 +61,12 @@ fn order(socket: &Socket, request: &Request) -> Result<()> {
 }
 
 pub fn reload(args: &Reload) -> Result<()> {
-    let Reloaded { changes, resets } =
+    let Reloaded { changes, resets, routes } =
         args.socket.ask_one(&Request::Reload { dry_run: args.dry_run, confirm: args.confirm })?;
     let verb = if args.dry_run { "would reset" } else { "resets" };
     let mut lines: Vec<String> =
         changes.iter().cloned().chain(resets.iter().map(|reset| format!("{verb} {reset}"))).collect();
+    lines.extend(routes.iter().map(|route| format!("would {route}")));
     lines.push(match (args.dry_run, args.confirm) {
         (_, Some(seconds)) => format!("applied; run `crowfly confirm` within {seconds} s, or it is rolled back"),
         _ if changes.is_empty() => "no changes".to_owned(),

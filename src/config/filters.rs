@@ -1,8 +1,8 @@
 //! The `filters` section: ordered lists of rules for transit packets. `docs/filters.md` says what each key matches.
 
 use super::names::{check_name, unknown_name};
-use super::packet_values::{Addresses, Dscp, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 use super::prefix_sets::PrefixSets;
+use super::rule_values::{Addresses, Dscp, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 use super::yaml::{Error, KeyPath, Ordered};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};

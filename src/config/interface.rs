@@ -200,6 +200,8 @@ pub struct OspfInterface {
     pub transmit_delay: u16,
     pub poll_interval: u16,
     pub mtu_ignore: bool,
+    /// Leaves the link's own prefixes out of the LSAs (RFC 6860).
+    pub prefix_suppression: bool,
     #[serde(alias = "neighbours")]
     pub neighbors: Vec<StaticNeighbor>,
     pub authentication: Option<Authentication>,
@@ -251,6 +253,7 @@ impl Default for OspfInterface {
             transmit_delay: 1,
             poll_interval: 60,
             mtu_ignore: false,
+            prefix_suppression: false,
             neighbors: Vec::new(),
             authentication: None,
             hello_multiplier: None,

@@ -1,5 +1,6 @@
 //! The `kernel` section: how this router's routes stand in the kernel's tables.
 
+use super::values::PreferredSources;
 use super::yaml::{Error, KeyPath};
 use crate::net::serde_as_text;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -17,6 +18,9 @@ pub struct KernelConfig {
     pub next_hop_groups: Option<bool>,
     /// The table that the router writes to, reads from and forwards by: `main`, a number, or the name of a VRF.
     pub table: KernelTable,
+    /// The source of the packets that this machine itself sends by the router's routes: an address for each family.
+    #[serde(skip_serializing_if = "PreferredSources::is_empty")]
+    pub preferred_source: PreferredSources,
 }
 
 impl KernelConfig {
@@ -26,6 +30,7 @@ impl KernelConfig {
     }
 
     pub(super) fn check(&self, place: &KeyPath<'_>) -> Result<(), Error> {
+        self.preferred_source.check(&place.at("preferred-source"))?;
         let Some(owner) = self.protocol.other_owner() else { return Ok(()) };
         Err(place.at("protocol").error(format!(
             "{} marks the routes of {owner}, which crowfly would take for its own: use `ospf`, or a free number such as 240",

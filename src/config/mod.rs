@@ -7,10 +7,12 @@ mod interface;
 mod kernel;
 mod names;
 mod ospf;
-mod packet_values;
+mod policies;
+mod prefix_ranges;
 mod prefix_sets;
 mod redistribute;
 mod routes;
+mod rule_values;
 mod schema;
 mod topologies;
 mod values;
@@ -28,13 +30,15 @@ pub use interface::{
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use names::unknown_name;
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
-pub use packet_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+pub use policies::{Changes, Policy, Ruling};
+pub use prefix_ranges::{Base, PrefixRange};
 pub use prefix_sets::SetItem;
-pub use redistribute::{MetricType, Redistribution};
+pub use redistribute::Redistribution;
 pub use routes::{Distances, StaticRoute};
+pub use rule_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 pub use schema::schema;
 pub use topologies::Topologies;
-pub use values::{InterfaceAddress, Prefix};
+pub use values::{InterfaceAddress, MetricType, Prefix};
 pub use version::Version;
 pub use warnings::warnings;
 
@@ -66,12 +70,15 @@ pub struct Config {
     /// Further OSPF instances, by name. Each takes the keys of `ospf`. One that an `ospf3` section names speaks OSPFv3.
     #[serde(default)]
     pub instances: Ordered<String, OspfConfig>,
-    /// Named lists of prefixes, for the rules of filters.
+    /// Named lists of prefixes, for the rules of filters and policies.
     #[serde(default, skip_serializing_if = "Ordered::is_empty")]
     pub prefix_sets: prefix_sets::PrefixSets,
     /// Packet filters by name. The first rule that matches decides, and what none matches is denied.
     #[serde(default, skip_serializing_if = "Ordered::is_empty")]
     pub filters: filters::Filters,
+    /// Route policies by name. The first rule that matches decides, and what none matches is denied.
+    #[serde(default, skip_serializing_if = "Ordered::is_empty")]
+    pub policies: policies::Policies,
     #[serde(skip)]
     places: interface::Places,
 }
@@ -107,9 +114,10 @@ impl Config {
         routes::check_statics(&mut config.static_routes, &root.at("static-routes"))?;
         config.distances.check(&root.at("distances"))?;
         config.find_ospf3_instances(&root)?;
+        let policies = policies::Library::new(&config.policies, &config.prefix_sets, root.at("policies"))?;
         for (key, ospf) in [("ospf", Some(&mut config.ospf)), ("ospf3", config.ospf3.as_mut())] {
             let (Some(ospf), place) = (ospf, root.at(key)) else { continue };
-            ospf.complete(config.router_id, &place, secrets)?;
+            ospf.complete(config.router_id, &policies, &place, secrets)?;
             place.at("router-id").require(ospf.router_id.is_none(), "put `router-id` at the top of the file")?;
             place.at("distance").require(ospf.distance.is_none(), "use `distances.ospf`")?;
         }
@@ -125,7 +133,7 @@ impl Config {
             place
                 .at("topologies")
                 .require(instance.topologies.0.is_empty(), "only the instance under `ospf` has topologies")?;
-            instance.complete(instance.router_id.or(config.router_id), &place, secrets)?;
+            instance.complete(instance.router_id.or(config.router_id), &policies, &place, secrets)?;
         }
         config.check_references(&root)?;
         Ok(config)
@@ -202,6 +210,11 @@ impl Config {
                 DEFAULT_OSPF3_INSTANCE if self.ospf3.is_some() => root.at("ospf3"),
                 _ => root.at("instances").at(name),
             };
+            for (index, stub) in instance.stub_networks.iter().enumerate() {
+                let mut sections = self.interfaces.iter().flat_map(|(_, interface)| interface.ospf_sections());
+                let is_attached = sections.any(|section| section.instance == name && section.area == stub.area);
+                place.at("stub-networks").at(index).at("area").require(is_attached, "no interface is in this area")?;
+            }
             for (source, _) in instance.redistribute.instances.iter() {
                 let place = place.at("redistribute").at("instances").at(source);
                 place.require(source != name, "an instance cannot redistribute itself")?;

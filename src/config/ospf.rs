@@ -2,15 +2,18 @@
 
 use super::auth::{Authentication, SecretReader};
 use super::interface::{NetworkType, OspfInterface};
-use super::redistribute::{DefaultRoute, MAX_METRIC, Redistribute};
+use super::policies::{Library, Policy};
+use super::redistribute::{DefaultRoute, Redistribute, SET_IN_EXTERNALS};
 use super::topologies::Topologies;
-use super::values::Prefix;
+use super::values::{MAX_METRIC, Prefix};
 use super::version::Version;
 use super::yaml::{Error, KeyPath, Ordered};
-use crate::net::{AreaId, Family, RouterId};
+use crate::net::{AreaId, Family, NextHops, RouterId};
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+const MOST_STUB_NETWORKS: usize = 1000;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case", default)]
@@ -24,6 +27,14 @@ pub struct OspfConfig {
     /// In Mbit/s.
     pub reference_bandwidth: u32,
     pub areas: Ordered<AreaId, AreaConfig>,
+    /// The policy that chooses which learned routes are used.
+    pub install: Option<Policy>,
+    /// Prefixes that are advertised as this router's own, although no interface has them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub stub_networks: Vec<StubNetwork>,
+    /// The most next hops that a route uses.
+    #[serde(alias = "maximum-paths")]
+    pub max_paths: u8,
     pub redistribute: Redistribute,
     pub summaries: Vec<Range>,
     #[serde(deserialize_with = "super::yaml::section")]
@@ -50,6 +61,9 @@ impl Default for OspfConfig {
             distance: None,
             reference_bandwidth: 100_000,
             areas: Ordered::default(),
+            install: None,
+            stub_networks: Vec::new(),
+            max_paths: NextHops::LIMIT as u8,
             redistribute: Redistribute::default(),
             summaries: Vec::new(),
             default_route: None,
@@ -141,6 +155,11 @@ pub struct AreaConfig {
     pub r#type: AreaType,
     pub no_summary: bool,
     pub default_cost: u32,
+    /// Sends an NSSA its default as a summary, in place of a type-7 route.
+    pub default_summary: bool,
+    /// The policies for the summaries that go into this area, and for those of its routes that go into others.
+    pub summaries_in: Option<Policy>,
+    pub summaries_out: Option<Policy>,
     pub ranges: Vec<Range>,
     pub nssa_ranges: Vec<Range>,
     pub translator: TranslatorRole,
@@ -152,16 +171,43 @@ static NORMAL_AREA: AreaConfig = AreaConfig {
     r#type: AreaType::Normal,
     no_summary: false,
     default_cost: 1,
+    default_summary: false,
+    summaries_in: None,
+    summaries_out: None,
     ranges: Vec::new(),
     nssa_ranges: Vec::new(),
     translator: TranslatorRole::Candidate,
     virtual_links: Vec::new(),
 };
 
+impl AreaConfig {
+    /// Whether a border router gives it its default in a summary-LSA.
+    pub fn has_summary_default(&self) -> bool {
+        self.r#type == AreaType::Stub || self.no_summary || self.default_summary
+    }
+}
+
 impl Default for AreaConfig {
     fn default() -> Self {
         NORMAL_AREA.clone()
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct StubNetwork {
+    pub prefix: Prefix,
+    #[serde(default = "backbone")]
+    pub area: AreaId,
+    #[serde(default = "ten")]
+    pub cost: u16,
+}
+
+fn backbone() -> AreaId {
+    AreaId::BACKBONE
+}
+
+fn ten() -> u16 {
+    10
 }
 
 /// A prefix that is advertised in place of the routes inside it.
@@ -248,6 +294,12 @@ impl OspfConfig {
         self.areas.get(&id).unwrap_or(&NORMAL_AREA)
     }
 
+    /// Whether some of the routes that it brings in are to leave an NSSA.
+    pub fn propagates(&self) -> bool {
+        self.redistribute.rules().any(|rule| !rule.nssa_only)
+            || self.default_route.as_ref().is_some_and(|it| !it.nssa_only)
+    }
+
     /// Whether the router is configured to bring in routes from outside.
     pub fn is_boundary(&self) -> bool {
         !self.redistribute.is_empty() || self.default_route.is_some()
@@ -256,9 +308,11 @@ impl OspfConfig {
     pub(super) fn complete(
         &mut self,
         router_id: Option<RouterId>,
+        policies: &Library<'_>,
         place: &KeyPath<'_>,
         secrets: SecretReader<'_>,
     ) -> Result<(), Error> {
+        place.at("max-paths").within(self.max_paths, 1, NextHops::LIMIT as u8)?;
         place.at("reference-bandwidth").within(self.reference_bandwidth, 1, u32::MAX)?;
         place.at("max-lsas").within(self.max_lsas, 100, u32::MAX)?;
         place.at("min-ls-interval-ms").within(self.min_ls_interval_ms, 10, 60_000)?;
@@ -284,9 +338,23 @@ impl OspfConfig {
             place.at("rfc1583-compatibility").require(!self.rfc1583_compatibility, "only OSPFv2 has this")?;
         }
         self.topologies.check(&place.at("topologies"))?;
-        self.redistribute.complete(version.family(), &place.at("redistribute"))?;
+        self.redistribute.complete(version.family(), policies, &place.at("redistribute"))?;
         Range::check_all(&mut self.summaries, version.family(), &place.at("summaries"))?;
-        if let Some(default) = &self.default_route {
+        policies.resolve(&mut self.install, &["tag", "distance", "preferred-source"], &place.at("install"))?;
+        let stubs = place.at("stub-networks");
+        stubs.require(
+            self.stub_networks.len() <= MOST_STUB_NETWORKS,
+            &format!("more than the limit of {MOST_STUB_NETWORKS}, which fit in one LSA"),
+        )?;
+        for (index, stub) in self.stub_networks.iter_mut().enumerate() {
+            stub.prefix.complete(version.family(), &stubs.at(index).at("prefix"))?;
+        }
+        for (id, area) in &mut self.areas.0 {
+            policies.resolve(&mut area.summaries_in, &[], &place.at("areas").at(*id).at("summaries-in"))?;
+            policies.resolve(&mut area.summaries_out, &[], &place.at("areas").at(*id).at("summaries-out"))?;
+        }
+        if let Some(default) = &mut self.default_route {
+            policies.resolve(&mut default.policy, SET_IN_EXTERNALS, &place.at("default-route").at("policy"))?;
             place.at("default-route").at("metric").within(default.metric, 0, MAX_METRIC)?;
         }
         self.areas
@@ -308,6 +376,7 @@ impl AreaConfig {
         let (normal, nssa) = (self.r#type == AreaType::Normal, self.r#type == AreaType::Nssa);
         place.at("type").require(normal || id != AreaId::BACKBONE, "the backbone cannot be a stub area or an NSSA")?;
         place.at("no-summary").require(!(normal && self.no_summary), "it needs `type: stub` or `type: nssa`")?;
+        place.at("default-summary").require(nssa || !self.default_summary, "it needs `type: nssa`")?;
         place.at("nssa-ranges").require(nssa || self.nssa_ranges.is_empty(), "it needs `type: nssa`")?;
         place
             .at("translator")

@@ -1,39 +1,14 @@
 //! Which routes from outside OSPF are advertised into it, and how.
 
-use super::values::Prefix;
+use super::policies::{Library, Policy};
+use super::values::{MAX_METRIC, MetricType, Prefix};
 use super::yaml::{Error, KeyPath, Ordered};
 use crate::net::Family;
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// One less than LSInfinity.
-pub(super) const MAX_METRIC: u32 = 0x00ff_fffe;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "u8", into = "u8")]
-pub enum MetricType {
-    One,
-    Two,
-}
-
-impl TryFrom<u8> for MetricType {
-    type Error = String;
-
-    fn try_from(number: u8) -> Result<Self, String> {
-        match number {
-            1 => Ok(Self::One),
-            2 => Ok(Self::Two),
-            _ => Err(format!("there is no metric type {number}: use 1 or 2")),
-        }
-    }
-}
-
-impl From<MetricType> for u8 {
-    fn from(metric_type: MetricType) -> u8 {
-        metric_type as u8 + 1
-    }
-}
+pub(super) const SET_IN_EXTERNALS: &[&str] = &["metric", "metric-type", "tag"];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -58,6 +33,12 @@ pub struct Redistribution {
     pub permit: Vec<Prefix>,
     pub deny: Vec<Prefix>,
     pub deny_tags: Vec<u32>,
+    /// It judges the routes that the three lists above let through.
+    pub policy: Option<Policy>,
+    /// Routes beyond this many wait for room.
+    pub max_prefixes: Option<u32>,
+    /// They go only into NSSAs, and are not translated there.
+    pub nssa_only: bool,
 }
 
 fn everything() -> Vec<Prefix> {
@@ -78,12 +59,15 @@ impl Default for Redistribution {
             permit: everything(),
             deny: Vec::new(),
             deny_tags: Vec::new(),
+            policy: None,
+            max_prefixes: None,
+            nssa_only: false,
         }
     }
 }
 
 impl Redistribution {
-    fn complete(&mut self, family: Family, place: &KeyPath<'_>) -> Result<(), Error> {
+    fn complete(&mut self, family: Family, policies: &Library<'_>, place: &KeyPath<'_>) -> Result<(), Error> {
         for (key, prefixes) in [("permit", &mut self.permit), ("deny", &mut self.deny)] {
             let place = place.at(key);
             prefixes
@@ -91,6 +75,7 @@ impl Redistribution {
                 .enumerate()
                 .try_for_each(|(index, prefix)| prefix.complete(family, &place.at(index)))?;
         }
+        policies.resolve(&mut self.policy, SET_IN_EXTERNALS, &place.at("policy"))?;
         place.at("metric").within(self.metric, 0, MAX_METRIC)
     }
 
@@ -111,27 +96,42 @@ pub struct DefaultRoute {
     pub metric: u32,
     pub metric_type: MetricType,
     pub tag: u32,
+    /// The default is advertised while this permits a route that is in use.
+    pub policy: Option<Policy>,
+    pub nssa_only: bool,
 }
 
 impl Default for DefaultRoute {
     fn default() -> Self {
-        Self { always: false, metric: 1, metric_type: MetricType::Two, tag: 0 }
+        Self { always: false, metric: 1, metric_type: MetricType::Two, tag: 0, policy: None, nssa_only: false }
     }
 }
 
 impl Redistribute {
+    pub fn rules(&self) -> impl Iterator<Item = &Redistribution> {
+        [&self.connected, &self.r#static, &self.kernel]
+            .into_iter()
+            .flatten()
+            .chain(self.instances.iter().map(|it| it.1))
+    }
+
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
     }
 
-    pub(super) fn complete(&mut self, family: Family, place: &KeyPath<'_>) -> Result<(), Error> {
+    pub(super) fn complete(
+        &mut self,
+        family: Family,
+        policies: &Library<'_>,
+        place: &KeyPath<'_>,
+    ) -> Result<(), Error> {
         for (key, source) in
             [("connected", &mut self.connected), ("static", &mut self.r#static), ("kernel", &mut self.kernel)]
         {
-            source.as_mut().map_or(Ok(()), |source| source.complete(family, &place.at(key)))?;
+            source.as_mut().map_or(Ok(()), |source| source.complete(family, policies, &place.at(key)))?;
         }
         for (name, source) in &mut self.instances.0 {
-            source.complete(family, &place.at("instances").at(&*name))?;
+            source.complete(family, policies, &place.at("instances").at(&*name))?;
             if source.tag == 0 {
                 source.tag = default_tag(name);
             }

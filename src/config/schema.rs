@@ -1,12 +1,14 @@
 //! A JSON Schema of the configuration, for editors.
 
 use super::auth::Secret;
-use super::packet_values::{Addresses, Dscp, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+use super::policies::Gateways;
+use super::prefix_ranges::PrefixRange;
 use super::prefix_sets::SetItem;
+use super::rule_values::{Addresses, Dscp, IcmpCode, IcmpType, KernelProtocol, Number, Port, Protocol, TcpFlag};
 use super::values::{Date, InterfaceAddress, Prefix};
 use super::yaml::Ordered;
 use super::{Config, MetricType};
-use crate::net::{AreaId, RouterId};
+use crate::net::{AreaId, RouteType, RouterId};
 use schemars::transform::RecursiveTransform;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
@@ -39,6 +41,11 @@ described_as! {
     Dscp => {"type": ["string", "integer"]},
     IcmpType => {"type": ["string", "integer"]},
     IcmpCode => {"type": ["string", "integer"]},
+    Number => {"type": ["string", "integer"]},
+    KernelProtocol => {"type": ["string", "integer"]},
+    PrefixRange => {"type": "string"},
+    Gateways => {"type": "string"},
+    RouteType => {"enum": ["connected", "static", "kernel", "intra-area", "inter-area", "external-1", "external-2"]},
     TcpFlag => {"type": "string"},
     Addresses => {"type": "string"},
     SetItem => {"type": ["string", "object"], "properties": {"file": {"type": "string"}}},

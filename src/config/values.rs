@@ -1,8 +1,9 @@
-//! Prefixes, addresses and dates as they are typed in a file.
+//! Prefixes, addresses, metrics and dates as they are typed in a file.
 
 use super::yaml::{Error, KeyPath};
 use crate::net::{Family, serde_as_text};
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -107,3 +108,54 @@ impl fmt::Display for Date {
 serde_as_text!(Prefix);
 serde_as_text!(InterfaceAddress);
 serde_as_text!(Date);
+
+/// One less than LSInfinity.
+pub(super) const MAX_METRIC: u32 = 0x00ff_fffe;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "u8", into = "u8")]
+pub enum MetricType {
+    One,
+    Two,
+}
+
+impl TryFrom<u8> for MetricType {
+    type Error = String;
+
+    fn try_from(number: u8) -> Result<Self, String> {
+        match number {
+            1 => Ok(Self::One),
+            2 => Ok(Self::Two),
+            _ => Err(format!("there is no metric type {number}: use 1 or 2")),
+        }
+    }
+}
+
+impl From<MetricType> for u8 {
+    fn from(metric_type: MetricType) -> u8 {
+        metric_type as u8 + 1
+    }
+}
+
+/// At most one address of each family.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(transparent)]
+pub struct PreferredSources(Vec<IpAddr>);
+
+impl PreferredSources {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn of(&self, family: Family) -> Option<IpAddr> {
+        self.0.iter().copied().find(|address| Family::of(*address) == family)
+    }
+
+    pub(super) fn check(&self, place: &KeyPath<'_>) -> Result<(), Error> {
+        let is_one_each = self.0.len() <= 2 && self.0.iter().all(|it| self.of(Family::of(*it)) == Some(*it));
+        place.require(is_one_each, "give at most one IPv4 and one IPv6 address")?;
+        let is_fit =
+            |it: &IpAddr| is_unicast(*it) && !it.is_loopback() && !(it.is_ipv6() && crate::net::is_link_local(*it));
+        place.require(self.0.iter().all(is_fit), "a source must be an address that other hosts can reach")
+    }
+}

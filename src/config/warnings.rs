@@ -4,7 +4,7 @@ use super::yaml::{Error, Node, Value, same_word};
 use std::net::Ipv4Addr;
 
 /// Keys that end up as an interface's name when they are indented too little, or too much.
-const STRAY_KEYS: [&str; 15] = [
+const STRAY_KEYS: [&str; 16] = [
     "ospf",
     "ospf3",
     "address",
@@ -12,6 +12,7 @@ const STRAY_KEYS: [&str; 15] = [
     "rp-filter",
     "filter",
     "filters",
+    "policies",
     "description",
     "area",
     "bfd",
@@ -66,6 +67,11 @@ fn find_bare_keys<'a>(node: &'a Node, path: &mut Vec<&'a str>, found: &mut Vec<E
             }
             Value::Empty if path.len() > 2 && ["filter", "in", "out"].iter().any(|key| same_word(name, key)) => {
                 Some("this is empty, so nothing is filtered: name one of `filters`")
+            }
+            Value::Empty
+                if ["policy", "install", "summaries-in", "summaries-out"].iter().any(|key| same_word(name, key)) =>
+            {
+                Some("this is empty, so every route is permitted: name one of `policies`")
             }
             _ => None,
         };

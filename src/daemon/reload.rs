@@ -7,7 +7,7 @@ use super::{differences, ipv6, metrics};
 use crate::config::Config;
 use crate::host::files;
 use crate::net::RouterId;
-use crate::routing::Router;
+use crate::routing::{Preview, Router};
 use crate::status::request::Reloaded;
 use anyhow::{Result, bail, ensure};
 use std::rc::Rc;
@@ -116,9 +116,15 @@ pub async fn reload(daemon: &Rc<Daemon>, dry_run: bool, confirm: Option<u32>) ->
         (router.config.clone(), router.resets(&config, &router.links))
     };
     let pair = (old.clone(), config.clone());
-    let reloaded = Reloaded { changes: spawn_blocking(move || differences::between(&pair.0, &pair.1)).await?, resets };
+    let changes = spawn_blocking(move || differences::between(&pair.0, &pair.1)).await?;
+    let reloaded = Reloaded { changes, resets, routes: Vec::new() };
     if dry_run {
-        return Ok(reloaded);
+        let mut preview = Preview::new(&daemon.control.borrow().router, config);
+        let mut step = |control: &super::control::Control| preview.step(&control.router, control.clock.now());
+        while step(&daemon.control.borrow()) {
+            tokio::task::yield_now().await;
+        }
+        return Ok(Reloaded { routes: preview.lines(), ..reloaded });
     }
     apply(daemon, &mut tasks, config).await?;
     tracing::info!("reloaded {}; changes: {}", daemon.config_path.display(), reloaded.changes.len());

@@ -34,6 +34,16 @@ impl NextHops {
         self.iter().chain(other.iter()).copied().collect()
     }
 
+    /// At most this many, the heaviest first.
+    pub fn limited(self, most: usize) -> Self {
+        if self.len() <= most {
+            return self;
+        }
+        let mut hops = self.to_vec();
+        hops.sort_by_key(|hop| std::cmp::Reverse(hop.weight));
+        hops.into_iter().take(most).map(|hop| if most == 1 { NextHop { weight: 1, ..hop } } else { hop }).collect()
+    }
+
     pub fn filtered(&self, keep: impl Fn(&NextHop) -> bool) -> Self {
         if self.iter().all(&keep) {
             return self.clone();

@@ -3,6 +3,7 @@
 use super::{AreaId, NextHop, RouterId, Target};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
+use std::net::IpAddr;
 
 /// OSPF's four types are in their order of preference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -79,6 +80,11 @@ pub struct Route {
     pub path_set: Option<PathSet>,
     /// A `throw` route of the kernel, which says that its table has no route for the prefix.
     pub is_throw: bool,
+    /// Who has put it into the kernel, if it is from there.
+    pub kernel_protocol: Option<u8>,
+    /// What a policy has set.
+    pub distance: Option<u8>,
+    pub preferred_source: Option<IpAddr>,
 }
 
 impl Route {
@@ -92,6 +98,9 @@ impl Route {
             advertisers: SmallVec::new(),
             path_set: None,
             is_throw: false,
+            kernel_protocol: None,
+            distance: None,
+            preferred_source: None,
         }
     }
 

@@ -11,7 +11,10 @@ use std::sync::Arc;
 
 impl Router {
     pub fn hindrances(&self, now: Time) -> Vec<String> {
-        let nssas = self.ospf().flat_map(nssa_hindrances);
+        let nssas = self
+            .ospf()
+            .flat_map(nssa_hindrances)
+            .chain(self.instances.values().flat_map(|it| it.quotas.hindrances(None)));
         self.link_hindrances(now).into_iter().chain(nssas).chain(self.statics.faults().iter().cloned()).collect()
     }
 
@@ -41,7 +44,9 @@ impl Router {
         let covering = || crate::net::covering(address);
         let importing = self.ospf().filter(|ospf| covering().any(|prefix| ospf.imports(prefix)));
         let statics = covering().flat_map(|prefix| self.statics.faults_of(prefix, &self.links));
-        statics.chain(importing.flat_map(nssa_hindrances)).collect()
+        let waiting =
+            self.instances.values().flat_map(|it| covering().flat_map(|prefix| it.quotas.hindrances(Some(prefix))));
+        statics.chain(importing.flat_map(nssa_hindrances)).chain(waiting).collect()
     }
 }
 

@@ -6,13 +6,16 @@ mod hindrances;
 mod interfaces;
 mod liveness;
 mod own_networks;
+mod preview;
+mod quotas;
 mod redistribution;
 mod statics;
 
 pub use hindrances::foreseen;
 pub use interfaces::{NoRouterId, highest_address};
+pub use preview::{Judgement, Preview};
 
-use crate::config::{Config, OspfConfig};
+use crate::config::{Changes, Config, OspfConfig};
 use crate::net::{Family, IfIndex, Link, Links, Route, RouterId, Time, earliest};
 use crate::ospf::auth::AuthClock;
 use crate::ospf::wire::Envelope;
@@ -36,6 +39,9 @@ pub struct Named {
     pub ospf: Instance,
     /// Gone from the configuration, and withdrawing.
     retired: bool,
+    quotas: quotas::Quotas,
+    /// The routes that meet the policy of `default-route`, each with what its rule sets.
+    conditions: BTreeMap<IpNet, Changes>,
 }
 
 impl Named {
@@ -123,7 +129,16 @@ impl Router {
             if let (None, Some(slot)) = (self.instance(name), free) {
                 let ospf =
                     Instance::new(now, ospf.router_id.unwrap_or(self.router_id), ospf.clone(), self.random.u64(..));
-                self.instances.insert(slot, Named { name: name.to_owned(), ospf, retired: false });
+                self.instances.insert(
+                    slot,
+                    Named {
+                        name: name.to_owned(),
+                        ospf,
+                        retired: false,
+                        quotas: Default::default(),
+                        conditions: BTreeMap::new(),
+                    },
+                );
             }
         }
         self.apply_links(now);
@@ -235,8 +250,17 @@ impl Router {
                 self.offer(prefix, Source::Ospf(slot), route);
             }
         }
+        for _ in 0..SLICE {
+            let Some(prefix) = self.next_in_line() else { break };
+            self.redistribute(prefix);
+        }
         self.expire_inherited(now);
         self.review_slice();
+    }
+
+    /// A route that `max-prefixes` has held back, and now has room for.
+    fn next_in_line(&self) -> Option<IpNet> {
+        self.instances.values().find_map(|instance| instance.quotas.next_in_line())
     }
 
     /// Routes of an earlier run stand in until this one has learned its own.
@@ -272,6 +296,7 @@ impl Router {
         }
         if self.review.is_none() {
             self.instances.retain(|_, instance| !instance.retired);
+            Vec::from_iter(self.instances.keys().copied()).into_iter().for_each(|slot| self.advertise_default(slot));
         }
     }
 
@@ -282,7 +307,8 @@ impl Router {
 
     /// When [`Self::advance`] is next needed; in the past while work is left.
     pub fn next_deadline(&self) -> Option<Time> {
-        let busy = (self.statics.is_pending() || self.review.is_some()).then_some(Time::START);
+        let busy = (self.statics.is_pending() || self.review.is_some() || self.next_in_line().is_some())
+            .then_some(Time::START);
         earliest([busy, self.inherited_until].into_iter().chain(self.ospf().map(Instance::next_deadline)))
     }
 

@@ -2,14 +2,29 @@
 
 use super::own_networks::OwnNetworks;
 use super::{Named, Router};
-use crate::config::Redistribution;
-use crate::net::{Family, IfIndex, Link, NextHop, Route, Target, is_link_local};
+use crate::config::{Changes, OspfConfig, Policy, Redistribution, Ruling};
+use crate::net::{Family, IfIndex, Link, NextHop, Path, Route, RouteType, Target, is_link_local};
 use crate::ospf::{Import, InterfaceId};
 use crate::rib::{Candidate, Source};
 use ipnet::IpNet;
 
 const FED_BACK_DISTANCE: u8 = 254;
 const INHERITED_DISTANCE: u8 = 255;
+
+/// A route that a rule under `redistribute` takes, unless its policy denies it.
+pub(super) struct Claim<'a> {
+    /// The rule's key.
+    pub source: &'a str,
+    pub rule: &'a Redistribution,
+    pub ruling: Option<Ruling<'a>>,
+    import: Import,
+}
+
+impl Claim<'_> {
+    pub fn import(&self) -> Option<Import> {
+        self.ruling.map_or(Some(self.import), |ruling| Some(self.import.changed_by(ruling.permit()?)))
+    }
+}
 
 impl Router {
     pub fn distance(&self, source: Source, route: &Route) -> u8 {
@@ -19,9 +34,10 @@ impl Router {
             Source::Kernel => self.kernel_distance(route.path.cost),
             Source::Ospf(slot) => match self.instances.get(&slot) {
                 Some(instance) if is_fed_back(instance, route) => FED_BACK_DISTANCE,
-                instance => {
-                    instance.and_then(|instance| instance.ospf.config().distance).unwrap_or(self.config.distances.ospf)
-                }
+                instance => route
+                    .distance
+                    .or(instance.and_then(|instance| instance.ospf.config().distance))
+                    .unwrap_or(self.config.distances.ospf),
             },
             Source::Inherited => INHERITED_DISTANCE,
         }
@@ -41,9 +57,41 @@ impl Router {
     pub(super) fn redistribute(&mut self, prefix: IpNet) {
         let mut slots = self.instances.keys().next().copied();
         while let Some(slot) = slots {
-            let import = self.import(slot, prefix);
-            self.instances.entry(slot).and_modify(|instance| instance.ospf.set_import(prefix, import));
+            if self.follow_condition(slot, prefix) || prefix.prefix_len() == 0 {
+                self.advertise_default(slot);
+            }
+            let claim = self.claim(slot, self.instances[&slot].ospf.config(), prefix);
+            let import = claim.as_ref().and_then(Claim::import);
+            let limit = claim
+                .filter(|_| import.is_some())
+                .and_then(|it| it.rule.max_prefixes.map(|limit| (it.source.to_owned(), limit)));
+            if let Some(into) = self.instances.get_mut(&slot).filter(|_| prefix.prefix_len() != 0) {
+                let is_admitted = into.quotas.admit(prefix, limit.as_ref().map(|(source, limit)| (&**source, *limit)));
+                into.ospf.set_import(prefix, import.filter(|_| is_admitted));
+            }
             slots = self.instances.keys().copied().find(|next| *next > slot);
+        }
+    }
+
+    /// Notes whether a prefix meets the condition of an instance's default. Returns whether that has changed.
+    fn follow_condition(&mut self, slot: u8, prefix: IpNet) -> bool {
+        let ruling = self.condition(slot, self.instances[&slot].ospf.config(), prefix);
+        let set = ruling.and_then(|(_, ruling)| ruling.permit()).cloned();
+        self.instances.get_mut(&slot).is_some_and(|into| match set {
+            Some(set) => into.conditions.insert(prefix, set.clone()) != Some(set),
+            None => into.conditions.remove(&prefix).is_some(),
+        })
+    }
+
+    pub(super) fn advertise_default(&mut self, slot: u8) {
+        let Named { ospf, conditions, .. } = &self.instances[&slot];
+        let (prefix, import) =
+            (ospf.config().default_prefix(), self.default_import(slot, ospf.config(), conditions.values().next()));
+        // A walk that applies a new policy may yet find a route that meets it.
+        let is_open =
+            self.review.is_some() && ospf.config().default_route.as_ref().is_some_and(|it| it.policy.is_some());
+        if import.is_some() || !is_open {
+            self.instances.entry(slot).and_modify(|into| into.ospf.set_import(prefix, import));
         }
     }
 
@@ -66,59 +114,89 @@ impl Router {
         !route.is_throw && (hops.is_empty() || hops.iter().any(has_carrier))
     }
 
-    fn import(&self, slot: u8, prefix: IpNet) -> Option<Import> {
-        let into = self.instances.get(&slot).filter(|instance| {
-            instance.ospf.config().is_boundary() && instance.ospf.version().family() == Family::of_prefix(prefix)
-        })?;
-        let (config, candidates) = (&into.ospf.config(), self.rib.candidates(prefix));
-        // The router's own address is as good as the route that it hides.
-        let chosen = candidates.iter().find(|candidate| candidate.source != Source::Local);
-        let chosen = chosen.filter(|chosen| {
-            ![Source::Ospf(slot), Source::Inherited].contains(&chosen.source)
-                && chosen.distance != FED_BACK_DISTANCE
-                && self.leads_somewhere(&chosen.route)
-        });
-        if prefix.prefix_len() == 0 {
-            let default = config.default_route.as_ref().filter(|default| default.always || chosen.is_some())?;
-            return Some(Import {
-                metric_type: default.metric_type,
-                metric: default.metric,
-                tag: default.tag,
-                gateway: None,
-            });
-        }
-        if prefix.addr().is_loopback()
+    /// The route in use for a prefix, if it can be passed on. The router's own address is as good as the route that it hides.
+    fn chosen(&self, prefix: IpNet) -> Option<&Candidate> {
+        let chosen = self.rib.candidates(prefix).iter().find(|candidate| candidate.source != Source::Local);
+        chosen.filter(|it| {
+            it.source != Source::Inherited && it.distance != FED_BACK_DISTANCE && self.leads_somewhere(&it.route)
+        })
+    }
+
+    fn judge<'a>(&self, policy: &'a Policy, prefix: IpNet, route: &Route) -> Ruling<'a> {
+        policy.judge(prefix, route, |index| self.links.get(&index).map(|link| &*link.name))
+    }
+
+    /// What the policy of `default-route` says of the route in use. For any but a default route, only a rule that
+    /// lists prefixes counts.
+    pub(super) fn condition<'a>(
+        &self,
+        slot: u8,
+        config: &'a OspfConfig,
+        prefix: IpNet,
+    ) -> Option<(&'a Policy, Ruling<'a>)> {
+        let policy = config
+            .default_route
+            .as_ref()?
+            .policy
+            .as_ref()
+            .filter(|_| config.version().family() == Family::of_prefix(prefix))?;
+        let is_default = prefix.prefix_len() == 0;
+        let ruling = self.judge(
+            policy,
+            prefix,
+            &self.chosen(prefix).filter(|it| !is_default || it.source != Source::Ospf(slot))?.route,
+        );
+        (is_default || ruling.0.is_some_and(|(_, rule)| !rule.prefix.is_empty())).then_some((policy, ruling))
+    }
+
+    /// `met` is what the rule sets that has permitted a route for its condition.
+    pub(super) fn default_import(&self, slot: u8, config: &OspfConfig, met: Option<&Changes>) -> Option<Import> {
+        let default = config.default_route.as_ref()?;
+        let has_default = || self.chosen(config.default_prefix()).is_some_and(|it| it.source != Source::Ospf(slot));
+        let is_due = default.always || if default.policy.is_some() { met.is_some() } else { has_default() };
+        let import =
+            Import { nssa_only: default.nssa_only, ..Import::new(default.metric_type, default.metric, default.tag) };
+        is_due.then(|| met.map_or(import, |set| import.changed_by(set)))
+    }
+
+    /// For any prefix but the default.
+    pub(super) fn claim<'a>(&'a self, slot: u8, config: &'a OspfConfig, prefix: IpNet) -> Option<Claim<'a>> {
+        let is_special = prefix.prefix_len() == 0
+            || prefix.addr().is_loopback()
             || prefix.addr().is_multicast()
-            || (is_link_local(prefix.addr()) && is_link_local(prefix.broadcast()))
-        {
+            || (is_link_local(prefix.addr()) && is_link_local(prefix.broadcast()));
+        if config.redistribute.is_empty() || config.version().family() != Family::of_prefix(prefix) || is_special {
             return None;
         }
-        let by_rule = |rule: &Redistribution, tag| Import {
-            metric_type: rule.metric_type,
-            metric: rule.metric,
-            tag,
-            gateway: None,
+        let by_rule = |(source, rule): (&'a str, &'a Redistribution), route: &Route| {
+            let tag = if route.route_type == RouteType::Static && route.tag != 0 { route.tag } else { rule.tag };
+            let gateway = if let [hop] = route.path.target.next_hops() { Some(*hop) } else { None };
+            let import =
+                Import { gateway, nssa_only: rule.nssa_only, ..Import::new(rule.metric_type, rule.metric, tag) };
+            let ruling = || rule.policy.as_ref().map(|policy| self.judge(policy, prefix, route));
+            (rule.allows(prefix) && !rule.deny_tags.contains(&route.tag)).then(|| Claim {
+                source,
+                rule,
+                ruling: ruling(),
+                import,
+            })
         };
-        if let Some(rule) = self
-            .connected_rule(into, prefix, candidates)
-            .filter(|rule| rule.allows(prefix) && !rule.deny_tags.contains(&0))
-        {
-            return Some(by_rule(rule, rule.tag));
+        let links = self.connected_links(prefix, self.rib.candidates(prefix));
+        if let Some(rule) = self.connected_rule(self.instances.get(&slot)?, config, prefix, &links) {
+            let hops = links.iter().map(|link| NextHop::new(*link, None)).collect();
+            return by_rule(rule, &Route::new(RouteType::Connected, Path::new(Target::Forward(hops), 0)));
         }
-        let Candidate { source, route, .. } = chosen?;
-        let sources = &config.redistribute;
+        let (Candidate { source, route, .. }, sources) = (self.chosen(prefix)?, &config.redistribute);
         let rule = match source {
-            Source::Static(_) => sources.r#static.as_ref(),
-            Source::Kernel => sources.kernel.as_ref(),
-            Source::Ospf(other) if matches!(route.path.target, Target::Forward(_)) => {
-                sources.instances.get(&self.instances.get(other)?.name)
+            Source::Static(_) => ("static", sources.r#static.as_ref()?),
+            Source::Kernel => ("kernel", sources.kernel.as_ref()?),
+            Source::Ospf(other) if *other != slot && matches!(route.path.target, Target::Forward(_)) => {
+                let name = &self.instances.get(other)?.name;
+                (&**name, sources.instances.get(name)?)
             }
-            _ => None,
+            _ => return None,
         };
-        let rule = rule.filter(|rule| rule.allows(prefix) && !rule.deny_tags.contains(&route.tag))?;
-        let tag = if matches!(source, Source::Static(_)) && route.tag != 0 { route.tag } else { rule.tag };
-        let gateway = if let [hop] = route.path.target.next_hops() { Some(*hop) } else { None };
-        Some(Import { gateway, ..by_rule(rule, tag) })
+        by_rule(rule, route)
     }
 
     /// The links on which `prefix` is a connected network that is in use.
@@ -139,23 +217,26 @@ impl Router {
 
     /// The rule of `into` for `prefix`, if that is a connected network which it does not advertise anyway.
     fn connected_rule<'a>(
-        &self,
-        into: &'a Named,
+        &'a self,
+        into: &Named,
+        config: &'a OspfConfig,
         prefix: IpNet,
-        candidates: &[Candidate],
-    ) -> Option<&'a Redistribution> {
-        let links = Some(self.connected_links(prefix, candidates)).filter(|links| !links.is_empty())?;
+        links: &[IfIndex],
+    ) -> Option<(&'a str, &'a Redistribution)> {
+        links.first()?;
         let mut interfaces = links.iter().filter_map(|link| into.ospf.interface(InterfaceId::Link(*link)));
         let is_internal =
             interfaces.any(|interface| interface.settings().advertised().any(|address| address.subnet == prefix));
-        let sources = &into.ospf.config().redistribute;
+        let sources = &config.redistribute;
         // Another instance's own networks are connected routes here, and go with the rest of its routes.
         let runs_there = |other: &&Named| {
             other.ospf.version().family() == Family::of_prefix(prefix)
                 && links.iter().any(|link| other.ospf.interface(InterfaceId::Link(*link)).is_some())
         };
-        let of_instance = || sources.instances.get(&self.instances.values().find(runs_there)?.name);
-        sources.connected.as_ref().filter(|_| !is_internal).or_else(of_instance)
+        let of_instance = || {
+            self.instances.values().find(runs_there).and_then(|it| Some((&*it.name, sources.instances.get(&it.name)?)))
+        };
+        sources.connected.as_ref().filter(|_| !is_internal).map(|rule| ("connected", rule)).or_else(of_instance)
     }
 }
 

@@ -56,6 +56,9 @@ pub struct Reloaded {
     pub changes: Vec<String>,
     /// The adjacencies that the changes take down, each with the cause.
     pub resets: Vec<String>,
+    /// In a dry run, what would happen to routes.
+    #[serde(default)]
+    pub routes: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

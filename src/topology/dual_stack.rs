@@ -1,7 +1,7 @@
 //! `dual-stack: true`: an IPv6 twin for every IPv4 address, static route and OSPF section of a router.
 
 use crate::config::yaml::{Node, Value, same_word};
-use crate::config::{Config, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, OspfInterface};
+use crate::config::{Base, Config, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, OspfInterface, PrefixRange};
 use ipnet::IpNet;
 use serde_json::{Value as Json, json};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -99,6 +99,16 @@ pub fn add_twins(file: &mut Node, config: &Config) {
                 Some(twin(name, instance)).filter(Json::is_object).unwrap_or(json!({}));
             more["instances"][twin_name(name)]["family"] = "ipv6".into();
         }
+    }
+    for (name, rules) in config.policies.iter() {
+        let twin = |range: &PrefixRange| {
+            let (Base::Prefix(prefix), widen) = (&range.base, |length: u8| length + 96) else { return None };
+            let le = range.le.map(widen).filter(|_| prefix.prefix_len() > 0 || range.le != Some(0));
+            Some(PrefixRange { base: Base::Prefix(ipv6_twin(*prefix)?), ge: range.ge.map(widen), le })
+        };
+        let mut rules = rules.clone();
+        rules.iter_mut().for_each(|rule| rule.prefix.extend(Vec::from_iter(rule.prefix.iter().filter_map(twin))));
+        more["policies"][name] = json!(rules);
     }
     if let Some(routes) = section("static-routes") {
         let ipv4 =

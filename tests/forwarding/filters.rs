@@ -153,7 +153,7 @@ fn no_packet_slips_between_two_versions_of_the_filters(engine: Engine) -> Result
 fn lifetime() -> Result<()> {
     let network = Network::new(Engine::Auto)?;
     let mut router = network.start(guarded("in", 3))?;
-    let listed = || network.router.sh("nft --stateless list ruleset | sed 's/v[0-9]*\\.//' | sort");
+    let listed = || network.router.sh("nft --stateless list ruleset | sed 's/v[0-9]*\\.//g' | sort");
     let table = listed()?;
     for tampering in [
         "nft flush ruleset",

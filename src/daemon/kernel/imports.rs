@@ -57,6 +57,12 @@ impl Imports {
         self.sets.objects().get(id).is_some()
     }
 
+    /// An IPv6 address gets its local route only once it can be used.
+    pub fn is_own_address(&self, address: IpAddr) -> bool {
+        self.of(address.into())
+            .any(|set| set.source == Source::Local && set.properties.kind == libc::RTN_LOCAL && !set.is_gone)
+    }
+
     /// Whether some route has `address` as its `src`.
     pub fn is_preferred_source(&self, address: IpAddr) -> bool {
         self.sets.count(Dependency::PreferredSource(address)) > 0

@@ -1,10 +1,12 @@
 //! A route of ours as it stands in the kernel, and the requests that turn one into another.
 
 use super::ownership::{METRIC, contested, table_of};
+use super::sources::SourceId;
 use crate::host::netlink::Request;
 use crate::host::routes::RouteKey;
-use crate::net::{Family, Target, TopologyId};
+use crate::net::{Family, Target, TopologyId, octets};
 use ipnet::IpNet;
+use std::net::IpAddr;
 
 #[derive(Clone, PartialEq)]
 pub enum Form {
@@ -22,6 +24,7 @@ pub struct Installed {
     /// It has the metric that [`contested`] gives, to beat another program's route.
     pub is_contested: bool,
     pub protocol: u8,
+    pub source: Option<SourceId>,
 }
 
 impl Installed {
@@ -43,14 +46,17 @@ impl Installed {
     }
 }
 
-/// `shares_metric` says that somebody else has a route for the prefix with our usual metric.
+/// `shares_metric` says that somebody else has a route for the prefix with our usual metric. `source` is the new one's.
 pub fn requests(
     (prefix, topology): (IpNet, TopologyId),
     old: Option<&Installed>,
     new: Option<&Installed>,
     shares_metric: bool,
+    source: Option<IpAddr>,
 ) -> impl Iterator<Item = Request> {
-    let add = |replaces| new.and_then(|new| new.add(new.route_key(topology, prefix), replaces));
+    let with_source =
+        |request: Request| source.into_iter().fold(request, |it, source| it.with(libc::RTA_PREFSRC, &octets(source)));
+    let add = |replaces| new.and_then(|new| new.add(new.route_key(topology, prefix), replaces)).map(with_source);
     let delete = || old.map(|old| old.route_key(topology, prefix).delete());
     let steps = match old.zip(new) {
         // Replacing leaves no gap, but replaces the first route with the metric, even another program's.

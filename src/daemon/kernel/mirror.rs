@@ -9,12 +9,14 @@ use super::imports::Imports;
 use super::installed::{self, Form, Installed};
 use super::links::LinkEvent;
 use super::ownership::{METRIC, Ownership, contested};
+use super::sources::Sources;
 use crate::config::KernelConfig;
 use crate::host::netlink::{Netlink, Request};
 use crate::host::routes::objects::Object;
 use crate::host::routes::{KernelRoute, Properties, RouteKey, Via};
 use crate::net::{
     Backup, Failures, Family, IfIndex, Path, PrefixMap, PrefixQueue, Route, RouteType, Target, TopologyId,
+    is_host_prefix,
 };
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -29,6 +31,8 @@ const PREFIXES_PER_BATCH: usize = 2048;
 
 pub struct Mirror {
     ownership: Ownership,
+    family: Family,
+    sources: Sources,
     uses_groups: bool,
     wanted: PrefixMap<Arc<Route>>,
     path_counts: PathCounts,
@@ -58,9 +62,11 @@ pub struct Mirror {
 
 impl Mirror {
     pub fn new(family: Family, config: &KernelConfig) -> Self {
-        Self {
+        let mut mirror = Self {
             ownership: Ownership::new(family, config.protocol.0),
-            uses_groups: config.uses_groups() && !super::groups::ids().is_empty(),
+            family,
+            sources: Sources::default(),
+            uses_groups: false,
             wanted: PrefixMap::default(),
             path_counts: PathCounts::default(),
             groups: Groups::new(family),
@@ -77,7 +83,9 @@ impl Mirror {
             targets: FxHashSet::default(),
             is_unsure: false,
             errors: 0,
-        }
+        };
+        mirror.configure(config);
+        mirror
     }
 
     pub fn count(&self) -> usize {
@@ -107,11 +115,13 @@ impl Mirror {
     /// It takes effect with the next dump, which the caller must arrange.
     pub fn configure(&mut self, config: &KernelConfig) {
         self.ownership.set_protocol(config.protocol.0);
+        self.sources.configure(config.preferred_source.of(self.family));
         self.uses_groups = config.uses_groups() && !super::groups::ids().is_empty();
     }
 
     pub fn want(&mut self, prefix: IpNet, route: Option<Arc<Route>>) {
         route.iter().for_each(|route| self.path_counts.add(prefix, route));
+        self.sources.learn(route.as_ref().and_then(|route| route.preferred_source));
         let is_wanted = route.is_some();
         let old = self.wanted.set(prefix, route);
         old.iter().for_each(|old| self.path_counts.remove(prefix, old));
@@ -142,6 +152,12 @@ impl Mirror {
 
     /// Somebody else's route for `prefix` has changed, and may now be ahead of ours.
     pub fn note_competing_route(&mut self, prefix: IpNet, imports: &Imports) {
+        if let Some(id) = self.sources.id(prefix.addr()).filter(|_| is_host_prefix(prefix)) {
+            // With an address, the kernel deletes the IPv4 routes that prefer it and strips the IPv6 ones, in silence.
+            let preferring = self.installed.entries().filter(|(_, it)| it.source == Some(id));
+            Vec::from_iter(preferring.map(|(key, _)| key)).into_iter().for_each(|key| self.doubt(key));
+            self.review(imports);
+        }
         let metric = contested(Family::of_prefix(prefix));
         if self.holds(prefix, metric) && imports.has_metric(prefix, metric) {
             self.doubt((prefix, TopologyId::DEFAULT));
@@ -224,7 +240,11 @@ impl Mirror {
         self.tables.extend(Some(topology).filter(|topology| *topology != TopologyId::DEFAULT));
         self.duplicates
             .extend(self.installed.get_at((prefix, topology)).map(|first| first.route_key(topology, prefix)));
-        self.set_installed((prefix, topology), Some(Installed { form, is_contested, protocol: properties.protocol }));
+        let source = self.sources.learn(properties.preferred_source);
+        self.set_installed(
+            (prefix, topology),
+            Some(Installed { form, is_contested, protocol: properties.protocol, source }),
+        );
     }
 
     fn shared(&mut self, target: Target) -> Target {
@@ -244,9 +264,10 @@ impl Mirror {
                 Form::Group(id) => self.groups.hops_of(*id).map(|hops| (hops.target, hops.backup))?,
                 Form::Doubtful => return None,
             };
-            let route = shared.entry(hops).or_insert_with_key(|(target, backup)| {
+            let route = shared.entry((hops, installed.source)).or_insert_with_key(|((target, backup), source)| {
                 let backup = backup.map(|hop| Backup { hop, protects_node: false });
-                Arc::new(Route::new(RouteType::Kernel, Path { backup, ..Path::new(target.clone(), 0) }))
+                let route = Route::new(RouteType::Kernel, Path { backup, ..Path::new(target.clone(), 0) });
+                Arc::new(Route { preferred_source: self.sources.address(*source), ..route })
             });
             Some((prefix, route.clone()))
         });
@@ -278,7 +299,8 @@ impl Mirror {
         });
         let is_repairable = matches!(form, Form::Plain(_)) && path.is_some_and(has_alternative);
         let is_contested = is_default && rival.is_some_and(|metric| metric <= METRIC);
-        Some((Installed { form, is_contested, protocol: self.ownership.protocol() }, is_repairable))
+        let source = route.filter(|_| path.is_some()).and_then(|route| self.sources.due(route, imports));
+        Some((Installed { form, is_contested, protocol: self.ownership.protocol(), source }, is_repairable))
     }
 
     /// Adds the requests that bring one prefix up to date. Returns how many next hops they list.
@@ -296,7 +318,8 @@ impl Mirror {
                 *target = self.shared(target.clone());
             }
             let shares_metric = topology == TopologyId::DEFAULT && imports.has_metric(prefix, METRIC);
-            requests.extend(installed::requests(key, self.installed.get_at(key), due.as_ref(), shares_metric));
+            let source = self.sources.address(due.as_ref().and_then(|due| due.source));
+            requests.extend(installed::requests(key, self.installed.get_at(key), due.as_ref(), shares_metric, source));
             self.set_installed(key, due);
         }
         self.repairable.set(prefix, is_repairable.then_some(()));

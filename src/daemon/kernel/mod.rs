@@ -2,7 +2,7 @@
 //!
 //! `tables` reads the kernel, and passes what it finds to two parts. `imports` holds the routes of other
 //! programs, with the help of `route_sets`, `objects` and `links`. `mirror` writes our own routes, with
-//! the help of `group_plan`, `groups`, `installed` and `ownership`. `overriding` notes the routes that
+//! the help of `group_plan`, `groups`, `installed`, `ownership` and `sources`. `overriding` notes the routes that
 //! the FIB cannot express.
 
 mod group_plan;
@@ -15,6 +15,7 @@ mod objects;
 mod overriding;
 mod ownership;
 mod route_sets;
+mod sources;
 mod tables;
 mod thread;
 

@@ -110,7 +110,12 @@ impl RouteSet {
         };
         let route_type = if self.source == Source::Kernel { RouteType::Kernel } else { RouteType::Connected };
         let is_throw = properties.kind == libc::RTN_THROW;
-        Some(Route { path_set, is_throw, ..Route::new(route_type, Path::new(target, properties.metric)) })
+        Some(Route {
+            path_set,
+            is_throw,
+            kernel_protocol: Some(properties.protocol),
+            ..Route::new(route_type, Path::new(target, properties.metric))
+        })
     }
 }
 

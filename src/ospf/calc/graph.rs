@@ -96,7 +96,10 @@ impl Graph {
             if confirmed || !networks.contains_key(&name) {
                 networks.insert(name, graph.vertices.len());
             }
-            graph.stubs.extend(body.mask.map(|_| (network, graph.vertices.len(), 0)));
+            // RFC 6860 §2.2.2.2: the mask of a host hides the network.
+            graph
+                .stubs
+                .extend(body.mask.filter(|mask| !mask.is_broadcast()).map(|_| (network, graph.vertices.len(), 0)));
             let (network, flags) = (Some(network), RouterFlags::default());
             graph.vertices.push(Vertex { id, interface_id, network, advertiser, flags, is_transit: true, edges: 0..0 });
             attached.push(body.routers);

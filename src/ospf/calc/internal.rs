@@ -2,10 +2,10 @@
 
 use super::dijkstra::Anchor;
 use super::graph::ROOT;
-use super::root::{Root, VIRTUAL};
+use super::root::{NOWHERE, Root, VIRTUAL};
 use super::tree::Tree;
 use crate::config::{AreaType, OspfConfig, Range};
-use crate::net::{AreaId, Backup, NextHops, Path, RouteType, RouterId, Target, TopologyId};
+use crate::net::{AreaId, Backup, NextHops, Path, Route, RouteType, RouterId, Target, TopologyId};
 use crate::ospf::database::{Database, Scope};
 use crate::ospf::wire::{Body, Cost, LsType, Lsa, RouterFlags};
 use ipnet::IpNet;
@@ -202,6 +202,7 @@ impl View<'_> {
     /// The longest match among the internal routes, with the address as gateway if it is on a link of ours.
     pub fn address(&self, address: IpAddr) -> Option<Reach> {
         let mut reach = crate::net::covering(address).find_map(|prefix| self.network(prefix))?;
+        reach.hops.iter().all(|hop| hop.interface != NOWHERE).then_some(())?;
         if reach.hops.iter().any(|hop| hop.via.is_none()) {
             reach.hops = reach
                 .hops
@@ -214,14 +215,22 @@ impl View<'_> {
         Some(reach)
     }
 
-    /// §12.4.3: a range covers only the networks that are reached in its own area.
+    fn refuses(&self, prefix: IpNet, reach: &Reach) -> bool {
+        let route =
+            || Route { advertisers: reach.advertisers.clone(), ..Route::new(reach.route_type, self.path(reach)) };
+        self.config.install.is_some() && self.root.refuses(self.config, prefix, &route())
+    }
+
+    /// §12.4.3: a range covers only the networks that are reached in its own area, and that `install` permits.
     pub fn active_ranges(&self) -> BTreeMap<(IpNet, AreaId), Cost> {
         let mut active = BTreeMap::new();
         for (&area, tree) in &self.plane.trees {
             let ranges = &self.config.area(area).ranges;
             for (prefix, range) in tree.prefixes().filter_map(|prefix| Some((prefix, Range::covering(ranges, prefix)?)))
             {
-                if let Some(reach) = self.network(prefix).filter(|reach| reach.area == area) {
+                if let Some(reach) =
+                    self.network(prefix).filter(|reach| reach.area == area && !self.refuses(prefix, reach))
+                {
                     let cost: &mut Cost = active.entry((range.prefix.0, area)).or_default();
                     *cost = range.cost.map_or(reach.cost.max(*cost), Cost);
                 }
@@ -232,11 +241,14 @@ impl View<'_> {
 
     /// Adds the longer paths and the alternate that the configuration asks for.
     pub fn path(&self, reach: &Reach) -> Path {
-        let (mut hops, mut backup) = (reach.hops.clone(), None);
+        let (mut hops, mut backup) = (reach.hops.clone().limited(self.config.max_paths.into()), None);
         let has_gateways = hops.iter().all(|hop| hop.via.is_some());
         if let Some(tree) = self.plane.trees.get(&reach.area).filter(|_| has_gateways && !reach.anchors.is_empty()) {
             if let Some(variance) = self.config.variance {
-                hops = tree.exits.spread(&hops, reach.cost, &reach.anchors, variance);
+                hops = tree
+                    .exits
+                    .spread(&reach.hops, reach.cost, &reach.anchors, variance)
+                    .limited(self.config.max_paths.into());
             }
             if self.config.fast_reroute {
                 backup = tree.exits.backup(&hops, reach.cost, &reach.anchors, self.config.variance.is_some());

@@ -19,5 +19,5 @@ pub use calculation::Calculation;
 pub use calculator::{Calculator, SpfRun};
 pub use external::External;
 pub use graph::Vertex;
-pub use root::{Gateways, OwnArea, OwnLink, OwnPrefix, Root, VIRTUAL};
+pub use root::{Gateways, NOWHERE, OwnArea, OwnLink, OwnPrefix, Root, VIRTUAL};
 pub use tree::Tree;

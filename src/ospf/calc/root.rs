@@ -1,9 +1,12 @@
 //! The router at the root of the shortest-path trees, with its own links.
 
-use crate::net::{AreaId, IfIndex, RouterId};
+use crate::config::{OspfConfig, Policy, Ruling};
+use crate::net::{AreaId, Family, IfIndex, Route, RouterId};
 use crate::ospf::wire::{ListedPrefix, RouterFlags, RouterLink};
+use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 /// A link of our own, as it is advertised, with the way out that it stands for.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +30,9 @@ pub type Gateways = BTreeMap<(IfIndex, RouterId, u32), IpAddr>;
 /// The interface of a next hop that §16.3 has yet to resolve.
 pub const VIRTUAL: IfIndex = IfIndex(0);
 
+/// The interface of one of `stub-networks`.
+pub const NOWHERE: IfIndex = IfIndex(u32::MAX);
+
 /// Our router-LSA for one actively attached area.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OwnArea {
@@ -47,9 +53,42 @@ pub struct Root {
     pub addresses: BTreeSet<IpAddr>,
     /// `None` where the Link Data of a router-LSA is the address itself, as in OSPFv2.
     pub gateways: Option<Gateways>,
+    /// Of our interfaces, for the policies.
+    pub names: BTreeMap<IfIndex, String>,
 }
 
 impl Root {
+    pub fn judge<'a>(&self, policy: &'a Policy, prefix: IpNet, route: &Route) -> Ruling<'a> {
+        policy.judge(prefix, route, |index| self.names.get(&index).map(String::as_str))
+    }
+
+    /// What `install` says of a route. It has no say on our own networks, or on the discard routes of our ranges.
+    pub fn install_ruling<'a>(&self, config: &'a OspfConfig, prefix: IpNet, route: &Route) -> Option<Ruling<'a>> {
+        let (policy, hops) = (config.install.as_ref()?, route.path.target.next_hops());
+        let is_ours = || {
+            route.advertisers.contains(&self.router_id)
+                || self.addresses.range(prefix.network()..=prefix.broadcast()).next().is_some()
+        };
+        let is_own = hops.is_empty() || (hops.iter().any(|hop| hop.via.is_none()) && is_ours());
+        (!is_own).then(|| self.judge(policy, prefix, route))
+    }
+
+    pub fn refuses(&self, config: &OspfConfig, prefix: IpNet, route: &Route) -> bool {
+        self.install_ruling(config, prefix, route).is_some_and(|ruling| ruling.permit().is_none())
+    }
+
+    /// The route as `install` leaves it. One of `stub-networks` leads nowhere, and is no route.
+    pub fn installed(&self, config: &OspfConfig, prefix: IpNet, mut route: Arc<Route>) -> Option<Arc<Route>> {
+        route.path.target.next_hops().iter().all(|hop| hop.interface != NOWHERE).then_some(())?;
+        let Some(ruling) = self.install_ruling(config, prefix, &route) else { return Some(route) };
+        if let Some(set) = Some(ruling.permit()?).filter(|set| !set.is_empty()) {
+            let route = Arc::make_mut(&mut route);
+            (route.tag, route.distance) = (set.tag.unwrap_or(route.tag), set.distance);
+            route.preferred_source = set.preferred_source.of(Family::of_prefix(prefix));
+        }
+        Some(route)
+    }
+
     /// The next hop to a router on one of our links, given the Link Data of its own link to there.
     pub fn gateway(&self, interface: IfIndex, router: RouterId, link_data: Ipv4Addr) -> Option<IpAddr> {
         let Some(gateways) = &self.gateways else { return Some(link_data.into()) };

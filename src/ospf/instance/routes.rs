@@ -1,11 +1,11 @@
 //! Working off the backlog: running SPF, then updating each route and our LSAs that depend on it.
 
 use super::Instance;
-use crate::config::Version;
-use crate::net::{AreaId, Time};
+use crate::config::{OspfConfig, Policy, Ruling, Version};
+use crate::net::{AreaId, Route, Time};
 use crate::ospf::backlog::{Backlog, SLICE, Subject};
 use crate::ospf::database::Scope;
-use crate::ospf::origin::{Import, current_root};
+use crate::ospf::origin::{Import, View, current_root, network_costs};
 use ipnet::IpNet;
 
 impl Instance {
@@ -20,7 +20,7 @@ impl Instance {
 
     /// The NSSAs into which we would redistribute, but cannot for lack of an address in them.
     pub fn nssas_without_forwarding_address(&self) -> impl Iterator<Item = AreaId> {
-        self.originator.nssas_without_forwarding_address().filter(|_| self.config.is_boundary())
+        self.originator.nssas_without_forwarding_address().filter(|_| self.config.propagates())
     }
 
     /// Brings the root of the calculation, and the LSAs that describe it, up to date.
@@ -88,8 +88,9 @@ impl Instance {
             None => self.calculator.external_route(&self.config, &self.database, prefix),
             Some(_) => None,
         };
+        let used = internal.as_ref().filter(|route| !self.calculation().root().refuses(&self.config, prefix, route));
         let discard = self.originate(now, |originator, view, backlog| {
-            originator.advertise(view, backlog, prefix, internal.as_ref(), external.as_ref())
+            originator.advertise(view, backlog, prefix, used, external.as_ref())
         });
         let route = match internal {
             // A network of our own is the host's connected route.
@@ -101,6 +102,47 @@ impl Instance {
             Some(route) => Some(route.into()),
             None => discard.or(external.map(|external| external.route)),
         };
-        self.route_changes.push((prefix, route));
+        let route = route.and_then(|route| self.calculation().root().installed(&self.config, prefix, route));
+        // Externals that are offered alike share one route, and should go on to when a policy has changed them alike.
+        let last =
+            self.route_changes.last().and_then(|(_, last)| last.clone()).filter(|_| self.config.install.is_some());
+        self.route_changes.push((prefix, route.map(|route| last.filter(|last| *last == route).unwrap_or(route))));
+    }
+
+    /// The route that the last calculation gives a prefix with this configuration, before `install` has its say.
+    pub fn learned_route(&self, config: &OspfConfig, prefix: IpNet) -> Option<Route> {
+        let is_own = |route: &Route| {
+            route.path.target.next_hops().iter().any(|hop| hop.via.is_none()) && self.has_network(prefix)
+        };
+        self.calculation().route(config, &self.database, prefix).filter(|route| !is_own(route))
+    }
+
+    /// The areas that this configuration would advertise a prefix into. Tells `note` what each policy says.
+    pub fn summarized_into<'a>(
+        &'a self,
+        now: Time,
+        config: &'a OspfConfig,
+        prefix: IpNet,
+        mut note: impl FnMut(AreaId, &'static str, &'a Policy, Ruling<'a>),
+    ) -> Vec<AreaId> {
+        let (calculation, root) = (self.calculation(), self.calculation().root());
+        let view = View {
+            now,
+            router_id: self.router_id,
+            config,
+            phase: self.phase,
+            is_restarting: false,
+            interfaces: &self.interfaces,
+            database: &self.database,
+            root,
+            calculation,
+        };
+        let route =
+            calculation.internal_route(config, &self.database, prefix).filter(|it| !root.refuses(config, prefix, it));
+        root.areas
+            .keys()
+            .copied()
+            .filter(|area| network_costs(view, *area, prefix, route.as_ref(), &mut note).is_some())
+            .collect()
     }
 }

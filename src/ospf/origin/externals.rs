@@ -87,6 +87,8 @@ impl Externals {
             } else {
                 usize::MAX
             });
+            // RFC 6860 §4.1: nobody can forward to an address in a hidden network.
+            let own = own.filter(|_| !interface.is_hidden());
             context.type5 |= interface.carries(Scope::As);
             if interface.area_type() == AreaType::Nssa {
                 let address = context.nssas.entry(area).or_default();
@@ -115,7 +117,7 @@ impl Externals {
         let (import, summarizes) = self.import_for(view, backlog, prefix);
         let (translation, aggregates) = translator.translate(view, backlog, prefix, learned);
         let context = &self.context;
-        let own = import.filter(|_| context.type5).map(|import| {
+        let own = import.filter(|import| context.type5 && !import.nssa_only).map(|import| {
             import.lsa(
                 view.config,
                 prefix,
@@ -151,7 +153,9 @@ impl Externals {
     /// What to advertise for a prefix once `summaries` are applied, and whether that is a summary.
     fn import_for(&mut self, view: View<'_>, backlog: &mut Backlog, prefix: IpNet) -> (Option<Import>, bool) {
         let import = self.imports.get(&prefix).copied();
-        let range = Range::covering(&view.config.summaries, prefix).filter(|_| prefix.prefix_len() != 0);
+        let range = Range::covering(&view.config.summaries, prefix);
+        // A summary would carry a route out of the NSSA that it is to stay in.
+        let range = range.filter(|_| prefix.prefix_len() != 0 && !import.is_some_and(|import| import.nssa_only));
         let member = import.zip(range.filter(|range| range.advertise));
         let member = member.map(|(import, range)| (range.prefix.0, (import.metric_type, Cost(import.metric))));
         backlog.note_prefixes(self.summaries.set(prefix, member).into_iter().filter(|range| *range != prefix));
@@ -160,9 +164,7 @@ impl Externals {
             return (None, false);
         }
         let aggregate = self.summaries.metric(prefix);
-        let import = aggregate
-            .map(|(metric_type, cost)| Import { metric_type, metric: cost.0, tag: 0, gateway: None })
-            .or(import);
+        let import = aggregate.map(|(metric_type, cost)| Import::new(metric_type, cost.0, 0)).or(import);
         (
             import.map(|import| Import {
                 metric: range.cost.unwrap_or(import.metric),
@@ -177,12 +179,12 @@ impl Externals {
         let (context, config) = (&self.context, view.config.area(area));
         let own_address = *context.nssas.get(&area)?;
         let (import, propagate) = match prefix.prefix_len() {
-            0 if context.border && config.no_summary => return None,
+            0 if context.border && config.has_summary_default() => return None,
             0 if context.border => {
                 let metric = view.calculation.default_cost(view.config, area).0;
-                (Import { metric_type: MetricType::Two, metric, tag: 0, gateway: None }, false)
+                (Import::new(MetricType::Two, metric, 0), false)
             }
-            _ => (import?, !context.type5),
+            _ => (import?, !context.type5 && !import?.nssa_only),
         };
         let gateway = self.gateway_in(import, |other| other == area);
         let forwarding_address = if propagate { Some(gateway.or(own_address)?) } else { gateway };

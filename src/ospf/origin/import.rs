@@ -1,6 +1,6 @@
 //! A route from outside the domain, and the body of the LSA that advertises it.
 
-use crate::config::{MetricType, OspfConfig};
+use crate::config::{Changes, MetricType, OspfConfig};
 use crate::net::NextHop;
 use crate::ospf::wire::{About, Cost, ExternalLsa, ExternalRoute};
 use ipnet::IpNet;
@@ -14,9 +14,20 @@ pub struct Import {
     pub tag: u32,
     /// Its next hop, if it has just one.
     pub gateway: Option<NextHop>,
+    /// It gets only type-7 LSAs, without the P bit.
+    pub nssa_only: bool,
 }
 
 impl Import {
+    pub fn new(metric_type: MetricType, metric: u32, tag: u32) -> Self {
+        Self { metric_type, metric, tag, gateway: None, nssa_only: false }
+    }
+
+    pub fn changed_by(self, set: &Changes) -> Self {
+        let (metric, tag) = (set.metric.unwrap_or(self.metric), set.tag.unwrap_or(self.tag));
+        Self { metric_type: set.metric_type.unwrap_or(self.metric_type), metric, tag, ..self }
+    }
+
     /// An import is offered in every topology.
     pub(super) fn lsa(self, config: &OspfConfig, prefix: IpNet, forwarding_address: Option<IpAddr>) -> ExternalLsa {
         let route = ExternalRoute {

@@ -6,10 +6,13 @@ use super::view::View;
 use crate::config::{AreaType, NetworkType, TranslatorRole, Version};
 use crate::net::{Address, AreaId, RouterId, ipv4};
 use crate::ospf::backlog::Subject;
-use crate::ospf::calc::{OwnLink, Root, VIRTUAL};
+use crate::ospf::calc::{NOWHERE, OwnLink, OwnPrefix, Root, VIRTUAL};
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::link::{Interface, InterfaceState};
-use crate::ospf::wire::{Body, LinkType, LsType, Lsa, LsaKey, NetworkLsa, Options, RouterFlags, RouterLink, RouterLsa};
+use crate::ospf::wire::{
+    Body, LinkType, ListedPrefix, LsType, Lsa, LsaKey, NetworkLsa, Options, PrefixOptions, RouterFlags, RouterLink,
+    RouterLsa,
+};
 use ipnet::IpNet;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
@@ -20,6 +23,8 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     let mut root = Root { router_id: view.router_id, addresses, gateways, ..Root::default() };
     for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
         let links = links(interface, &root, stub_router);
+        root.names
+            .extend((!interface.is_virtual()).then(|| (interface.settings().egress, interface.name().to_owned())));
         let area = root.areas.entry(interface.area()).or_default();
         area.links.extend(links);
         match view.version() {
@@ -35,6 +40,7 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     if view.version() != Version::Two {
         prefixes::add_virtual_link_addresses(view, &mut root);
     }
+    add_stub_networks(view, &mut root);
     let border = root.is_border();
     // RFC 3101 §3.1: any border router of an NSSA may come to translate.
     let boundary = view.config.is_boundary()
@@ -48,6 +54,22 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
         area.flags = area.flags.with(RouterFlags::TRANSLATOR, border && config.translator == TranslatorRole::Always);
     }
     root
+}
+
+/// Only in the areas that are attached, so that they make no border router of this one.
+fn add_stub_networks(view: View<'_>, root: &mut Root) {
+    for stub in &view.config.stub_networks {
+        let (Some(area), prefix, metric) = (root.areas.get_mut(&stub.area), stub.prefix.0, stub.cost) else { continue };
+        if let (Version::Two, IpNet::V4(prefix)) = (view.version(), prefix) {
+            let other_metrics = view.config.topologies.ids().into_iter().map(|id| (id.0, metric)).collect();
+            let (id, data) = (prefix.network(), prefix.netmask());
+            let link = RouterLink { link_type: LinkType::STUB, id, data, neighbor_interface: 0, metric, other_metrics };
+            area.links.push(OwnLink { link, interface: NOWHERE, gateway: None });
+        } else {
+            let listed = ListedPrefix { prefix, options: PrefixOptions::default(), metric };
+            area.prefixes.push(OwnPrefix { listed, interface: NOWHERE });
+        }
+    }
 }
 
 pub fn describe_area(issuer: &mut Issuer, view: View<'_>, area: AreaId) {
@@ -92,7 +114,9 @@ fn network_lsa(interface: &Interface, us: RouterId) -> Option<(LsaKey, Body)> {
     let adjacent = interface.neighbors().iter().filter(|neighbor| neighbor.is_advertised());
     let mut routers: Vec<_> = adjacent.map(|neighbor| neighbor.router_id()).chain([us]).collect();
     routers.sort_unstable();
-    let body = NetworkLsa { mask: ipv4(interface.settings().address.subnet.netmask()), routers };
+    let mask = ipv4(interface.settings().address.subnet.netmask());
+    let body =
+        NetworkLsa { mask: mask.map(|mask| if interface.is_hidden() { Ipv4Addr::BROADCAST } else { mask }), routers };
     Some((LsaKey::new(LsType::NETWORK, interface.link_data(), us), Body::Network(body)))
 }
 
@@ -150,6 +174,7 @@ fn stub_links(interface: &Interface) -> Vec<OwnLink> {
         false => stub(address.subnet, None),
     };
     let mut links = Vec::from_iter(match interface.transit_network() {
+        _ if interface.is_hidden() => None,
         None if interface.speaks() && interface.config().network == NetworkType::PointToMultipoint => {
             stub(interface.address().into(), Some(0))
         }

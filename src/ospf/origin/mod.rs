@@ -19,4 +19,5 @@ mod view;
 pub use import::Import;
 pub use links::current_root;
 pub use originator::Originator;
+pub use summaries::network_costs;
 pub use view::View;

@@ -21,7 +21,7 @@ fn local_address(address: &Address, metric: u16) -> ListedPrefix {
 
 /// The networks that are on the link for all its routers.
 fn on_link(interface: &Interface, metric: u16) -> impl Iterator<Item = ListedPrefix> {
-    let shared = interface.settings().advertised().filter(|address| !address.is_host());
+    let shared = interface.settings().advertised().filter(|address| !address.is_host() && !interface.is_hidden());
     shared.map(move |address| ListedPrefix { prefix: address.subnet, options: PrefixOptions::default(), metric })
 }
 
@@ -30,7 +30,7 @@ pub fn of_interface(interface: &Interface) -> Vec<OwnPrefix> {
     let settings = interface.settings();
     let is_multipoint = interface.speaks() && interface.config().network == NetworkType::PointToMultipoint;
     let only_addresses = is_multipoint || (settings.loopback && !interface.is_point_to_point());
-    let hosts = settings.advertised().filter(|address| only_addresses || address.is_host());
+    let hosts = settings.advertised().filter(|address| (only_addresses && !interface.is_hidden()) || address.is_host());
     let hosts = hosts.map(|address| local_address(address, if is_multipoint { 0 } else { settings.cost }));
     let networks =
         on_link(interface, settings.cost).filter(|_| !only_addresses && interface.transit_network().is_none());

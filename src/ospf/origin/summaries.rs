@@ -2,8 +2,8 @@
 
 use super::issuer::Issuer;
 use super::view::View;
-use crate::config::{AreaType, Range};
-use crate::net::{AreaId, Route, RouteType, RouterId, Target, TopologyId};
+use crate::config::{AreaType, Policy, Range, Ruling};
+use crate::net::{AreaId, Path, Route, RouteType, RouterId, Target, TopologyId};
 use crate::ospf::backlog::Subject;
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::wire::{About, Body, Cost, LsType, LsaKey, RouterFlags, SummaryLsa, boundary_router};
@@ -26,7 +26,7 @@ fn body(about: About, costs: &Costs) -> Option<Body> {
 pub fn summarize(issuer: &mut Issuer, view: View<'_>, prefix: IpNet, route: Option<&Route>) {
     if view.calculation.root().is_border() || issuer.names_prefixes() {
         for area in view.known_areas() {
-            let body = network_costs(view, area, prefix, route)
+            let body = network_costs(view, area, prefix, route, |_, _, _, _| ())
                 .and_then(|costs| body(About::network(view.version(), prefix), &costs));
             issuer.advertise(
                 view,
@@ -43,12 +43,20 @@ fn borders(view: View<'_>, area: AreaId) -> bool {
     view.calculation.root().is_border() && view.calculation.root().areas.contains_key(&area)
 }
 
-fn network_costs(view: View<'_>, into: AreaId, prefix: IpNet, route: Option<&Route>) -> Option<Costs> {
+/// Tells `note` what each policy on the way says, with its area and its key.
+pub fn network_costs<'a>(
+    view: View<'a>,
+    into: AreaId,
+    prefix: IpNet,
+    route: Option<&Route>,
+    mut note: impl FnMut(AreaId, &'static str, &'a Policy, Ruling<'a>),
+) -> Option<Costs> {
     let config = Some(view.config.area(into)).filter(|_| borders(view, into))?;
     // §12.4.3.1, RFC 3101 §2.7.
     if prefix.prefix_len() == 0 && config.r#type != AreaType::Normal {
         let topologies = [TopologyId::DEFAULT].into_iter().chain(view.config.topologies.ids());
-        return (config.r#type == AreaType::Stub || config.no_summary)
+        return config
+            .has_summary_default()
             .then(|| topologies.map(|id| (id, view.calculation.default_cost(view.config, into))).collect());
     }
     if config.no_summary {
@@ -62,14 +70,30 @@ fn network_costs(view: View<'_>, into: AreaId, prefix: IpNet, route: Option<&Rou
             && condenses(from)
             && Range::covering(&view.config.area(from).ranges, prefix).is_some()
     };
+    let mut is_permitted = |from: AreaId, route: &Route| {
+        let policies = [
+            (from, "summaries-out", &view.config.area(from).summaries_out),
+            (into, "summaries-in", &config.summaries_in),
+        ];
+        let mut policies =
+            policies.into_iter().filter(|_| from != into).filter_map(|(area, key, it)| Some((area, key, it.as_ref()?)));
+        policies.all(|(area, key, policy)| {
+            let ruling = view.calculation.root().judge(policy, prefix, route);
+            note(area, key, policy, ruling);
+            ruling.permit().is_some()
+        })
+    };
     let alone = route
-        .filter(|route| route.area.is_some_and(|from| !is_in_range(route, from)))
+        .filter(|route| route.area.is_some_and(|from| !is_in_range(route, from) && is_permitted(from, route)))
         .and_then(|route| route_costs(view, into, route));
     let ranges = view
         .calculation
         .ranges(view.config, prefix)
         .filter(|(from, range, _)| *from != into && range.advertise && condenses(*from));
-    ranges.map(|(.., costs)| costs).chain(alone).min()
+    let as_route = |costs: &Costs| {
+        Route::new(RouteType::IntraArea, Path::new(Target::Unreachable, costs.first().map_or(0, |it| it.1.0)))
+    };
+    ranges.filter(|(from, _, costs)| is_permitted(*from, &as_route(costs))).map(|(.., costs)| costs).chain(alone).min()
 }
 
 /// The rules that networks and AS boundary routers share.

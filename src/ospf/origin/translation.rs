@@ -86,12 +86,11 @@ impl Translator {
             let metric = range
                 .and_then(|range| range.cost)
                 .unwrap_or(cost.0.saturating_add((metric_type == MetricType::Two).into()));
-            let import = Import {
+            let import = Import::new(
                 metric_type,
-                metric: metric.min(Cost::INFINITY.0 - 1),
-                tag: range.and_then(|range| range.tag).unwrap_or(0),
-                gateway: None,
-            };
+                metric.min(Cost::INFINITY.0 - 1),
+                range.and_then(|range| range.tag).unwrap_or(0),
+            );
             return (Some(import.lsa(view.config, prefix, None)), true);
         }
         // (2).

@@ -1,6 +1,7 @@
 //! Which route an address takes, and why.
 
 mod claims;
+mod policies;
 mod text;
 
 use super::filter::Filter;
@@ -40,6 +41,9 @@ pub struct Explanation {
     /// For a flow, the filters on its way, as far as one that denies it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub filters: Vec<FilterDecision>,
+    /// For every prefix that holds it and that a policy has judged, the longest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub policies: Vec<policies::PolicyDecision>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -129,12 +133,15 @@ pub(super) fn explain(
         losers: candidates.filter_map(loser).collect(),
         lsas: Vec::new(),
         filters: Vec::new(),
+        policies: Vec::new(),
         paths: Vec::new(),
         exits: winner.map(|(_, best)| exits(router, host, address, best, topology)).unwrap_or_default(),
     };
     for (slot, named) in filter.sources(router)? {
         let won = winner.is_some_and(|(_, best)| best.source == Source::Ospf(slot));
         explanation.add_evidence(named, now, topology, won);
+        let holding = crate::net::covering(address).filter(|prefix| prefix.contains(&destination));
+        explanation.policies.extend(holding.flat_map(|prefix| policies::decisions(router, now, (slot, named), prefix)));
     }
     if explanation.route.is_none() || explanation.lsas.iter().any(|evidence| evidence.cost.is_none()) {
         explanation.problems.extend(router.link_hindrances(now));

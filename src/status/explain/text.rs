@@ -78,6 +78,7 @@ impl fmt::Display for Explanation {
             writeln!(f, "{}path in area {}: {}", if index == 0 { "\n" } else { "" }, path.area, steps.join(" > "))?;
         }
         section(f, &self.lsas)?;
+        section(f, &self.policies)?;
         section(f, &self.losers)?;
         self.kernel_path.iter().try_for_each(|line| writeln!(f, "\nnote: the kernel handles {}", printable(line)))?;
         self.problems.iter().try_for_each(|problem| writeln!(f, "\nnote: {}", printable(problem)))

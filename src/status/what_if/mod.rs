@@ -139,7 +139,8 @@ impl Outcome {
         let (calculation, copy) = (&self.calculation, &self.network.database);
         let external = || calculation.external_route(ospf.config(), copy, &calculation.offers(ospf.database(), prefix));
         let route = calculation.internal_route(ospf.config(), copy, prefix).or_else(|| Some(external()?.0));
-        let offer = route.map(|route| (router.distance(Source::Ospf(slot), &route), Arc::new(route)));
+        let route = route.and_then(|route| calculation.root().installed(ospf.config(), prefix, route.into()));
+        let offer = route.map(|route| (router.distance(Source::Ospf(slot), &route), route));
         rib.set(prefix, Source::Ospf(slot), offer);
         rib
     }

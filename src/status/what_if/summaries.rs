@@ -66,7 +66,8 @@ impl Destination {
 
 /// Returns whether it changed `network`.
 pub fn revise(network: &mut Network, config: &OspfConfig, before: &Calculation, after: &Calculation) -> bool {
-    let mut revised = false;
+    // This router's policy is not that of the others.
+    let (config, mut revised) = (&OspfConfig { install: None, ..config.clone() }, false);
     for (&area, _) in before.trees(TopologyId::DEFAULT) {
         let mut views = BTreeMap::new();
         for lost in &destinations(before, config, area) - &destinations(after, config, area) {

@@ -248,6 +248,11 @@ impl Interface {
         !matches!(self.state, InterfaceState::Down | InterfaceState::Loopback | InterfaceState::Passive)
     }
 
+    /// Whether its network is to be left out of the LSAs (RFC 6860).
+    pub fn is_hidden(&self) -> bool {
+        self.config().prefix_suppression && self.speaks()
+    }
+
     /// Whether it is passive only because its /32 address leaves no room for a neighbor.
     pub fn is_silenced_by_host_address(&self) -> bool {
         let settings = &self.settings;

@@ -1,4 +1,4 @@
-//! The values that a filter's rule matches, as they are typed: by number, by range or by name.
+//! The values that a rule of a filter or a policy matches, as they are typed: by number, by range or by name.
 
 use super::prefix_sets::prefix_or_address;
 use super::yaml::{same_word, suggestion};
@@ -7,9 +7,9 @@ use ipnet::IpNet;
 use std::fmt;
 use std::str::FromStr;
 
-type Names = &'static [(&'static str, u16)];
+type Names = &'static [(&'static str, u32)];
 
-fn by_name(what: &str, text: &str, names: Names) -> Result<u16, String> {
+fn by_name(what: &str, text: &str, names: Names) -> Result<u32, String> {
     let hint = || match suggestion(text, names.iter().map(|(name, _)| *name)) {
         Some(near) => format!("did you mean `{near}`?"),
         None => "write a number, or a range such as 10-20".to_owned(),
@@ -18,34 +18,34 @@ fn by_name(what: &str, text: &str, names: Names) -> Result<u16, String> {
     found.map(|(_, number)| *number).ok_or_else(|| format!("{:?} is not {what}: {}", format!("{text:.64}"), hint()))
 }
 
-fn parse_span(what: &str, text: &str, most: u16, names: Names) -> Result<(u16, u16), String> {
+fn parse_span(what: &str, text: &str, most: u32, names: Names) -> Result<(u32, u32), String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     match [first, last].map(|number| number.trim().parse::<u64>()) {
         [Ok(first), Ok(last)] if first > last => Err(format!("{text} is backwards: write {last}-{first}")),
         [Ok(_), Ok(last)] if last > most.into() => Err(format!("{last} is not {what}: use 0 to {most}")),
-        [Ok(first), Ok(last)] => Ok((first as u16, last as u16)),
+        [Ok(first), Ok(last)] => Ok((first as u32, last as u32)),
         _ => by_name(what, text, names).map(|number| (number, number)),
     }
 }
 
 /// Makes a type for a number or a range of them. A number that has a name is written by it.
 macro_rules! spans {
-    ($($name:ident: $what:literal, $most:literal, $names:expr;)*) => {$(
+    ($($name:ident($number:ty): $what:literal, $most:expr, $names:expr;)*) => {$(
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub struct $name(pub u16, pub u16);
+        pub struct $name(pub $number, pub $number);
 
         impl FromStr for $name {
             type Err = String;
 
             fn from_str(text: &str) -> Result<Self, String> {
-                parse_span($what, text, $most, $names).map(|(first, last)| Self(first, last))
+                parse_span($what, text, $most, $names).map(|(first, last)| Self(first as _, last as _))
             }
         }
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 let names: Names = $names;
-                match names.iter().find(|(_, number)| *number == self.0) {
+                match names.iter().find(|(_, number)| u64::from(*number) == u64::from(self.0)) {
                     _ if self.0 != self.1 => write!(f, "{}-{}", self.0, self.1),
                     Some((name, _)) => f.write_str(name),
                     None => self.0.fmt(f),
@@ -64,10 +64,12 @@ macro_rules! spans {
 }
 
 spans! {
-    Protocol: "a protocol", 255, PROTOCOLS;
-    Port: "a port", 65535, PORTS;
-    Dscp: "a DSCP value", 63, DSCP_CLASSES;
-    IcmpCode: "an ICMP code", 255, &[];
+    Protocol(u16): "a protocol", 255, PROTOCOLS;
+    Port(u16): "a port", 65535, PORTS;
+    Dscp(u16): "a DSCP value", 63, DSCP_CLASSES;
+    IcmpCode(u16): "an ICMP code", 255, &[];
+    Number(u32): "a tag or a metric", u32::MAX, &[];
+    KernelProtocol(u32): "a route's protocol", 255, KERNEL_PROTOCOLS;
 }
 
 #[rustfmt::skip]
@@ -95,6 +97,12 @@ const ICMP6_TYPES: Names = &[
     ("unreachable", 1), ("packet-too-big", 2), ("time-exceeded", 3), ("parameter-problem", 4), ("echo-request", 128),
     ("echo-reply", 129), ("redirect", 137),
 ];
+/// As `ip route` names them.
+#[rustfmt::skip]
+const KERNEL_PROTOCOLS: Names = &[
+    ("kernel", 2), ("boot", 3), ("static", 4), ("ra", 9), ("zebra", 11), ("bird", 12), ("dhcp", 16), ("keepalived", 18),
+    ("babel", 42), ("bgp", 186), ("isis", 187), ("ospf", 188), ("rip", 189), ("eigrp", 192),
+];
 /// From the lowest bit up.
 const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr"];
 
@@ -104,7 +112,7 @@ const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "
 pub struct IcmpType(pub String);
 
 impl IcmpType {
-    pub fn numbers(&self, is_icmp6: bool) -> Result<(u16, u16), String> {
+    pub fn numbers(&self, is_icmp6: bool) -> Result<(u32, u32), String> {
         let (what, names) = if is_icmp6 { ("an ICMPv6 type", ICMP6_TYPES) } else { ("an ICMP type", ICMP_TYPES) };
         parse_span(what, self.0.trim(), 255, names)
     }
