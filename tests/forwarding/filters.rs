@@ -152,7 +152,18 @@ fn no_packet_slips_between_two_versions_of_the_filters(engine: Engine) -> Result
 
 fn lifetime() -> Result<()> {
     let network = Network::new(Engine::Auto)?;
-    let mut router = network.start(guarded("in", 3))?;
+    let (mut config, odd) = (guarded("in", 3), Vec::from_iter((0..32).map(|half| 2 * half + 1)));
+    let sources = Vec::from_iter(odd.iter().flat_map(|it| [format!("{it}::/16"), format!("{it}.0.0.0/8")]));
+    // Each kind of long list, which a saved ruleset must be able to load.
+    config["filters"]["lists"] = json!([
+        {"action": "deny", "protocol": odd, "dscp": odd, "source": sources},
+        {"action": "deny", "protocol": "icmp", "source": sources, "icmp-type": odd, "icmp-code": odd},
+        {"action": "deny", "protocol": "icmp6", "source": sources, "icmp-type": odd, "icmp-code": odd},
+        {"action": "deny", "protocol": ["tcp", "udp"], "source-port": odd, "destination-port": 1},
+        {"action": "permit"},
+    ]);
+    config["interfaces"]["p2"]["filter"] = json!({"in": "lists"});
+    let mut router = network.start(config)?;
     let listed = || network.router.sh("nft --stateless list ruleset | sed 's/v[0-9]*\\.//g' | sort");
     let table = listed()?;
     for tampering in [

@@ -14,6 +14,7 @@ mod links;
 mod mirror;
 mod ospf3;
 mod ospf3_differential;
+mod policies;
 mod preference;
 mod restart;
 #[path = "../support/mod.rs"]

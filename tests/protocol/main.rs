@@ -20,6 +20,7 @@ mod nssa;
 mod oracle;
 mod ospf3;
 mod ospf3_packets;
+mod policies;
 mod properties;
 mod random;
 mod real_lsas;

@@ -122,3 +122,12 @@ fn an_event_that_names_nothing_known_is_refused() {
         assert!(error.starts_with(cause), "{error}");
     }
 }
+
+#[test]
+fn a_route_that_install_would_refuse_on_its_new_path_is_foreseen_to_go() {
+    let topology = "
+routers: {r1: {ospf: {install: near}, policies: {near: {action: permit, metric: 0-5}}}, r2: {}, r3: {}}
+links: [{ends: [r1, r2], cost: 1}, {ends: [r1, r3], cost: 3}, {ends: [r2, r3], cost: 3}]";
+    let action = Action::Link { link: 0, up: false };
+    assert_eq!(assert_foresees(topology, 1, Event::FailLink(between(1, 2)), &action, "10.255.0.0/16"), 1);
+}

@@ -47,8 +47,8 @@ pub struct Chains<'a> {
     /// How the name of each chain and set starts.
     version: &'a str,
     pub requests: Vec<Request>,
-    /// By a list and the length and the shift of its keys. The list is held so that its address is not used again.
-    sets: HashMap<(usize, usize, u32), (String, Ranges)>,
+    /// By a list and the type of its keys. The list is held so that its address is not used again.
+    sets: HashMap<(usize, u32), (String, Ranges)>,
 }
 
 impl<'a> Chains<'a> {
@@ -66,12 +66,13 @@ impl<'a> Chains<'a> {
         let whole = place((ranges[0].0, ranges[ranges.len() - 1].1));
         if ranges.len() == 1 && whole.0 == above && whole.1 >= if above == 0 { field.most() } else { above | 0xfff } {
             return so_far;
-        } else if ranges.len() <= MOST_LISTED {
+        } else if ranges.len() <= MOST_LISTED || shift > 0 {
+            // `nft` has no type for a set of shifted DSCPs, and their 32 ranges fit in a rule.
             let gaps = ranges.windows(2).map(|pair| place((pair[0].1 + 1, pair[1].0 - 1)));
             return gaps.fold(so_far.range(field, whole, true), |all, gap| all.range(field, gap, false));
         }
         let id = self.sets.len() as u32;
-        let (name, _) = self.sets.entry((Arc::as_ptr(ranges).addr(), field.length(), shift)).or_insert_with(|| {
+        let (name, _) = self.sets.entry((Arc::as_ptr(ranges).addr(), field.printed_as())).or_insert_with(|| {
             let (name, placed) =
                 (format!("{}list.{id}", self.version), Vec::from_iter(ranges.iter().copied().map(place)));
             self.requests.extend(messages::set(self.table, &name, id, field, &placed));
@@ -84,15 +85,19 @@ impl<'a> Chains<'a> {
         let layout = &FAMILIES[family];
         let mut lists = vec![((Field::Protocol, 0, 0), &rule.protocols), (layout.dscp, &rule.dscp)];
         lists.extend(layout.addresses.map(|field| (field, 0, 0)).into_iter().zip(&rule.addresses[family]));
-        if fragment == Fragment::Later {
-            return lists
-                .into_iter()
-                .fold(Conditions::default(), |all, (field, ranges)| self.within(all, field, ranges));
+        let is_icmp6 = rule.protocols.first().is_some_and(|(first, _)| *first == libc::IPPROTO_ICMPV6 as u128);
+        let port = |which| if rule.is_for_icmp { Field::Icmp(which, is_icmp6) } else { Field::Transport(2 * which, 2) };
+        let ports = [0, 1].map(|which| (port(which), 0, 0)).into_iter().zip(&rule.ports);
+        lists.extend(ports.filter(|_| fragment != Fragment::Later));
+        // `nft` reads an address as one only after its family, and could not load a saved ruleset with a set of them.
+        let mut all = Conditions::default();
+        if rule.addresses[family].iter().any(|ranges| ranges.len() > MOST_LISTED) {
+            all = all.is(Field::Family, layout.number);
         }
-        let length = if rule.is_for_icmp { 1 } else { 2 };
-        lists.extend([0, length as u32].map(|at| (Field::Transport(at, length), 0, 0)).into_iter().zip(&rule.ports));
-        let mut all =
-            lists.into_iter().fold(Conditions::default(), |all, (field, ranges)| self.within(all, field, ranges));
+        all = lists.into_iter().fold(all, |all, (field, ranges)| self.within(all, field, ranges));
+        if fragment == Fragment::Later {
+            return all;
+        }
         if rule.tcp_flags.0 != 0 {
             all = all.masked(TCP_FLAGS, rule.tcp_flags.0.into(), rule.tcp_flags.1.into(), true);
         }

@@ -81,6 +81,8 @@ pub enum Field {
     /// By offset and length. A field that is not there matches nothing.
     Network(u32, usize),
     Transport(u32, usize),
+    /// The type (at 0) or the code (at 1) of ICMP, or of ICMPv6 if that is true.
+    Icmp(u32, bool),
     /// The offset and the flags in IPv6's fragment header.
     Ipv6Fragment,
 }
@@ -88,7 +90,7 @@ pub enum Field {
 impl Field {
     pub fn length(self) -> usize {
         match self {
-            Self::Family | Self::Protocol => 1,
+            Self::Family | Self::Protocol | Self::Icmp(..) => 1,
             Self::Name(_) => libc::IFNAMSIZ,
             Self::Network(_, length) | Self::Transport(_, length) => length,
             Self::Ipv6Fragment => 2,
@@ -103,10 +105,12 @@ impl Field {
         u128::MAX >> (128 - 8 * self.length())
     }
 
-    /// The type by which `nft list` prints it.
-    fn printed_as(self) -> u32 {
+    /// The type by which `nft list` prints a set of it. A saved ruleset loads only if that is the field's own.
+    pub fn printed_as(self) -> u32 {
         match (self, self.length()) {
             (Self::Name(_), _) => 41,
+            (Self::Icmp(0, is_ipv6), _) => [14, 29][usize::from(is_ipv6)],
+            (Self::Icmp(_, is_ipv6), _) => [32, 33][usize::from(is_ipv6)],
             (_, 1) => 12,
             (_, 2) => 13,
             (_, 4) => 7,
@@ -164,6 +168,7 @@ impl Conditions {
             Field::Name(key) => ("meta", vec![(2, key)]),
             Field::Network(at, length) => ("payload", vec![(2, 1), (3, at), (4, length as u32)]),
             Field::Transport(at, length) => ("payload", vec![(2, 2), (3, at), (4, length as u32)]),
+            Field::Icmp(at, _) => return self.load(Field::Transport(at, 1)),
             Field::Ipv6Fragment => ("exthdr", vec![(3, 2), (4, 2)]),
         };
         let numbers = Vec::from_iter(numbers.into_iter().map(|(kind, number)| (kind, number.to_be_bytes())));

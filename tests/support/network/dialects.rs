@@ -160,7 +160,11 @@ impl Plan {
             );
         }
         let interfaces: String = self.ports.iter().map(Port::for_frr).collect();
-        format!("{interfaces}router ospf\n {}\n", lines.join("\n "))
+        self.edited(format!("{interfaces}router ospf\n {}\n", lines.join("\n ")))
+    }
+
+    fn edited(&self, text: String) -> String {
+        self.edits.iter().fold(text, |text, (old, new)| text.replace(old, new))
     }
 
     fn bfd_interval(&self) -> Option<u32> {
@@ -204,6 +208,6 @@ impl Plan {
             text.extend(self.ports.iter().filter(|port| port.link.area == *id).map(Port::for_bird));
             text += "};\n";
         }
-        text + "}\n"
+        self.edited(text + "}\n")
     }
 }

@@ -116,6 +116,8 @@ pub struct Plan {
     pub installs: bool,
     /// Merged into crowfly's configuration.
     pub extra: serde_json::Value,
+    /// Texts in the configuration of FRR or BIRD, each with what replaces it.
+    pub edits: Vec<(&'static str, &'static str)>,
 }
 
 impl Plan {
