@@ -12,16 +12,25 @@
 
 ARRAY(filters, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
 
+/* `filter` has its bank in the lowest bit, and the filter's first line above. */
+static __always_inline void *window_of(__u32 filter, __u32 line)
+{
+	void *map = element(&filters, filter & 1);
+
+	return map ? element(map, line / WINDOW_LINES) : 0;
+}
+
 /* Any line that is missing makes the whole answer unknown. */
-#define LINE(kind, map, number)                   \
-	({                                        \
-		kind *line = element(map, number); \
-		if (!line)                        \
-			return -1;                \
-		line;                             \
+#define LINE(kind, number)                                                                            \
+	({                                                                                            \
+		__u32 line = number;                                                                  \
+		void *window = (line ^ base) < WINDOW_LINES ? first_window : window_of(filter, line); \
+		if (!window)                                                                          \
+			return -1;                                                                    \
+		(kind *)(window + within(line, WINDOW_LINES) * FILTER_LINE_BYTES);                    \
 	})
-#define WORD(map, base, place) LINE(const __u32, map, (base) + (__u32)(place) / FANOUT)[within(place, FANOUT)]
-#define LONG(map, base, place) LINE(__u64, map, (base) + (place) / LINE_LONGS)[within(place, LINE_LONGS)]
+#define WORD(place) LINE(const __u32, base + (__u32)(place) / FANOUT)[within(place, FANOUT)]
+#define LONG(start, place) LINE(__u64, (start) + (place) / LINE_LONGS)[within(place, LINE_LONGS)]
 
 /* The place of the lowest bit that is set. */
 static __always_inline __u32 lowest_bit(__u64 bits)
@@ -42,33 +51,43 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
 }
 
 /*
- * The next three are not static, so that the verifier walks each once. So they cannot be handed the array. `filter` has
- * its bank in the lowest bit, and the filter's first line above. Each returns -1 if the array has just been replaced.
+ * The next three are not static, so that the verifier walks each once. So they cannot be handed the array. Each returns -1
+ * if that has just been replaced.
  */
-#define OPEN(filter)                             \
-	void *map = element(&filters, filter & 1); \
-	const __u32 base = filter >> 1;          \
-	if (!map)                                \
+#define OPEN(filter)                                  \
+	const __u32 base = filter >> 1;               \
+	void *first_window = window_of(filter, base); \
+	if (!first_window)                            \
 	return -1
 /* For the fields in the header's second line. */
-#define HEADER(map, base) ((const struct filter_header *)(LINE(const void, map, base + 1) - FILTER_LINE_BYTES))
+#define HEADER ((const struct filter_header *)(LINE(const void, base + 1) - FILTER_LINE_BYTES))
 
-__noinline int search_field(__u32 filter, __u32 field, __u32 value)
+struct rows {
+	__u32 starts[FIELDS];
+};
+
+/* Turns the value of each field, from this one on, into the start of its row. */
+__noinline int search_fields(__u32 filter, struct rows *rows, __u32 first)
 {
 	OPEN(filter);
-	const struct search *search = LINE(const struct search, map, base + field / 4) + within(field, 4);
-	__u32 node = 0;
-
-	value &= search->mask;
+	if (!rows)
+		return -1;
 #pragma nounroll
-	for (int level = 0; level < MOST_LEVELS && level < search->size; level++) {
-		const __u32 *keys = LINE(const __u32, map, base + search->line + node);
-		__u64 place = 4 * (is_below(keys[3], value) + is_below(keys[7], value) + is_below(keys[11], value));
+	for (int field = FIELDS - 1; field >= 0 && field >= first; field--) {
+		const struct search *search = LINE(const struct search, base + field / 4) + field % 4;
+		__u32 node = 0, value = rows->starts[field] & search->mask;
 
-		keys += place;
-		node = node * FANOUT + 1 + place + is_below(keys[0], value) + is_below(keys[1], value) + is_below(keys[2], value);
+#pragma nounroll
+		for (int level = 0; level < MOST_LEVELS && level < search->size; level++) {
+			const __u32 *keys = LINE(const __u32, base + search->line + node);
+			__u64 place = 4 * (is_below(keys[3], value) + is_below(keys[7], value) + is_below(keys[11], value));
+
+			keys += place;
+			node = node * FANOUT + 1 + place + is_below(keys[0], value) + is_below(keys[1], value) + is_below(keys[2], value);
+		}
+		rows->starts[field] = WORD(search->rows + node);
 	}
-	return WORD(map, base, search->rows + node);
+	return 0;
 }
 
 /* One if the first number minus the second and a borrow is negative. */
@@ -82,29 +101,25 @@ static __always_inline __u64 borrows(__u64 first, __u64 second, __u64 borrow)
 __noinline int search_ipv6(__u32 filter, __u32 side, __u64 high, __u64 low)
 {
 	OPEN(filter);
-	const struct search *search = &HEADER(map, base)->ipv6_searches[within(side, 2)];
+	const struct search *search = &HEADER->ipv6_searches[within(side, 2)];
 	__u32 first = 0, count = search->size;
 
 #pragma nounroll
 	for (int step = 0; step < MOST_HALVINGS && count > 1; step++) {
 		__u32 place = first + count / 2 - 1;
-		const __u64 *last = LINE(const __u64, map, base + search->line + place / 4) + 2 * within(place, 4);
+		const __u64 *last = LINE(const __u64, base + search->line + place / 4) + 2 * within(place, 4);
 
 		first += count / 2 * borrows(last[1], high, borrows(last[0], low, 0));
 		count -= count / 2;
 	}
-	return WORD(map, base, search->rows + first);
+	return WORD(search->rows + first);
 }
-
-struct rows {
-	__u32 starts[FIELDS];
-};
 
 /* Whether the first rule that all the rows allow permits. Counts its hit, or without rows that of a malformed packet. */
 __noinline int decide(__u32 filter, const struct rows *rows)
 {
 	OPEN(filter);
-	const struct filter_header *header = HEADER(map, base);
+	const struct filter_header *header = HEADER;
 	__u64 candidates = 0, common = 0;
 	/* If the verifier knew where this starts, it would follow each value that this takes. */
 	__u32 parts = header->_zero, word = 0;
@@ -117,7 +132,7 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 			candidates = -1;
 #pragma nounroll
 			for (int field = 0; field < FIELDS; field++)
-				candidates &= LONG(map, base, rows->starts[field] / 2 + parts);
+				candidates &= LONG(base, rows->starts[field] / 2 + parts);
 			parts++;
 			continue;
 		}
@@ -126,15 +141,15 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 		common = -1;
 #pragma nounroll
 		for (int field = 0; field < FIELDS; field++) {
-			__u32 block = WORD(map, base, rows->starts[field] + 2 * header->summary_words + word / BLOCK_WORDS);
+			__u32 block = WORD(rows->starts[field] + 2 * header->summary_words + word / BLOCK_WORDS);
 
-			common &= LINE(const __u64, map, base + block)[within(word, BLOCK_WORDS)];
+			common &= LINE(const __u64, base + block)[within(word, BLOCK_WORDS)];
 		}
 	}
 
 	__u32 rule = rows ? word * 64 + lowest_bit(common) : header->rules;
-	LONG(map, base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1), rule)++;
-	return rows && WORD(map, base, header->permits + rule / 32) >> rule % 32 & 1;
+	LONG(base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1), rule)++;
+	return rows && WORD(header->permits + rule / 32) >> rule % 32 & 1;
 }
 
 /* What `read_transport` returns in the place of fields. */
@@ -181,13 +196,13 @@ static __always_inline __s64 read_transport(const struct packet *packet)
 	return (kind << FIELD_BITS | second) << FIELD_BITS | dscp << DSCP_SHIFT | first;
 }
 
-/* The filter that an interface has in a direction, as the functions above take it, or zero if it has none. */
-__noinline int filter_of(__u32 bank, __u32 interface, __u32 direction)
+/* Given just a bank: the filter that an interface has in a direction, as the functions above take it, or zero. */
+__noinline int filter_of(__u32 filter, __u32 interface, __u32 direction)
 {
-	OPEN(bank);
-	__u32 line = LINE(const struct filter_binding, map, base + interface / LINE_LONGS)[within(interface, LINE_LONGS)].lines[within(direction, 2)];
+	OPEN(filter);
+	__u32 start = LINE(const struct filter_binding, base + interface / LINE_LONGS)[within(interface, LINE_LONGS)].lines[within(direction, 2)];
 
-	return line ? line << 1 | bank : 0;
+	return start ? start << 1 | filter : 0;
 }
 
 static __always_inline int permits(struct xdp_md *ctx, __u32 tag_bytes, __u32 filter, const bool is_ipv6)
@@ -206,11 +221,13 @@ static __always_inline int permits(struct xdp_md *ctx, __u32 tag_bytes, __u32 fi
 		const __u64 *halves = (const void *)words;
 
 		rows.starts[side] = is_ipv6 ? search_ipv6(filter, side, bpf_be64_to_cpu(halves[0]), bpf_be64_to_cpu(halves[1])) :
-					      search_field(filter, side, bpf_ntohl(*words));
+					      bpf_ntohl(*words);
 	}
 	for (int field = 2; field < FIELDS; field++, fields >>= FIELD_BITS)
-		rows.starts[field] = search_field(filter, field, fields & ((1 << FIELD_BITS) - 1));
-	return (int)(rows.starts[0] | rows.starts[1] | rows.starts[2] | rows.starts[3] | rows.starts[4]) < 0 ? -1 : decide(filter, &rows);
+		rows.starts[field] = fields & ((1 << FIELD_BITS) - 1);
+	if ((is_ipv6 && (int)(rows.starts[0] | rows.starts[1]) < 0) || search_fields(filter, &rows, is_ipv6 ? 2 : 0))
+		return -1;
+	return decide(filter, &rows);
 }
 
 __noinline int permits_ipv4(struct xdp_md *ctx, __u32 tag_bytes, __u32 filter)
@@ -229,7 +246,8 @@ static __always_inline int judge(const struct ingress *in, const struct packet *
 	__u32 bank = *(volatile __u64 *)&in->shared->interfaces.filter_bank & 1;
 
 	for (int direction = 0; direction < 2; direction++) {
-		int answer = filter_of(bank, direction ? egress : in->arrival.interface, direction);
+		__u32 interface = direction ? egress : in->arrival.interface;
+		int answer = row_of(in->shared, interface)->filtered[direction] ? filter_of(bank, interface, direction) : 0;
 
 		if (!answer)
 			continue;

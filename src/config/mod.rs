@@ -22,7 +22,7 @@ pub mod yaml;
 
 pub use auth::{Algorithm, Authentication, Key, SecretReader};
 pub use dataplane::{DataplaneConfig, Engine, XdpMode};
-pub use filters::{Action, FilterRule, Fragments, InterfaceFilters};
+pub use filters::{Action, FilterRule, Fragments, InterfaceFilters, MOST_RULES};
 pub use interface::{
     BfdConfig, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter,
     Selector,

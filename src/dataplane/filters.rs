@@ -5,7 +5,7 @@
 
 use super::mapped::{Mapped, create_array_of_maps};
 use crate::fib::INTERFACES;
-use crate::filter::{FILTER_LINE_BYTES, Filter, FilterBinding};
+use crate::filter::{FILTER_LINE_BYTES, Filter, FilterBinding, WINDOW_LINES};
 use crate::forward::filtering::{Counted, Filtering};
 use crate::forward::interfaces::Interfaces;
 use anyhow::Result;
@@ -22,10 +22,10 @@ const LINE_WORDS: usize = FILTER_LINE_BYTES / size_of::<u64>();
 /// By the number of an interface, its filters in and out.
 pub type Bindings = BTreeMap<u16, [Option<Arc<Filter>>; 2]>;
 
-type Lines = Mapped<[AtomicU64; LINE_WORDS]>;
+type Lines = Mapped<[AtomicU64; WINDOW_LINES * LINE_WORDS]>;
 
 fn new_lines(count: usize) -> Result<Lines> {
-    Lines::with_flags("crowfly_filters", count, libbpf_sys::BPF_F_INNER_MAP)
+    Lines::with_flags("crowfly_filters", count.div_ceil(WINDOW_LINES), libbpf_sys::BPF_F_INNER_MAP)
 }
 
 /// The array, and for each filter the words that hold its counts.

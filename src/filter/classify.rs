@@ -1,11 +1,13 @@
 //! Finding the first rule that each packet matches. `ebpf/filter.h` does the same.
 //!
-//! The searches of a batch advance together, a level at a time, so that their cache misses overlap.
+//! The searches of a batch advance together, a level or a block at a time, so that their cache misses overlap and no
+//! branch depends on a packet.
 
 use super::compile::Filter;
 use super::image::{BLOCK_WORDS, DSCP_SHIFT, FANOUT, FIELDS, FilterHeader, FilterLine};
 use super::key::Key;
 use std::arch::x86_64::*;
+use std::ops::BitAndAssign;
 
 const BATCH: usize = 64;
 
@@ -19,6 +21,40 @@ fn below_by_avx2(line: &FilterLine, value: i32) -> u32 {
     let [low, high] =
         bytemuck::cast::<_, [__m256i; 2]>(*line).map(|keys| _mm256_cmpgt_epi32(_mm256_set1_epi32(value), keys));
     _mm256_movemask_epi8(_mm256_packs_epi32(low, high)).count_ones() / 2
+}
+
+#[target_feature(enable = "avx512f,popcnt")]
+fn below_by_avx512(line: &FilterLine, value: i32) -> u32 {
+    _mm512_cmpgt_epi32_mask(_mm512_set1_epi32(value), bytemuck::cast(*line)).count_ones()
+}
+
+/// A byte for each block of the longest filter.
+type Summary = [u8; 32];
+const _: () = assert!(crate::config::MOST_RULES < size_of::<Summary>() * BLOCK_WORDS * 64);
+type Block = [u64; BLOCK_WORDS];
+
+/// A bit for each item that is not zero.
+fn occupied<T: Default + PartialEq>(items: &[T]) -> u32 {
+    items.iter().rfold(0, |bits, item| bits << 1 | u32::from(*item != T::default()))
+}
+
+#[target_feature(enable = "avx2")]
+fn blocks_by_avx2(summary: Summary) -> u32 {
+    !_mm256_movemask_epi8(_mm256_cmpeq_epi8(bytemuck::cast(summary), _mm256_setzero_si256())) as u32
+}
+
+#[target_feature(enable = "avx2")]
+fn words_by_avx2(block: Block) -> u32 {
+    let empty = |half| _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(half, _mm256_setzero_si256())));
+    let [low, high] = bytemuck::cast::<_, [__m256i; 2]>(block);
+    (empty(low) | empty(high) << 4) as u32 ^ 0xff
+}
+
+#[inline(always)]
+fn common<T: Copy + BitAndAssign, const N: usize>([first, others @ ..]: [&[T; N]; FIELDS]) -> [T; N] {
+    let mut all = *first;
+    others.iter().for_each(|other| all.iter_mut().zip(*other).for_each(|(all, other)| *all &= *other));
+    all
 }
 
 impl Filter {
@@ -60,68 +96,97 @@ impl Filter {
         rows
     }
 
-    /// Offers `pick` the words of rules that all these rows allow, each with the number of its first rule.
+    /// The blocks in which these rows may have a rule in common. A search tree follows the last row, to read on into.
     #[inline(always)]
-    fn find<T>(&self, rows: [u32; FIELDS], mut pick: impl FnMut(usize, u64) -> Option<T>) -> Option<T> {
-        let (words, long) =
-            (bytemuck::cast_slice::<_, u32>(self.lines()), bytemuck::cast_slice::<_, u64>(self.lines()));
-        let summary_words = usize::from(self.header().summary_words);
-        for part in 0..summary_words {
-            let mut candidates = rows.iter().fold(u64::MAX, |all, row| all & long[*row as usize / 2 + part]);
-            while candidates != 0 {
-                let word = part * 64 + candidates.trailing_zeros() as usize;
-                let line = |row: &u32| words[*row as usize + 2 * summary_words + word / BLOCK_WORDS] as usize;
-                let rules =
-                    rows.iter().fold(u64::MAX, |all, row| all & long[line(row) * BLOCK_WORDS + word % BLOCK_WORDS]);
-                if let Some(picked) = pick(word * 64, rules) {
-                    return Some(picked);
-                }
-                candidates &= candidates - 1;
-            }
-        }
-        None
+    fn candidates(&self, rows: [u32; FIELDS], occupied: impl Fn(Summary) -> u32) -> u32 {
+        let bytes = bytemuck::cast_slice::<_, u8>(self.lines());
+        let summaries = rows.map(|row| bytes[row as usize * 4..].first_chunk().unwrap_or(&[0; _]));
+        occupied(common(summaries)) & u32::MAX >> (32 - 8 * self.header().summary_words)
+    }
+
+    /// The rules of a block that all these rows allow.
+    #[inline(always)]
+    fn allowed(&self, rows: [u32; FIELDS], block: usize) -> Block {
+        let words = bytemuck::cast_slice::<_, u32>(self.lines());
+        let place = 2 * usize::from(self.header().summary_words) + block;
+        common(rows.map(|row| bytemuck::cast_ref(&self.lines()[words[row as usize + place] as usize])))
     }
 
     #[inline(always)]
-    fn classify_with(&self, keys: &[Key], rules: &mut [u16], below: impl Fn(&FilterLine, i32) -> u32) {
+    fn classify_with(
+        &self,
+        (keys, rules): (&[Key], &mut [u16]),
+        below: impl Fn(&FilterLine, i32) -> u32,
+        blocks: impl Fn(Summary) -> u32,
+        words: impl Fn(Block) -> u32,
+    ) {
         for (keys, rules) in keys.chunks(BATCH).zip(rules.chunks_mut(BATCH)) {
-            let rows = self.rows(keys, &below);
-            for (place, rule) in rules.iter_mut().enumerate().take(keys.len()) {
-                let first = |start: usize, rules: u64| (rules != 0).then(|| start + rules.trailing_zeros() as usize);
-                *rule = self.find(std::array::from_fn(|field| rows[field][place]), first).unwrap_or(self.malformed())
-                    as u16;
+            let (rows, mut count) = (self.rows(keys, &below), keys.len());
+            let rows = |place: usize| std::array::from_fn(|field| rows[field][place % BATCH]);
+            let (mut open, mut found) = ([(0, 0); BATCH], [0; BATCH]);
+            for (open, place) in open[..count].iter_mut().zip(0u32..) {
+                *open = (place, self.candidates(rows(place as usize), &blocks));
             }
+            // The last rule matches every key, so none runs out of candidates.
+            while count > 0 {
+                for at in 0..std::mem::take(&mut count) {
+                    let (place, candidates) = open[at % BATCH];
+                    let block = candidates.trailing_zeros() as usize;
+                    let allowed = self.allowed(rows(place as usize), block);
+                    let words = words(allowed);
+                    let word = words.trailing_zeros() as usize % BLOCK_WORDS;
+                    let rule = (block * BLOCK_WORDS + word) * 64 + allowed[word].trailing_zeros() as usize;
+                    found[place as usize % BATCH] = rule as u16;
+                    open[count % BATCH] = (place, candidates & (candidates - 1));
+                    count += usize::from(words == 0);
+                }
+            }
+            rules.iter_mut().zip(&found[..keys.len()]).for_each(|(rule, found)| *rule = *found);
         }
     }
 
     #[target_feature(enable = "avx2,popcnt,bmi1")]
     fn classify_by_avx2(&self, keys: &[Key], rules: &mut [u16]) {
-        self.classify_with(keys, rules, |line, value| below_by_avx2(line, value));
+        let below = |line: &_, value| below_by_avx2(line, value);
+        self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx2(it));
+    }
+
+    #[target_feature(enable = "avx512f,popcnt,bmi1")]
+    fn classify_by_avx512(&self, keys: &[Key], rules: &mut [u16]) {
+        let words = |block| _mm512_test_epi64_mask(bytemuck::cast(block), bytemuck::cast(block)).into();
+        self.classify_with((keys, rules), |line, value| below_by_avx512(line, value), |it| blocks_by_avx2(it), words);
     }
 
     /// Gives each key the place of its rule.
-    #[allow(unsafe_code)]
     pub fn classify(&self, keys: &[Key], rules: &mut [u16]) {
-        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1") {
-            // SAFETY: the processor has these instructions.
-            unsafe { self.classify_by_avx2(keys, rules) }
-        } else {
-            self.classify_portably(keys, rules);
-        }
+        // The processors that have AVX-512 without VBMI2 lower their clock for it.
+        self.classify_within(if is_x86_feature_detected!("avx512vbmi2") { 512 } else { 256 }, keys, rules);
     }
 
-    pub fn classify_portably(&self, keys: &[Key], rules: &mut [u16]) {
-        self.classify_with(keys, rules, below);
+    /// By the widest vectors that the processor has, up to so many bits.
+    #[allow(unsafe_code)]
+    pub fn classify_within(&self, bits: usize, keys: &[Key], rules: &mut [u16]) {
+        let can_count = is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1");
+        if bits >= 512 && can_count && is_x86_feature_detected!("avx512f") {
+            // SAFETY: the processor has these instructions.
+            unsafe { self.classify_by_avx512(keys, rules) }
+        } else if bits >= 256 && can_count && is_x86_feature_detected!("avx2") {
+            // SAFETY: as above.
+            unsafe { self.classify_by_avx2(keys, rules) }
+        } else {
+            self.classify_with((keys, rules), below, |it| occupied(&it), |it| occupied(&it));
+        }
     }
 
     /// The first of the rules that a key matches which `is_wanted` too.
     pub(super) fn first_match(&self, key: Key, mut is_wanted: impl FnMut(usize) -> bool) -> Option<usize> {
         let rows = self.rows(&[key], below).map(|rows| rows[0]);
-        let bits = |rules: u64| {
-            std::iter::successors(Some(rules), |rest| Some(rest & rest.wrapping_sub(1))).take_while(|rest| *rest != 0)
+        let bits = |word: u64| {
+            let rests = std::iter::successors(Some(word), |rest| Some(rest & rest.wrapping_sub(1)));
+            rests.take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros() as usize)
         };
-        self.find(rows, |start, rules| {
-            bits(rules).map(|rest| start + rest.trailing_zeros() as usize).find(|rule| is_wanted(*rule))
-        })
+        let blocks = bits(self.candidates(rows, |it| occupied(&it)).into());
+        let words = blocks.flat_map(|block| (block * BLOCK_WORDS..).zip(self.allowed(rows, block)));
+        words.flat_map(|(place, word)| bits(word).map(move |bit| place * 64 + bit)).find(|rule| is_wanted(*rule))
     }
 }

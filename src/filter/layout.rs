@@ -3,6 +3,8 @@
 shared! {
     shared_constants! {
         pub const FILTER_LINE_BYTES: usize = 64;
+        /// In an element of the XDP program's array. Finding one takes a call, so most filters should lie in one.
+        pub const WINDOW_LINES: usize = 1 << 16;
         /// The keys in a line of a search tree, and so the branches of a node.
         pub const FANOUT: usize = 16;
         pub const FIELDS: usize = 5;

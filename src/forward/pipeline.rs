@@ -211,9 +211,10 @@ impl Pipeline {
     /// Like [`Self::locate`], on a port that carries other interfaces than its own.
     #[inline(never)]
     fn arrive(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
-        let each = self.arrivals.iter_mut().zip(&mut self.verdicts).zip(&mut self.places).zip(&mut *buffers);
-        for (((arrival, verdict), place), buffer) in each {
+        for ((arrival, verdict), buffer) in self.arrivals.iter_mut().zip(&mut self.verdicts).zip(&*buffers) {
             (*arrival, *verdict) = tables.arrive(buffer);
+        }
+        for ((place, arrival), buffer) in self.places.iter_mut().zip(&self.arrivals).zip(&mut *buffers) {
             if let Some(headers) = untagged_mut(buffer, *arrival).first_chunk_mut() {
                 *place = tables.fib.trie.locate(Headers(headers).ip().destination());
             }
@@ -268,19 +269,25 @@ impl Pipeline {
         }
     }
 
+    /// In two loops, so that each waits for only one of the tables that thousands of interfaces make large.
     #[inline(never)]
     fn run_any_interface(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
-        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals).enumerate());
-        for ((buffer, verdict), (place, (&slot, &arrival))) in
-            each.filter(|((_, it), _)| it.outcome == UNDECIDED.outcome)
-        {
+        let (tables, mut routes) = (*tables, [None; BATCH]);
+        let each = buffers.iter_mut().zip(&mut routes).zip(self.slots.iter().zip(&self.arrivals)).zip(&self.verdicts);
+        for (((buffer, route), (&slot, &arrival)), _) in each.filter(|(_, it)| it.outcome == UNDECIDED.outcome) {
             match route_plain(tables.fib, tables.ingress(arrival, false), slot, untagged_mut(buffer, arrival)) {
-                Some((headers, entry)) => {
-                    let routed = Routed { arrival, entry, length: headers.ip().total_length(), is_ipv6: false };
-                    *verdict = tables.offer(routed, buffer, place, &mut self.held);
-                }
+                Some((headers, entry)) => *route = Some((entry, headers.ip().total_length())),
                 None => self.has_more = true,
             }
+        }
+        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(routes.iter().zip(&self.arrivals)).enumerate();
+        let each = each.filter_map(|(place, ((buffer, verdict), (route, &arrival)))| {
+            route.map(|(entry, length)| (place, buffer, verdict, Routed { arrival, entry, length, is_ipv6: false }))
+        });
+        if tables.filtering.is_some() {
+            each.for_each(|(place, buffer, verdict, it)| *verdict = tables.offer(it, buffer, place, &mut self.held));
+        } else {
+            each.for_each(|(_, buffer, verdict, routed)| *verdict = tables.send(routed, buffer));
         }
     }
 

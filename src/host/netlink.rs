@@ -54,6 +54,10 @@ impl Request {
         self
     }
 
+    pub fn size(&self) -> usize {
+        HEADER + self.body.len()
+    }
+
     fn encode(&self, flags: i32, sequence: u32, bytes: &mut Vec<u8>) {
         bytes.extend(((HEADER + self.body.len()) as u32).to_ne_bytes());
         bytes.extend(

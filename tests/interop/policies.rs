@@ -105,7 +105,8 @@ fn filters_what_it_installs(kind: Kind) -> Result<()> {
         let one_way = routes.iter().filter(|route| route["gateway"].is_string());
         let table = json!(Vec::from_iter(one_way.map(|route| [&route["dst"], &route["prefsrc"]])));
         let own = "10.255.0.2";
-        let expected = json!([["10.1.1.0/24", own], ["10.1.3.0/24", own], ["244.0.0.0/15", null], ["244.4.0.0/21", null]]);
+        let expected =
+            json!([["10.1.1.0/24", own], ["10.1.3.0/24", own], ["244.0.0.0/15", null], ["244.4.0.0/21", null]]);
         ensure!(table == expected, "it is {table}");
         Ok(())
     })
@@ -192,7 +193,8 @@ fn the_preferred_source_goes_and_comes_with_its_address() -> Result<()> {
     });
     let statics = Vec::from_iter(prefixes.map(|(prefix, via)| json!({"prefix": prefix, "via": via})));
     let sources = ["10.255.0.1", "2001:db8::1"];
-    let config = |sources: &[&str]| Machine::config(json!({"static-routes": statics, "kernel": {"preferred-source": sources}}));
+    let config =
+        |sources: &[&str]| Machine::config(json!({"static-routes": statics, "kernel": {"preferred-source": sources}}));
     let mut router = crowfly(&namespace, &config(&sources))?;
     let wait_sources = |wanted: [bool; 2]| {
         wait_for(&format!("the sources to be {wanted:?}"), || {

@@ -82,7 +82,8 @@ fn a_border_router_sends_no_summary_or_range_for_what_it_refuses_or_filters() {
 #[test]
 fn redistribution_obeys_both_its_lists_and_its_policy() {
     let mut net = Net::start("A-B", &format!("routers: {{A: {}}}", announcing(&[X, Y, Z], "{tag: 3}")));
-    let rules = format!("{{action: permit, prefix: {Y}, set: {{metric: 5, metric-type: 1}}}}, {{action: permit, prefix: {X}}}");
+    let rules =
+        format!("{{action: permit, prefix: {Y}, set: {{metric: 5, metric-type: 1}}}}, {{action: permit, prefix: {X}}}");
     give(&mut net, "A", "{redistribute: {static: {policy: p}}}", &rules);
     assert_routes(&net, &[("B", X, "external-2 20/10 via A"), ("B", Y, "external-1 15 via A"), ("B", Z, "none")]);
     give(&mut net, "A", &format!("{{redistribute: {{static: {{deny: [{X}]}}}}}}"), "{action: permit, set: {tag: 9}}");
@@ -169,11 +170,9 @@ fn a_preview_lists_what_a_new_file_would_change() {
     net.edit("B", &announcing(&[Y], "{}"));
     net.settle();
     let (router, loopback) = (net.nodes[1].router.as_ref().unwrap(), IpNet::from(net.loopback("A")));
-    let text = format!(
-        "{{interfaces: {{eth0: {{ospf: {{}}}}}}, policies: {{p: {{action: permit, interface: eth1}}}}, \
-         ospf: {{install: p, default-route: {{always: true}}}}}}"
-    );
-    let mut preview = Preview::new(router, read(&text).unwrap().into());
+    let text = "{interfaces: {eth0: {ospf: {}}}, policies: {p: {action: permit, interface: eth1}}, \
+                ospf: {install: p, default-route: {always: true}}}";
+    let mut preview = Preview::new(router, read(text).unwrap().into());
     while preview.step(router, net.now) {}
     let mut lines = preview.lines();
     lines.sort();
@@ -204,11 +203,14 @@ fn a_list_of_100000_prefixes_decides_as_a_loop_over_them_does() {
         let ranges = ranges.iter().map(|(base, ge, le)| format!("{base} ge {ge} le {le},"));
         format!("  - {{action: deny, prefix: [{}]}}\n", String::from_iter(ranges))
     }));
-    let config = read(&format!("interfaces: {{eth0: {{ospf: {{}}}}}}\nospf: {{install: p}}\npolicies:\n  p:\n{text}")).unwrap();
-    let (policy, route) = (config.ospf.install.unwrap(), Route::new(RouteType::Static, Path::new(Target::Unreachable, 0)));
+    let config =
+        read(&format!("interfaces: {{eth0: {{ospf: {{}}}}}}\nospf: {{install: p}}\npolicies:\n  p:\n{text}")).unwrap();
+    let (policy, route) =
+        (config.ospf.install.unwrap(), Route::new(RouteType::Static, Path::new(Target::Unreachable, 0)));
     let mut matched = 0;
     for asked in (0..300).map(|_| prefix(&mut random, 14)) {
-        let lists = |(base, ge, le): &(Ipv4Net, u8, u8)| base.contains(&asked) && (*ge..=*le).contains(&asked.prefix_len());
+        let lists =
+            |(base, ge, le): &(Ipv4Net, u8, u8)| base.contains(&asked) && (*ge..=*le).contains(&asked.prefix_len());
         let expected = rules.iter().position(|ranges| ranges.iter().any(lists));
         assert_eq!(policy.judge(asked.into(), &route, |_| None).0.map(|(place, _)| place), expected, "{asked}");
         matched += usize::from(expected.is_some());
@@ -219,7 +221,9 @@ fn a_list_of_100000_prefixes_decides_as_a_loop_over_them_does() {
 #[test]
 fn a_mistake_in_a_policy_is_refused_with_its_line() {
     let file = |name: &str, rule: &str| {
-        read(&format!("interfaces: {{eth0: {{ospf: {{}}}}}}\nospf: {{install: {name}}}\npolicies:\n  some:\n  - {{action: deny, tag: 1}}\n  - {{action: {rule}}}"))
+        read(&format!(
+            "interfaces: {{eth0: {{ospf: {{}}}}}}\nospf: {{install: {name}}}\npolicies:\n  some:\n  - {{action: deny, tag: 1}}\n  - {{action: {rule}}}"
+        ))
     };
     for (rule, cause) in [
         ("deny, prefix: 10.0.0.0/16 le 8", "no route has such a length"),

@@ -1,7 +1,7 @@
 //! Keeping the table as it should be, and reading its counters.
 //!
-//! A change takes three transactions: new chains and sets beside the old ones, then the base chain's jumps to them, and
-//! then the removal of the old. In a single one, a packet could meet a new rule whose set the kernel has yet to fill.
+//! A change takes three steps: new chains and sets beside the old ones, then the base chain's jumps to them, and
+//! then the removal of the old. In one transaction, a packet could meet a new rule whose set the kernel has yet to fill.
 
 use super::chains::{Chains, MALFORMED};
 use super::messages::{self, Conditions, Field, Verdict, message, text};
@@ -16,6 +16,7 @@ use std::sync::Arc;
 const BASE_CHAIN: &str = "forward";
 /// In the names of the sets of interfaces.
 const INTERFACES: &str = "interfaces";
+const TRANSACTION_BYTES: usize = 1 << 17;
 const NEWS_GROUP: u32 = 7;
 /// `NFT_META_SDIFNAME`: in a VRF, the plain name of the ingress is that of the VRF.
 const MEMBER_NAME: u32 = 34;
@@ -113,6 +114,19 @@ impl Table {
             .map_or(Ok(()), |(_, error)| Err(error))
     }
 
+    /// Until a transaction ends, the kernel holds a notice of 4 KiB or more for each rule and each element in it.
+    fn commit_in_parts(&mut self, requests: Vec<Request>) -> io::Result<()> {
+        let (mut part, mut bytes) = (Vec::new(), 0);
+        for request in requests {
+            bytes += request.size();
+            part.push(request);
+            if bytes > TRANSACTION_BYTES {
+                (_, bytes) = (self.commit(std::mem::take(&mut part))?, 0);
+            }
+        }
+        if part.is_empty() { Ok(()) } else { self.commit(part) }
+    }
+
     fn new_table(&self) -> Request {
         message(messages::NEW_TABLE, netlink::CREATE, &self.name).with(messages::TABLE_FLAGS, &[0; 4])
     }
@@ -173,7 +187,7 @@ impl Table {
         let keeps_filters = self.installed.as_ref().is_some_and(|old| used(old) == used(bindings));
         let of_filters = if keeps_filters { self.version.clone() } else { version.clone() };
         let [parts, jumps] = self.contents(bindings, &version, &of_filters);
-        if self.commit(parts).and_then(|()| self.commit(jumps)).is_err() {
+        if self.commit_in_parts(parts).and_then(|()| self.commit(jumps)).is_err() {
             // Somebody may have put the table to sleep, or have given its chain another hook.
             let [parts, jumps] = self.contents(bindings, &version, &version);
             let (hits, mut requests) = (self.hits(), self.deletion());

@@ -51,7 +51,7 @@ impl Network {
                 tuned: false,
                 installs: true,
                 extra: serde_json::Value::Null,
-edits: Vec::new(),
+                edits: Vec::new(),
             })
         };
         let plans = (1..).zip(kinds).map(plan).collect::<Result<_>>()?;
