@@ -34,9 +34,9 @@ fn dpdk(rules: &Path, trace: &Path, packets: usize, algorithm: &str) -> Result<f
     figure.with_context(|| format!("dpdk-test-acl gave no figure: {text}{}", String::from_utf8_lossy(&output.stderr)))
 }
 
-fn ours(filter: &Filter, keys: &[Key], bits: usize) -> f64 {
+fn ours(filter: &Filter, keys: &[Key], classify: fn(&Filter, &[Key], &mut [u16])) -> f64 {
     let (mut rules, passes, started) = (vec![0; keys.len()], CLASSIFIED / keys.len(), ticks());
-    (0..passes).for_each(|_| filter.classify_within(bits, keys, std::hint::black_box(&mut rules)));
+    (0..passes).for_each(|_| classify(filter, keys, std::hint::black_box(&mut rules)));
     (ticks() - started) as f64 / (passes * keys.len()) as f64
 }
 
@@ -55,13 +55,13 @@ fn beside_dpdk(report: &mut Report) -> Result<()> {
         let (rules, trace) = (file_of([rules].into_iter())?, file_of([trace].into_iter())?);
         let mut runs = vec![Vec::new(); 2 + algorithms.len()];
         for _ in 0..ROUNDS {
-            runs[0].push(pinned(|| ours(&filter, &keys, 512)));
-            runs[1].push(pinned(|| ours(&filter, &keys, 256)));
+            runs[0].push(pinned(|| ours(&filter, &keys, Filter::classify)));
+            runs[1].push(pinned(|| ours(&filter, &keys, Filter::classify_portably)));
             for (algorithm, runs) in algorithms.iter().zip(&mut runs[2..]) {
                 runs.push(dpdk(rules.path(), trace.path(), keys.len(), algorithm)?);
             }
         }
-        let subjects = ["crowfly", "crowfly, AVX2", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
+        let subjects = ["crowfly", "crowfly without AVX2", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
         let medians = Vec::from_iter(
             subjects.map(|(subject, runs)| report.figure(&format!("Classifying {name}"), subject, "ticks", runs)),
         );

@@ -23,11 +23,6 @@ fn below_by_avx2(line: &FilterLine, value: i32) -> u32 {
     _mm256_movemask_epi8(_mm256_packs_epi32(low, high)).count_ones() / 2
 }
 
-#[target_feature(enable = "avx512f,popcnt")]
-fn below_by_avx512(line: &FilterLine, value: i32) -> u32 {
-    _mm512_cmpgt_epi32_mask(_mm512_set1_epi32(value), bytemuck::cast(*line)).count_ones()
-}
-
 /// A byte for each block of the longest filter.
 type Summary = [u8; 32];
 const _: () = assert!(crate::config::MOST_RULES < size_of::<Summary>() * BLOCK_WORDS * 64);
@@ -151,31 +146,19 @@ impl Filter {
         self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx2(it));
     }
 
-    #[target_feature(enable = "avx512f,popcnt,bmi1")]
-    fn classify_by_avx512(&self, keys: &[Key], rules: &mut [u16]) {
-        let words = |block| _mm512_test_epi64_mask(bytemuck::cast(block), bytemuck::cast(block)).into();
-        self.classify_with((keys, rules), |line, value| below_by_avx512(line, value), |it| blocks_by_avx2(it), words);
-    }
-
-    /// Gives each key the place of its rule.
-    pub fn classify(&self, keys: &[Key], rules: &mut [u16]) {
-        // The processors that have AVX-512 without VBMI2 lower their clock for it.
-        self.classify_within(if is_x86_feature_detected!("avx512vbmi2") { 512 } else { 256 }, keys, rules);
-    }
-
-    /// By the widest vectors that the processor has, up to so many bits.
+    /// Gives each key the place of its rule. AVX-512 would be no faster.
     #[allow(unsafe_code)]
-    pub fn classify_within(&self, bits: usize, keys: &[Key], rules: &mut [u16]) {
-        let can_count = is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1");
-        if bits >= 512 && can_count && is_x86_feature_detected!("avx512f") {
+    pub fn classify(&self, keys: &[Key], rules: &mut [u16]) {
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1") {
             // SAFETY: the processor has these instructions.
-            unsafe { self.classify_by_avx512(keys, rules) }
-        } else if bits >= 256 && can_count && is_x86_feature_detected!("avx2") {
-            // SAFETY: as above.
             unsafe { self.classify_by_avx2(keys, rules) }
         } else {
-            self.classify_with((keys, rules), below, |it| occupied(&it), |it| occupied(&it));
+            self.classify_portably(keys, rules);
         }
+    }
+
+    pub fn classify_portably(&self, keys: &[Key], rules: &mut [u16]) {
+        self.classify_with((keys, rules), below, |it| occupied(&it), |it| occupied(&it));
     }
 
     /// The first of the rules that a key matches which `is_wanted` too.

@@ -5,7 +5,7 @@
 //! filter on its way is routed by one of the last two, and rewritten by a fourth if it is permitted.
 
 use super::filtering::{Filtering, Waiting};
-use super::headers::{Headers, parse_ipv6};
+use super::headers::{ETHERNET, Headers, parse_ipv6};
 use super::interfaces::{Arrival, Interfaces, SourceCheck};
 use super::lookup::{self, Ingress};
 use super::rewrite::{self, ROOM, Routed};
@@ -116,21 +116,36 @@ fn untagged_mut(buffer: &mut [u8], arrival: Arrival) -> &mut [u8] {
     buffer.get_mut(ROOM + usize::from(arrival.tag_bytes)..).unwrap_or_default()
 }
 
+/// What a loop keeps in registers of a FIB.
+#[derive(Clone, Copy)]
+struct Routes<'a> {
+    fib: &'a Fib,
+    entries: &'a [Entry],
+    runs: &'a [u32; 256],
+}
+
+impl<'a> Routes<'a> {
+    #[inline(always)]
+    fn of(fib: &'a Fib) -> Self {
+        Self { fib, entries: &fib.groups.entries, runs: &fib.groups.runs }
+    }
+}
+
 /// The headers of a plain IPv4 packet and the entry that forwards it, if there is one. `slot` is its destination's.
+/// The frame lies [`ROOM`] into the buffer, as if it had no tags.
 #[inline(always)]
 fn route_plain<'a, 'b>(
-    fib: &'a Fib,
+    Routes { fib, entries, runs }: Routes<'a>,
     ingress: Ingress,
     slot: Slot,
-    frame: &'b mut [u8],
+    buffer: &'b mut [u8],
 ) -> Option<(Headers<'b>, &'a Entry)> {
-    let (headers, payload) = frame.split_first_chunk_mut()?;
-    let headers = Some(Headers(headers)).filter(is_plain)?;
+    let (head, payload) = buffer.split_first_chunk_mut::<{ ROOM + ETHERNET + IPV4_HEADER_LEN }>()?;
+    let headers = Some(Headers(head.last_chunk_mut()?)).filter(is_plain)?;
     let (ip, length) = (headers.ip(), usize::from(headers.ip().total_length()));
     let payload = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))?;
     let leaf = fib.trie.read(slot, ip.destination() as u8);
-    let entry =
-        fib.groups.entries.get(fib.groups.runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
+    let entry = entries.get(runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
     let entry = lookup::within_limit(fib, entry, ip, payload, length)?;
     if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source())) {
         return None;
@@ -199,6 +214,7 @@ impl Pipeline {
         (&self.arrivals[..count], &self.verdicts[..count])
     }
 
+    #[inline(never)]
     fn locate(&mut self, trie: &Trie, buffers: &mut [&mut [u8]]) {
         for (place, buffer) in self.places.iter_mut().zip(&mut *buffers) {
             if let Some(headers) = untagged_mut(buffer, Arrival::default()).first_chunk_mut() {
@@ -252,15 +268,15 @@ impl Pipeline {
         buffers: &mut [&mut [u8]],
         is_open: impl Fn(u16) -> bool,
     ) {
-        let (fib, ingress) = (tables.fib, tables.ingress(Arrival::plain(tables.slot), false));
+        let (routes, ingress) = (Routes::of(tables.fib), tables.ingress(Arrival::plain(tables.slot), false));
         let source_check = if CHECKS_SOURCES { ingress.source_check } else { SourceCheck::Off };
         let ingress = Ingress { source_check, is_virtual: VIRTUAL, ..ingress };
+        self.verdicts = [rewrite::PLAIN; BATCH];
         for ((buffer, verdict), &slot) in buffers.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
-            if let Some((mut headers, entry)) =
-                route_plain(fib, ingress, slot, untagged_mut(buffer, Arrival::default()))
+            if let Some((mut headers, entry)) = route_plain(routes, ingress, slot, buffer)
                 && is_open(entry.interface)
             {
-                *verdict = rewrite::plain(&mut headers, entry);
+                rewrite::plain(&mut headers, entry, verdict);
             } else {
                 // With another call here, the loop would have fewer registers.
                 std::hint::cold_path();
@@ -272,10 +288,11 @@ impl Pipeline {
     /// In two loops, so that each waits for only one of the tables that thousands of interfaces make large.
     #[inline(never)]
     fn run_any_interface(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
-        let (tables, mut routes) = (*tables, [None; BATCH]);
+        let (tables, known, mut routes) = (*tables, Routes::of(tables.fib), [None; BATCH]);
         let each = buffers.iter_mut().zip(&mut routes).zip(self.slots.iter().zip(&self.arrivals)).zip(&self.verdicts);
         for (((buffer, route), (&slot, &arrival)), _) in each.filter(|(_, it)| it.outcome == UNDECIDED.outcome) {
-            match route_plain(tables.fib, tables.ingress(arrival, false), slot, untagged_mut(buffer, arrival)) {
+            let buffer = buffer.get_mut(arrival.tag_bytes.into()..).unwrap_or_default();
+            match route_plain(known, tables.ingress(arrival, false), slot, buffer) {
                 Some((headers, entry)) => *route = Some((entry, headers.ip().total_length())),
                 None => self.has_more = true,
             }

@@ -18,19 +18,16 @@ fn count_hop(ip: &mut [u8; IPV4_HEADER_LEN]) {
     ip[field::CHECKSUM..][..2].copy_from_slice(&((sum + u32::from(sum >= 0xffff)) as u16).to_le_bytes());
 }
 
-/// For IPv4 from one port's own interface to another's.
+/// What [`plain`] need not write for each packet.
+pub const PLAIN: Verdict = Verdict { start: ROOM as u8, ..Verdict::of(Outcome::Forwarded) };
+
+/// For IPv4 from one port's own interface to another's. The verdict starts as [`PLAIN`].
 #[inline(always)]
-pub fn plain(headers: &mut Headers<'_>, entry: &Entry) -> Verdict {
-    headers.0[..entry.macs.len()].copy_from_slice(&entry.macs);
+pub fn plain(headers: &mut Headers<'_>, entry: &Entry, verdict: &mut Verdict) {
+    let Entry { macs, interface, .. } = *entry;
+    (verdict.length, verdict.egress, verdict.port) = (headers.ip().total_length(), interface, interface as u8);
+    headers.0[..macs.len()].copy_from_slice(&macs);
     headers.0.last_chunk_mut().into_iter().for_each(count_hop);
-    Verdict {
-        length: headers.ip().total_length(),
-        egress: entry.interface,
-        port: entry.interface as u8,
-        outcome: Outcome::Forwarded,
-        start: ROOM as u8,
-        tag_bytes: 0,
-    }
 }
 
 /// A packet that has its next hop.

@@ -20,12 +20,15 @@ static MAY_BE_MARTIAN: [bool; 256] = {
 pub fn is_plain(headers: &Headers<'_>) -> bool {
     /// The EtherType and the first byte of the IP header, as the low bytes of a word.
     const WITHOUT_OPTIONS: u32 = u32::from_le_bytes([TYPE_IPV4[0], TYPE_IPV4[1], 0x45, 0]);
+    /// Of 65,535. Multiplying by it divides the multiples, and gives any other number a larger result.
+    const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+    const { assert!(INVERSE.wrapping_mul(0xffff) == 1) };
     let (ip, mut kind) = (headers.ip(), [0; 4]);
     kind.copy_from_slice(&headers.0[ETHER_TYPE..ETHER_TYPE + 4]);
     // A right header sums to a multiple of 65,535 in either byte order, which takes one multiplication to see.
     let word = |number: usize| u64::from(u32::from_le_bytes(ip.bytes(4 * number)));
     u32::from_le_bytes(kind) & 0xff_ffff == WITHOUT_OPTIONS
-        && (word(0) + word(1) + word(2) + word(3) + word(4)).is_multiple_of(0xffff)
+        && (word(0) + word(1) + word(2) + word(3) + word(4)).wrapping_mul(INVERSE) <= u64::MAX / 0xffff
         && ip.ttl() > 1
         && !MAY_BE_MARTIAN[usize::from(ip.0[field::SOURCE])]
 }

@@ -18,12 +18,12 @@ fn every_line_of_the_classbench_traces_gets_its_rule() {
     {
         let filter = classbench::filter(&classbench::text(&format!("{name}.rules")).unwrap());
         let (keys, expected) = classbench::trace(&classbench::text(&format!("{name}.trace")).unwrap());
-        for bits in [64, 256, 512] {
-            let mut found = vec![0; keys.len()];
-            filter.classify_within(bits, &keys, &mut found);
-            let wrong = (0..keys.len()).find(|line| found[*line] != expected[*line]);
-            assert_eq!(wrong, None, "{name} by {bits} bits");
-        }
+        let [mut fast, mut portable] = [(); 2].map(|()| vec![0; keys.len()]);
+        filter.classify(&keys, &mut fast);
+        filter.classify_portably(&keys, &mut portable);
+        let wrong =
+            (0..keys.len()).find(|line| fast[*line] != expected[*line]).map(|line| (line, fast[line], expected[line]));
+        assert!(wrong.is_none() && fast == portable, "{name}: {wrong:?}");
     }
 }
 

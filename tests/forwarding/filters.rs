@@ -13,6 +13,7 @@ use std::collections::BTreeSet;
 on_both_engines!(
     random_packets_get_one_verdict_in_the_engine_in_the_kernel_and_after_a_crash,
     no_packet_slips_between_two_versions_of_the_filters,
+    a_long_block_list_is_applied_in_the_engine_and_in_the_kernel,
 );
 
 crate::cases! {
@@ -147,6 +148,21 @@ fn no_packet_slips_between_two_versions_of_the_filters(engine: Engine) -> Result
         .count();
     assert_eq!(escaped, 0);
     assert!(total(&router.counters()?, |port| *port.dropped.get("denied").unwrap_or(&0)) > 100);
+    Ok(())
+}
+
+/// Its tables take more than one window of the XDP program's array, and its set many transactions.
+fn a_long_block_list_is_applied_in_the_engine_and_in_the_kernel(engine: Engine) -> Result<()> {
+    let (network, file) = (Network::new(engine)?, tempfile::NamedTempFile::new()?);
+    let last = forbidden()[0].destination;
+    let earlier = (0..300_000).map(|number| std::net::Ipv4Addr::from((11 << 24) + 2 * number));
+    std::fs::write(&file, String::from_iter(earlier.chain([last]).map(|address| format!("{address}\n"))))?;
+    let mut config = guarded("in", 0);
+    config["prefix-sets"]["blocked"] = json!({"file": file.path()});
+    let router = network.start(config)?;
+    network.stops(&forbidden())?;
+    network.wait_fast(&router, 0, 1, &flows(0, 1, 8))?;
+    assert!(router.ask("show filters")?.contains("1          deny    2 "));
     Ok(())
 }
 

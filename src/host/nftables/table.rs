@@ -16,7 +16,8 @@ use std::sync::Arc;
 const BASE_CHAIN: &str = "forward";
 /// In the names of the sets of interfaces.
 const INTERFACES: &str = "interfaces";
-const TRANSACTION_BYTES: usize = 1 << 17;
+/// Each transaction also walks the sets that it adds to, so they must not be too many.
+const TRANSACTION_BYTES: usize = 1 << 20;
 const NEWS_GROUP: u32 = 7;
 /// `NFT_META_SDIFNAME`: in a VRF, the plain name of the ingress is that of the VRF.
 const MEMBER_NAME: u32 = 34;
