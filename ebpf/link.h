@@ -12,6 +12,8 @@ static __always_inline struct counts *counts_of(__u32 interface)
 
 	if (interface < SLOTS) {
 		page = element(&counts, 0);
+		/* The compiler would make one call of this and the last below, and the kernel inlines only a call on one map. */
+		barrier_var(page);
 	} else {
 		void *map = element(&count_pages, interface / SLOTS);
 
