@@ -1,6 +1,6 @@
 //! The entries of a prefix list, such as `10.0.0.0/8 ge 16 le 24`, and a trie that finds the rules which list a route.
 
-use super::prefix_sets::prefix_or_address;
+use super::prefix_sets::{names_a_set, prefix_or_address};
 use crate::net::{Family, serde_as_text};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
@@ -39,7 +39,7 @@ impl FromStr for PrefixRange {
         let mut words = text.split_whitespace();
         let base = match words.next().unwrap_or_default() {
             word if word.eq_ignore_ascii_case("default") => Base::Default,
-            word if word.starts_with(char::is_alphabetic) && !word.contains(':') => Base::Set(word.to_owned()),
+            word if names_a_set(word) => Base::Set(word.to_owned()),
             word => Base::Prefix(prefix_or_address(word)?),
         };
         let mut range = Self { base, ge: None, le: None };

@@ -27,6 +27,11 @@ pub enum SetItem {
     },
 }
 
+/// Whether a word in a rule names a set. An IPv6 address may start with a letter too.
+pub(super) fn names_a_set(word: &str) -> bool {
+    word.starts_with(char::is_alphabetic) && !word.contains(':')
+}
+
 /// An address stands for itself alone.
 pub(super) fn prefix_or_address(text: &str) -> Result<IpNet, String> {
     text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse().map(|Prefix(prefix)| prefix))

@@ -1,6 +1,6 @@
 //! The values that a rule of a filter or a policy matches, as they are typed: by number, by range or by name.
 
-use super::prefix_sets::prefix_or_address;
+use super::prefix_sets::{names_a_set, prefix_or_address};
 use super::yaml::{same_word, suggestion};
 use crate::net::serde_as_text;
 use ipnet::IpNet;
@@ -157,7 +157,7 @@ impl FromStr for Addresses {
     fn from_str(text: &str) -> Result<Self, String> {
         match text {
             _ if text.eq_ignore_ascii_case("any") => Ok(Self::Any),
-            _ if text.starts_with(char::is_alphabetic) && !text.contains(':') => Ok(Self::Set(text.to_owned())),
+            _ if names_a_set(text) => Ok(Self::Set(text.to_owned())),
             _ => prefix_or_address(text).map(Self::Prefix),
         }
     }

@@ -106,8 +106,7 @@ impl<'a> Survey<'a> {
     /// The stack of the device that a VLAN or a macvlan lies on.
     fn beneath(&self, upper: &Traits, depth: usize) -> Result<Stack, Obstacle> {
         let (link, traits) = self.get(upper.parent.filter(|_| depth <= MOST_TAGS).ok_or(Obstacle::OwnPort)?)?;
-        let is_enslaved = traits.master.is_some() && !traits.is_in_vrf;
-        if is_enslaved || self.objection(link, traits).is_some() {
+        if traits.is_enslaved() || self.objection(link, traits).is_some() {
             return Err(Obstacle::OwnPort);
         }
         self.stack(link, traits, depth + 1).and_then(|it| if it.is_macvlan { Err(Obstacle::OwnPort) } else { Ok(it) })
@@ -172,7 +171,7 @@ impl<'a> Survey<'a> {
         let governing = config.or_else(|| Some(parent()?.1))?;
         let is_wanted = governing.port && link.kind == LinkKind::Ethernet;
         let stack = || match self.stack(link, traits, 0) {
-            _ if traits.master.is_some() && !traits.is_in_vrf => Err("it is a member of a bridge or a bond".to_owned()),
+            _ if traits.is_enslaved() => Err("it is a member of a bridge or a bond".to_owned()),
             Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is a port in generic mode".to_owned()),
             Err(Obstacle::OwnPort) => self.port(link).map_err(|_| "it is a port of another crowfly".to_owned()),
             Err(Obstacle::Kernel(reason)) => Err(reason),

@@ -3,7 +3,7 @@
 use super::compile::Filter;
 use super::image::{NO_PORTS, Ranges};
 use super::key::{self, Fragment, Key};
-use super::rule::{ESTABLISHED, Rule, holds};
+use super::rule::{Rule, holds};
 use std::sync::Arc;
 
 /// Comparisons of ranges. Beyond this, a filter's remaining rules get no warning.
@@ -11,15 +11,11 @@ const MOST_STEPS: usize = 20_000_000;
 
 impl Rule {
     fn families(&self) -> impl Iterator<Item = usize> {
-        (0..2).filter(|family| self.addresses[*family].iter().all(|ranges| !ranges.is_empty()))
+        (0..2).filter(|family| self.has_family(*family))
     }
 
     fn flags(&self) -> impl Iterator<Item = u8> {
-        let is_established = |flags: u8| flags & ESTABLISHED != 0;
-        (0..=255).filter(move |flags| {
-            flags & self.tcp_flags.0 == self.tcp_flags.1
-                && self.established.is_none_or(|it| it == is_established(*flags))
-        })
+        (0..=255).filter(|flags| self.takes_flags(*flags))
     }
 
     /// A packet that it matches, if there is any.

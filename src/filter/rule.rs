@@ -26,6 +26,18 @@ pub struct Rule {
     pub fragments: [bool; 3],
 }
 
+impl Rule {
+    /// Whether it can match any packet of IPv4 (0) or of IPv6 (1).
+    pub fn has_family(&self, family: usize) -> bool {
+        self.addresses[family].iter().all(|ranges| !ranges.is_empty())
+    }
+
+    pub(super) fn takes_flags(&self, flags: u8) -> bool {
+        flags & self.tcp_flags.0 == self.tcp_flags.1
+            && self.established.is_none_or(|it| it == (flags & ESTABLISHED != 0))
+    }
+}
+
 pub(super) fn holds(ranges: &[(u128, u128)], (first, last): (u128, u128)) -> bool {
     ranges.get(ranges.partition_point(|range| range.1 < first)).is_some_and(|range| range.0 <= first && last <= range.1)
 }
@@ -138,17 +150,13 @@ impl<'a> Reader<'a> {
         if let Some(known) = self.kinds.get(&name) {
             return Ok(known.clone());
         }
-        let fits = |flags: &u8| {
-            flags & rule.tcp_flags.0 == rule.tcp_flags.1
-                && rule.established.is_none_or(|it| it == (flags & ESTABLISHED != 0))
-        };
         let mut kinds = Vec::new();
         for fragment in
             [Fragment::Whole, Fragment::First, Fragment::Later].into_iter().filter(|it| rule.fragments[*it as usize])
         {
             for protocol in rule.protocols.iter().flat_map(|(first, last)| *first as u8..=*last as u8) {
-                let flags =
-                    (0..=if protocol == TCP { 255 } else { 0 }).filter(|it| fragment == Fragment::Later || fits(it));
+                let flags = (0..=if protocol == TCP { 255 } else { 0 })
+                    .filter(|it| fragment == Fragment::Later || rule.takes_flags(*it));
                 kinds.extend(flags.map(|flags| u128::from(key::kind(protocol, flags, fragment))));
             }
         }

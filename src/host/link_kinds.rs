@@ -121,6 +121,16 @@ impl Traits {
         }
     }
 
+    /// The VRF that it belongs to.
+    pub fn vrf(&self) -> Option<IfIndex> {
+        self.master.filter(|_| self.is_in_vrf)
+    }
+
+    /// It belongs to a device that takes its frames, such as a bridge or a bond.
+    pub fn is_enslaved(&self) -> bool {
+        self.master.is_some() && !self.is_in_vrf
+    }
+
     /// It is a member of a bond that neither sends nor receives by it.
     pub fn is_on_standby(&self) -> bool {
         self.membership.is_some_and(|membership| !membership.is_active)

@@ -89,7 +89,7 @@ impl Interfaces {
         let own = table::served().vrf.as_ref();
         for (index, traits) in &self.traits {
             let is_vrf = matches!(traits.role, Role::Vrf(_));
-            let vrf = if is_vrf { Some(*index) } else { traits.master.filter(|_| traits.is_in_vrf) };
+            let vrf = if is_vrf { Some(*index) } else { traits.vrf() };
             let outside = match (vrf.and_then(|vrf| self.links.get(&vrf)), own) {
                 _ if vrf == own.map(|own| own.index) => None,
                 (Some(vrf), Some(own)) if vrf.name == own.name => {

@@ -65,7 +65,7 @@ pub fn read(family: Family) -> io::Result<Vec<Device>> {
             mtu: link.mtu,
             forwards,
             checks_sources,
-            is_outside: traits.master.filter(|_| traits.is_in_vrf) != table::served().vrf.as_ref().map(|vrf| vrf.index),
+            is_outside: traits.vrf() != table::served().vrf.as_ref().map(|vrf| vrf.index),
             lowers: Vec::new(),
             encrypts: ["xfrm", "vti", "vti6"].contains(&kind),
             // A packet loses its mark when it crosses into another namespace.

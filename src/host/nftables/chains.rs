@@ -112,7 +112,7 @@ impl<'a> Chains<'a> {
         let chain = format!("{}{}.{}{suffix}", self.version, filter.name, FAMILIES[family].name);
         self.requests.push(messages::chain(self.table, &chain));
         for (rule, number) in filter.rules.iter().zip(1..) {
-            if rule.fragments[fragment as usize] && rule.addresses[family].iter().all(|ranges| !ranges.is_empty()) {
+            if rule.fragments[fragment as usize] && rule.has_family(family) {
                 let conditions = self.conditions(rule, family, fragment);
                 let verdict = if rule.permits { Verdict::Return } else { Verdict::Drop };
                 self.add_rule(&chain, conditions, verdict, Some(&format!("rule {number}")));

@@ -122,7 +122,8 @@ impl Table {
             bytes += request.size();
             part.push(request);
             if bytes > TRANSACTION_BYTES {
-                (_, bytes) = (self.commit(std::mem::take(&mut part))?, 0);
+                self.commit(std::mem::take(&mut part))?;
+                bytes = 0;
             }
         }
         if part.is_empty() { Ok(()) } else { self.commit(part) }
