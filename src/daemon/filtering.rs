@@ -13,26 +13,25 @@ use std::sync::Arc;
 
 #[derive(Default)]
 pub struct Filtering {
-    /// Other threads read them too.
-    pub compiled: Arc<ArcSwap<Filters>>,
+    pub compiled: Filters,
     pub table: nftables::Table,
-    /// The interfaces that have filters, by name.
-    bindings: nftables::Bindings,
+    /// The interfaces that have filters, by name. Other threads read them too.
+    pub bindings: Arc<ArcSwap<nftables::Bindings>>,
     /// The hits of each filter when the counters were cleared.
     cleared: nftables::Hits,
 }
 
 impl Filtering {
     /// Returns the ones that were there before.
-    pub fn compile(&mut self, config: &Config) -> Result<Arc<Filters>> {
-        Ok(self.compiled.swap(Filters::compile(config, &self.compiled.load())?.into()))
+    pub fn compile(&mut self, config: &Config) -> Result<Filters> {
+        let new = Filters::compile(config, &self.compiled)?;
+        Ok(std::mem::replace(&mut self.compiled, new))
     }
 
     pub fn install(&mut self, plan: &Plan<'_>) -> Result<()> {
-        self.bindings = plan.filters(&self.compiled.load());
-        self.table
-            .install(self.bindings.clone())
-            .context("cannot give the kernel its copy of the filters, which takes nftables")
+        let bindings = plan.filters(&self.compiled);
+        self.bindings.store(bindings.clone().into());
+        self.table.install(bindings).context("cannot give the kernel its copy of the filters, which takes nftables")
     }
 
     /// When the router has put its settings back. The table stays for as long as the kernel forwards anything.
@@ -42,7 +41,7 @@ impl Filtering {
                 .table
                 .install(nftables::Bindings::new())
                 .inspect_err(|error| tracing::warn!("the filters stay in nftables: {error}"));
-        } else if !self.bindings.is_empty() {
+        } else if !self.bindings.load().is_empty() {
             tracing::info!("the kernel goes on forwarding, so the filters stay in nftables");
         }
     }
@@ -56,7 +55,7 @@ impl Filtering {
             hits.iter_mut().zip(more).for_each(|(hits, more)| *hits += more);
             (name.clone(), (filter.clone(), hits))
         };
-        self.compiled.load().0.iter().map(total).collect()
+        self.compiled.0.iter().map(total).collect()
     }
 
     pub fn clear(&mut self, context: &Context) {
@@ -73,7 +72,7 @@ impl Filtering {
                 .for_each(|(hits, old)| *hits = hits.saturating_sub(*old));
             all.insert(name, FilterHits { hits, interfaces: Default::default() });
         }
-        for (interface, filters) in &self.bindings {
+        for (interface, filters) in self.bindings.load().iter() {
             for (direction, filter) in
                 filters.iter().enumerate().filter_map(|(direction, it)| Some((direction, it.as_ref()?)))
             {

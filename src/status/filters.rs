@@ -1,8 +1,9 @@
 //! The filters with their hits, and what they make of one flow.
 
+use super::host::Host;
 use super::table::{Row, text};
 use crate::config::{Action, Config, FilterRule, IcmpCode, IcmpType, InterfaceFilters, Port, Protocol, TcpFlag};
-use crate::filter::{Filter, Filters, Fragment, Key, TRANSPORT_BYTES};
+use crate::filter::{Filter, Fragment, Key, TRANSPORT_BYTES};
 use crate::net::Link;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -187,8 +188,8 @@ pub struct FilterDecision {
 }
 
 impl FilterDecision {
-    pub(super) fn new(config: &Config, filters: &Filters, link: &Link, direction: usize, key: Key) -> Self {
-        let filter = config.interface(link).and_then(|(_, it)| filters.of(&it.filter)[direction].clone());
+    pub(super) fn new(config: &Config, host: &dyn Host, link: &Link, direction: usize, key: Key) -> Self {
+        let filter = host.filters_of(&link.name)[direction].take();
         let rule = |filter: &Filter| {
             let mut place = [0];
             filter.classify(&[key], &mut place);

@@ -16,7 +16,8 @@ pub trait Host {
     fn kernel_path(&self) -> std::sync::Arc<crate::kernel_path::Decision> {
         Default::default()
     }
-    fn filters(&self) -> std::sync::Arc<crate::filter::Filters> {
+    /// The filters in and out that are in force on an interface.
+    fn filters_of(&self, _interface: &str) -> [Option<std::sync::Arc<crate::filter::Filter>>; 2] {
         Default::default()
     }
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State>;

@@ -153,7 +153,7 @@ impl Explanation {
     /// Filters come after routing, so a packet that is not forwarded meets none.
     pub(super) fn follow(&mut self, router: &Router, host: &dyn Host, flow: &Flow, dscp: u8) -> Result<(), String> {
         let Some(source) = flow.from else { return Ok(()) };
-        let (key, filters) = (flow.key(source, self.address, dscp)?, host.filters());
+        let key = flow.key(source, self.address, dscp)?;
         let named = |name: &String| router.links.values().find(|link| link.name == *name);
         let way_back = || {
             let (_, routes) = router.rib.covering(source).pop()?;
@@ -167,13 +167,13 @@ impl Explanation {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
             return Ok(());
         }
-        let first = FilterDecision::new(&router.config, &filters, ingress, 0, key);
+        let first = FilterDecision::new(&router.config, host, ingress, 0, key);
         let is_denied = first.rule.as_ref().is_some_and(|rule| rule.action == Action::Deny);
         let exits =
             self.exits.iter().filter(|exit| !exit.backup && !is_denied).filter_map(|exit| named(&exit.hop.interface));
         self.filters = [first]
             .into_iter()
-            .chain(exits.map(|link| FilterDecision::new(&router.config, &filters, link, 1, key)))
+            .chain(exits.map(|link| FilterDecision::new(&router.config, host, link, 1, key)))
             .collect();
         self.filters.dedup();
         Ok(())

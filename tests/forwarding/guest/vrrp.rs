@@ -32,6 +32,8 @@ fn failover() -> Result<()> {
     network.wait_fast(&router, 0, 1, &flows(0, 1, 32))?;
     let other = Datagram { protocol: 253, ..flows(0, 1, 1).remove(0) };
     network.stops(&[Datagram { options: vec![1; 4], ..other.clone() }, other])?;
+    let explained = router.ask("explain 10.0.1.2 --from 10.0.0.2 --interface vrrp7")?;
+    ensure!(explained.lines().any(|line| line.starts_with("vrrp7 in") && line.contains("edge")), "{explained}");
 
     let mut rival = keepalived(&network.hosts[0].namespace, folder.path(), "eth0", 200)?;
     wait_until("the rival to take over", || Ok(!network.router.ip("address show")?.contains("10.0.0.254")))?;
