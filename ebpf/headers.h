@@ -127,8 +127,9 @@ struct ingress {
 	__u32 stripped;
 };
 
-/* That of the port that the program is loaded for. Set before loading. */
+/* Set before loading: the slot of the program's port, and whether it can ever be on the xdp engine. */
 const volatile __u32 own_slot = 0;
+const volatile __u32 may_forward = 0;
 
 enum side { SOURCE, DESTINATION };
 

@@ -103,7 +103,7 @@ static __always_inline int handle_packet(const struct ingress *in, const struct 
 	enum outcome objection = admit(in, packet);
 	if (objection != OUTCOME_FORWARDED)
 		return to_kernel(in, packet, objection);
-	action = in->port->forwarder == FORWARDER_DRIVER ? forward(in, packet) : GO_ON;
+	action = may_forward && in->port->forwarder == FORWARDER_DRIVER ? forward(in, packet) : GO_ON;
 	return action != GO_ON ? action : to_worker(in, packet, false);
 }
 
@@ -137,7 +137,12 @@ static __always_inline int handle_family(struct xdp_md *ctx, __u32 arrival, __u3
 	return handle_packet(&in, &packet);
 }
 
-/* These two are not static, so that the verifier walks each once, and their frames are never on the stack together. */
+/* These three are not static, so that the verifier walks each once, and their frames are never on the stack together. */
+__noinline int handle_untagged_ipv4(struct xdp_md *ctx)
+{
+	return handle_family(ctx, own_slot % SLOTS, 0, false);
+}
+
 __noinline int handle_ipv4(struct xdp_md *ctx, __u32 arrival, __u32 stripped)
 {
 	return handle_family(ctx, arrival, stripped, false);
@@ -198,7 +203,10 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	}
 	if (objection != OUTCOME_FORWARDED)
 		return find_interface(&in) ? to_kernel(&in, &packet, objection) : XDP_PASS;
-	return type == TYPE_IPV4 ? handle_ipv4(ctx, in.arrival.word, in.stripped) : handle_ipv6(ctx, in.arrival.word, in.stripped);
+	if (type != TYPE_IPV4)
+		return handle_ipv6(ctx, in.arrival.word, in.stripped);
+	/* The commonest case has code of its own, from which the compiler has taken all that deals with tags. */
+	return in.arrival.word == own_slot && !in.stripped ? handle_untagged_ipv4(ctx) : handle_ipv4(ctx, in.arrival.word, in.stripped);
 }
 
 SEC("xdp.frags")

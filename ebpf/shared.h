@@ -30,6 +30,7 @@ static __always_inline void *element(void *map, __u32 key)
 /* The value within a power of two, in a way that the compiler cannot drop and the verifier sees. */
 static __always_inline __u64 within(__u64 value, __u64 size)
 {
-	barrier_var(value);
+	if (!__builtin_constant_p(value))
+		barrier_var(value);
 	return value & (size - 1);
 }

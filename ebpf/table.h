@@ -45,11 +45,19 @@ static __always_inline __s64 ipv4_leaf_of(const struct table *table, __u64 bank,
 {
 	__u32 address = bpf_ntohl(on_the_wire);
 	__u64 chunk = table->banks[bank].root[within(address >> 16, 1 << 16)];
-	const __u16 *slot = paged(MIDDLES_AT + chunk * CHUNK_BYTES + (address >> 8 & 0xff) * 2, 2);
-	if (!slot)
+	__u64 place = chunk << 8 | (address >> 8 & 0xff);
+	const __u8 *short_slot = paged(SHORT_MIDDLES_AT + place, 1);
+	if (!short_slot)
 		return -1;
 
-	__u64 leaf = *slot;
+	__u64 leaf = *short_slot;
+	if (leaf != LONG_SLOT)
+		return leaf;
+
+	const __u16 *slot = paged(MIDDLES_AT + place * 2, 2);
+	if (!slot)
+		return -1;
+	leaf = *slot;
 	if (!(leaf & TAIL))
 		return within(leaf, GROUPS);
 	slot = paged(TAILS_AT + (leaf & ~TAIL) * CHUNK_BYTES + (address & 0xff) * 2, 2);

@@ -11,7 +11,7 @@ pub struct DataplaneConfig {
     /// Empty to let crowfly choose.
     pub cpus: Vec<u16>,
     pub xdp_mode: XdpMode,
-    /// The buffers of each receive queue. Unless set, 2048 where workers forward and 1024 elsewhere.
+    /// The buffers of each receive queue. Unless set, 2048 where workers forward and 512 elsewhere.
     pub ring_size: Option<u32>,
     /// Workers never sleep, and run the driver's receive loop themselves.
     pub busy_poll: bool,

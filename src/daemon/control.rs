@@ -24,6 +24,8 @@ use std::time::Duration;
 
 /// The routes that go into the FIB under one hold of its lock.
 const SLICE: usize = 1024;
+/// So many changes of routes leave enough freed memory behind to be worth giving back.
+const BURST: usize = 250_000;
 /// How often a busy thread tells the others who the neighbours are.
 const SHARING_GAP: Duration = Duration::from_millis(20);
 
@@ -87,6 +89,8 @@ pub struct Control {
     /// The neighbours have been told, or are being told, that this process ends.
     pub is_leaving: bool,
     pub last_shared: Time,
+    /// Since freed memory was last given back.
+    pub route_changes: usize,
     pub neighbors: Vec<(IpAddr, crate::net::RouterId)>,
 }
 
@@ -109,6 +113,7 @@ impl Control {
         self.ospf.transmit(&mut self.router);
 
         let changes = self.router.take_changes();
+        self.route_changes += changes.len();
         if !changes.is_empty() {
             let (groups_changed, order) = self.installer.install(changes);
             self.kernel.send(&order);
@@ -124,6 +129,10 @@ impl Control {
         let deadline = earliest([self.router.next_deadline(), is_busy.then_some(now)]);
         if deadline.is_none_or(|deadline| deadline > now) || now - self.last_shared >= SHARING_GAP {
             self.share_neighbors(now);
+        }
+        if self.route_changes >= BURST && self.is_settled() && self.router.ospf().all(|ospf| ospf.is_acknowledged()) {
+            self.route_changes = 0;
+            self.supervision.give_memory_back();
         }
         deadline
     }
@@ -209,8 +218,8 @@ impl Host for Control {
         self.supervision.decision()
     }
 
-    fn filters(&self) -> Arc<crate::filter::Filters> {
-        self.supervision.filters.load_full()
+    fn filters_of(&self, interface: &str) -> [Option<Arc<crate::filter::Filter>>; 2] {
+        self.supervision.filters.load().get(interface).cloned().unwrap_or_default()
     }
 
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State> {

@@ -172,6 +172,7 @@ impl KernelWatch {
             let had_news = !changed.is_empty();
             let started = Instant::now();
             if started >= next_poll {
+                self.context.keep_off_workers();
                 next_poll = started + POLL.max(POLL_FOR_EACH * state.ports.len() as u32);
                 changed.extend(state.machines.iter().flat_map(features::unread).chain([Source::Silent]));
             }

@@ -85,6 +85,7 @@ pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> 
         supervision,
         is_leaving: false,
         last_shared: Time::START,
+        route_changes: 0,
         neighbors: Vec::new(),
     })
 }

@@ -9,7 +9,6 @@ use super::plan::{Inventory, Plan};
 use super::preflight;
 use crate::config::Config;
 use crate::dataplane::{Context, InterfaceSpec, OnClose, PortSpec, Ports};
-use crate::filter::Filters;
 use crate::host::netlink::Netlink;
 use crate::host::settings::{Change, Settings};
 use crate::host::state::{Ending, Handover, StateFile};
@@ -67,7 +66,7 @@ enum Job {
 pub struct Supervision {
     jobs: Arc<Mailbox<Job>>,
     pub watch: Arc<KernelWatch>,
-    pub filters: Arc<arc_swap::ArcSwap<Filters>>,
+    pub filters: Arc<arc_swap::ArcSwap<crate::host::nftables::Bindings>>,
     modes: Arc<Mutex<BTreeMap<IfIndex, PortView>>>,
 }
 
@@ -80,6 +79,10 @@ impl Supervision {
     /// There may be a new gateway.
     pub fn probe(&self) {
         self.jobs.send(Job::Probe);
+    }
+
+    pub fn give_memory_back(&self) {
+        self.jobs.send(Job::Call(Box::new(|_| crate::host::memory::give_back())));
     }
 
     pub async fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut Supervisor) -> T + Send + 'static) -> Result<T> {
@@ -139,7 +142,7 @@ impl Supervisor {
         let supervision = Supervision {
             jobs: Mailbox::new()?,
             watch: self.watch.clone(),
-            filters: self.filtering.compiled.clone(),
+            filters: self.filtering.bindings.clone(),
             modes: self.modes.clone(),
         };
         let poked = supervision.clone();
@@ -163,6 +166,7 @@ impl Supervisor {
                 if self.ending != Ending::Running {
                     next_look = Instant::now() + TICK;
                 } else if next_look <= Instant::now() {
+                    self.context.keep_off_workers();
                     self.look();
                     next_look = Instant::now() + TICK.max(TICK_FOR_EACH * self.links.len() as u32);
                 }
@@ -198,7 +202,7 @@ impl Supervisor {
             let mut ports = plan.ports();
             self.refused.retain(|refused| ports.contains(refused));
             ports.retain(|spec| !self.refused.contains(spec));
-            let interfaces = plan.interfaces(&self.refused, &self.filtering.compiled.load());
+            let interfaces = plan.interfaces(&self.refused, &self.filtering.compiled);
             // An interface that is about to go keeps its detours until it has.
             let former = self.specs.iter().flat_map(|(_, interfaces)| interfaces);
             let watched = BTreeSet::from_iter(interfaces.iter().chain(former).map(|spec| spec.row.index));
@@ -315,7 +319,7 @@ impl Supervisor {
         self.refused.clear();
         if let Err(error) = self.apply_settings().and_then(|()| self.apply_ports()) {
             self.config = old;
-            self.filtering.compiled.store(old_filters);
+            self.filtering.compiled = old_filters;
             self.look();
             return Err(error);
         }

@@ -107,7 +107,7 @@ fn set_program(interface: IfIndex, program: i32, native: bool, flags: u32) -> Re
 
 /// Has the kernel check the programs, without attaching any.
 pub fn try_programs() -> Result<()> {
-    let maps = Maps::new()?;
+    let maps = Maps::new(crate::config::Engine::Auto)?;
     maps.load_hand_back()?;
     Attachment::load(&maps, IfIndex(0), 0, true, false).map(drop)
 }

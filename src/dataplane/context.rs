@@ -6,6 +6,7 @@ use super::{counting, detours, diverted, hand_back, maps, shared, stacks, umem};
 use crate::config::{DataplaneConfig, Engine};
 use crate::fib::Fib;
 use crate::filter::Filter;
+use crate::host::cpus;
 use crate::kernel_path::Classes;
 use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
@@ -23,6 +24,8 @@ pub struct Context {
     pub(super) config: DataplaneConfig,
     /// Each has a worker.
     pub(super) cpus: Vec<usize>,
+    /// By worker.
+    pub(super) is_pinned: Box<[AtomicBool]>,
     pub(super) workers: Box<[counting::WorkerCounts]>,
     pub(super) fib: Arc<ArcSwap<Fib>>,
     pub(super) maps: maps::Maps,
@@ -40,13 +43,14 @@ pub struct Context {
 
 impl Context {
     pub fn new(config: &DataplaneConfig, cpus: Vec<usize>, fib: Arc<ArcSwap<Fib>>) -> Result<Self> {
-        let maps = maps::Maps::new().context("cannot create BPF maps")?;
+        let maps = maps::Maps::new(config.engine).context("cannot create BPF maps")?;
         umem::prefer_huge_pages(&*fib.load().trie.pools.middles);
         // A small IPv6 table is spared a whole huge page.
         umem::prefer_huge_pages(&fib.load().ipv6.words.0[1 << 15..]);
         Ok(Self {
             diverted: Default::default(),
             config: config.clone(),
+            is_pinned: cpus.iter().map(|_| false.into()).collect(),
             workers: cpus.iter().map(|_| Default::default()).collect(),
             cpus,
             fib,
@@ -61,6 +65,15 @@ impl Context {
             is_capturing: false.into(),
             captured: ArrayQueue::new(QUEUE_LENGTH),
         })
+    }
+
+    /// Moves the calling thread off the CPUs of the pinned workers, if there are others. For a thread that wakes all the
+    /// time: packets would wait behind it.
+    pub fn keep_off_workers(&self) {
+        let is_taken = |cpu: &usize| {
+            self.cpus.iter().zip(&self.is_pinned).any(|(own, is_pinned)| own == cpu && is_pinned.load(Relaxed))
+        };
+        let _ = cpus::run_on(&Vec::from_iter(cpus::allowed().into_iter().filter(|cpu| !is_taken(cpu))));
     }
 
     pub fn set_rates(&self, config: &DataplaneConfig) {

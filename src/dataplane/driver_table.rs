@@ -9,6 +9,7 @@ use super::shared::*;
 use crate::fib::{self, Chunk, Commit, GroupTable, Leaf};
 use crate::net::NextHops;
 use anyhow::Result;
+use bytemuck::Pod;
 use libbpf_rs::MapHandle;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -17,7 +18,8 @@ const _: () = {
     assert!(GROUPS == fib::MAX_GROUPS && MEMBERS == NextHops::LIMIT && FLOW_BUCKETS == fib::BUCKETS);
     assert!(CHUNK_BYTES == size_of::<Chunk>() && TAIL as usize == fib::TAILS);
     let line = fib::LINE_WORDS * size_of::<u64>();
-    assert!(PAGE_BYTES == fib::PAGE_LINES * line && SPACE_BYTES == IPV6_AT + fib::LINES * line);
+    assert!(PAGE_BYTES == fib::PAGE_LINES * line && SHORT_MIDDLES_AT == IPV6_AT + fib::LINES * line);
+    assert!(LONG_SLOT == fib::SHORT_LEAVES && SPACE_BYTES == SHORT_MIDDLES_AT + (TAILS_AT - MIDDLES_AT) / 2);
 };
 
 pub struct DriverTable {
@@ -39,8 +41,11 @@ impl DriverTable {
         let bank = generation as usize & 1;
         let sets_groups = commit.groups || self.missed_groups;
         let results = [
-            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, MIDDLES_AT),
-            self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT),
+            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, MIDDLES_AT, |slot| slot),
+            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, SHORT_MIDDLES_AT, |slot| {
+                slot.min(LONG_SLOT) as u8
+            }),
+            self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT, |slot| slot),
             self.copy_ipv6_words(commit),
             if sets_groups { self.set_groups(bank, &commit.fib.groups) } else { Ok(()) },
         ];
@@ -55,10 +60,16 @@ impl DriverTable {
         (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups);
     }
 
-    fn copy_chunks(&mut self, numbers: &[u16], from: &[Chunk], pool_at: usize) -> Result<()> {
+    fn copy_chunks<T: Pod>(
+        &mut self,
+        numbers: &[u16],
+        from: &[Chunk],
+        pool_at: usize,
+        as_slot: impl Fn(u16) -> T,
+    ) -> Result<()> {
         let copy = |number: usize| {
-            let slots: [u16; 256] = std::array::from_fn(|place| from[number][place].load(Relaxed));
-            self.pages.write(pool_at + number * size_of::<Chunk>(), bytemuck::cast_slice(&slots))
+            let slots: [T; 256] = std::array::from_fn(|place| as_slot(from[number][place].load(Relaxed)));
+            self.pages.write(pool_at + number * size_of_val(&slots), bytemuck::cast_slice(&slots))
         };
         numbers.iter().map(|number| usize::from(*number)).map(copy).fold(Ok(()), Result::and)
     }

@@ -5,6 +5,7 @@ use super::filters::Filters;
 use super::mapped::{Mapped, create_map};
 use super::shared::{Shared, Table};
 use super::{detours, pages};
+use crate::config::Engine;
 use crate::host::device;
 use crate::net::IfIndex;
 use anyhow::{Context, Result, ensure};
@@ -48,10 +49,12 @@ pub struct Maps {
     pub captures: MapHandle,
     /// While a port's map of sockets holds this, its program is at work.
     pub lifeline: OwnedFd,
+    /// Without this the verifier skips the code of the `xdp` engine, which is most of the time that loading takes.
+    may_forward: bool,
 }
 
 impl Maps {
-    pub fn new() -> Result<Self> {
+    pub fn new(engine: Engine) -> Result<Self> {
         libbpf_rs::set_print(Some((PrintLevel::Warn, print)));
         let shared = Mapped::<Shared>::new("crowfly_shared", 1)?;
         shared.namespace.store(device::namespace_cookie(), Relaxed);
@@ -65,6 +68,7 @@ impl Maps {
             more_locals: create_map(MapType::Hash, "crowfly_locals", 4, 1, MOST_LOCALS, libbpf_sys::BPF_F_NO_PREALLOC)?,
             captures: create_map(MapType::RingBuf, "crowfly_capture", 0, 0, CAPTURE_BYTES, 0)?,
             lifeline: super::socket::lifeline().context("cannot open an AF_XDP socket")?,
+            may_forward: engine != Engine::AfXdp,
         })
     }
 
@@ -91,7 +95,7 @@ impl Maps {
     pub fn load_port(&self, slot: u8, bound_to: Option<IfIndex>, own: &[(&str, &MapHandle)]) -> Result<OwnedFd> {
         let mut object = ObjectBuilder::default().open_memory(PORT_OBJECT)?;
         for mut map in object.maps_mut().filter(|map| map.name().to_string_lossy().ends_with(".rodata")) {
-            map.set_initial_value(&u32::from(slot).to_ne_bytes())?;
+            map.set_initial_value(bytemuck::bytes_of(&[u32::from(slot), self.may_forward.into()]))?;
         }
         for mut program in object.progs_mut() {
             let reads_tags = program.name() == "crowfly_vlan";

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 /// Where the driver forwards, a ring takes only the exceptions.
 const RING_FOR_WORKERS: u32 = 2048;
-const RING_FOR_EXCEPTIONS: u32 = 1024;
+const RING_FOR_EXCEPTIONS: u32 = 512;
 
 /// How many frames each of a port's sockets brings to its lane.
 #[derive(Clone, Copy)]

@@ -84,8 +84,13 @@ impl Ports {
 
         let mut new = Vec::from_iter(specs.iter().filter(|spec| !self.ports.contains_key(&spec.index)));
         new.sort_by_key(|spec| spec.level);
-        let mut refused =
-            Vec::from_iter(new.iter().filter_map(|spec| Some(((*spec).clone(), self.add(spec, &mut former).err()?))));
+        let mut free = self.free_slots(&former);
+        let expected = |spec: &PortSpec| former.get(&spec.index).map(|port| port.slot).or_else(|| free.next());
+        let slots = Vec::from_iter(new.iter().copied().map(expected));
+        let placed = new.iter().zip(slots).filter_map(|(spec, slot)| Some((*spec, slot?)));
+        let mut loaded = programs::load_ahead(&context, &Vec::from_iter(placed));
+        let mut add = |spec: &PortSpec| Some((spec.clone(), self.add(spec, &mut former, &mut loaded).err()?));
+        let mut refused = Vec::from_iter(new.iter().filter_map(|spec| add(spec)));
         refused.extend(self.open_sockets());
         for port in self.ports.values_mut() {
             port.steer_ospf(new.contains(&&port.spec));
@@ -138,15 +143,25 @@ impl Ports {
         interface.ports.iter().filter_map(|index| Some(self.ports.get(index)?.spec.name.clone())).collect()
     }
 
+    fn free_slots(&self, former: &BTreeMap<IfIndex, Port>) -> impl Iterator<Item = u8> + use<> {
+        let taken = BTreeSet::from_iter(self.ports.values().chain(former.values()).map(|port| port.slot));
+        (0..MAX_PORTS as u8).filter(move |slot| !taken.contains(slot))
+    }
+
     /// A port that is among the `former` ones keeps its slot and its counts.
-    fn add(&mut self, spec: &PortSpec, former: &mut BTreeMap<IfIndex, Port>) -> Result<()> {
-        let is_free = |slot: &u8| self.ports.values().chain(former.values()).all(|port| port.slot != *slot);
-        let (slot, earlier, closed_ring_drops) = match (0..MAX_PORTS as u8).find(is_free) {
+    fn add(
+        &mut self,
+        spec: &PortSpec,
+        former: &mut BTreeMap<IfIndex, Port>,
+        loaded: &mut programs::Loaded,
+    ) -> Result<()> {
+        let (slot, earlier, closed_ring_drops) = match self.free_slots(former).next() {
             _ if let Some(port) = former.remove(&spec.index) => (port.slot, port.earlier, port.closed_ring_drops),
             Some(slot) => (slot, self.read(&[slot.into()]).swap_remove(0), 0),
             None => anyhow::bail!("there are already {MAX_PORTS} ports, which is the limit: set `port: false`"),
         };
-        let (attachment, mode, refusals) = programs::attach(&self.context, &self.ports, spec, slot)?;
+        let (attachment, mode, refusals) =
+            programs::attach(&self.context, &self.ports, spec, slot, loaded.remove(&(spec.index, slot)))?;
         let (sockets, ospf_queue) = (None, None);
         let port = Port {
             spec: spec.clone(),

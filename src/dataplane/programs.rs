@@ -12,6 +12,9 @@ use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
 use std::collections::BTreeMap;
 
+/// The verifier needs tens of megabytes for each.
+const LOADED_TOGETHER: usize = 8;
+
 /// Runs `change` on the program of an interface, beneath those of the `ports` if need be.
 pub fn beneath(ports: &BTreeMap<IfIndex, Port>, interface: IfIndex, change: impl Fn() -> Result<()>) -> Result<()> {
     match change() {
@@ -28,17 +31,42 @@ pub fn beneath(ports: &BTreeMap<IfIndex, Port>, interface: IfIndex, change: impl
     put_back.fold(outcome, Result::and)
 }
 
-/// Attaches a program in the best mode that the kernel grants.
+/// Programs that wait to be attached, by interface and slot.
+pub type Loaded = BTreeMap<(IfIndex, u8), Attachment>;
+
+/// Loads the program that each port will try first, several at a time: the verifier takes long over each.
+pub fn load_ahead(context: &Context, ports: &[(&PortSpec, u8)]) -> Loaded {
+    let load = |&(spec, slot): &(&PortSpec, u8)| {
+        let mode = spec.nic.mode(&context.config, &Refusals::default()).ok()?;
+        Some((
+            (spec.index, slot),
+            Attachment::load(&context.maps, spec.index, slot, mode.native, mode.reads_tags).ok()?,
+        ))
+    };
+    let load_together = |ports: &[(&PortSpec, u8)]| {
+        std::thread::scope(|scope| {
+            let spawn =
+                |port| std::thread::Builder::new().name("load-program".into()).spawn_scoped(scope, move || load(port));
+            let threads = Vec::from_iter(ports.iter().flat_map(spawn));
+            Vec::from_iter(threads.into_iter().filter_map(|thread| thread.join().ok()?))
+        })
+    };
+    ports.chunks(LOADED_TOGETHER).flat_map(load_together).collect()
+}
+
+/// Attaches a program in the best mode that the kernel grants. `first` is from [`load_ahead`].
 pub fn attach(
     context: &Context,
     others: &BTreeMap<IfIndex, Port>,
     spec: &PortSpec,
     slot: u8,
+    mut first: Option<Attachment>,
 ) -> Result<(Attachment, Mode, Refusals)> {
     let mut refusals = Refusals::default();
     loop {
         let mode = spec.nic.mode(&context.config, &refusals).map_err(anyhow::Error::msg)?;
-        let loaded = Attachment::load(&context.maps, spec.index, slot, mode.native, mode.reads_tags);
+        let load = || Attachment::load(&context.maps, spec.index, slot, mode.native, mode.reads_tags);
+        let loaded = first.take().map_or_else(load, Ok);
         let is_loaded = loaded.is_ok();
         match loaded.and_then(|loaded| beneath(others, spec.index, || loaded.attach()).map(|()| loaded)) {
             Ok(attachment) => return Ok((attachment, mode, refusals)),

@@ -4,6 +4,7 @@ use super::attachment::Attachment;
 use super::driver_table::DriverTable;
 use super::maps::Maps;
 use super::mode::Forwarder;
+use crate::config::Engine;
 use crate::fib::INTERFACES;
 use crate::filter::Filter;
 use crate::forward::filtering::Filtering;
@@ -34,7 +35,7 @@ pub struct Run {
 
 impl Rehearsal {
     pub fn new(mtu: u16) -> Result<Self> {
-        let maps = Maps::new()?;
+        let maps = Maps::new(Engine::Xdp)?;
         for port in &maps.shared.ports {
             port.ifindex.store(1, Relaxed);
             port.mtu.store(mtu, Relaxed);

@@ -5,11 +5,14 @@ use super::batch::Batches;
 use super::counting::WorkerCounts;
 use super::lane::{Lane, Retired};
 use super::relay::{Doorbell, Relay};
+use super::shared::Forwarder;
 use crate::forward::BATCH;
+use crate::host::cpus;
 use nix::poll::{PollFd, PollFlags, poll};
 use smallvec::SmallVec;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError};
 use std::time::{Duration, Instant};
 
@@ -33,6 +36,7 @@ pub enum Order {
 
 pub struct Worker<'a> {
     context: &'a Context,
+    number: usize,
     counts: &'a WorkerCounts,
     doorbell: &'a Doorbell,
     batches: Batches<'a>,
@@ -46,6 +50,7 @@ impl<'a> Worker<'a> {
         let counts = &context.workers[number];
         Self {
             context,
+            number,
             counts,
             doorbell,
             batches: Batches::new(context, counts),
@@ -57,6 +62,8 @@ impl<'a> Worker<'a> {
     /// Answers each order when it is done, before it is given the next. Ends when no more can come.
     pub fn run(mut self, orders: &Receiver<Order>, answers: &Sender<Retired>) {
         let (mut order, mut idle_since) = (None, None);
+        // The thread that started this one may be keeping off some CPUs.
+        let _ = cpus::run_on(&cpus::allowed());
         loop {
             if self.doorbell.answer() {
                 self.has_relayed = true;
@@ -120,7 +127,23 @@ impl<'a> Worker<'a> {
         (handled, is_owed_frames)
     }
 
+    /// A worker that gets only exceptions and OSPF is woken wherever a CPU is free. Pinned, it would wait for whatever
+    /// the kernel is doing on its own, and a link's failure keeps the kernel busy just when an LSA is urgent.
+    fn follow_engines(&self) {
+        let (context, rx_queues) = (self.context, self.lanes.iter().flat_map(|lane| &lane.rx_queues));
+        let mut forwarders = rx_queues.map(|rx| context.shared().ports[usize::from(rx.slot)].forwarder.load(Relaxed));
+        let is_placed = !context.config.cpus.is_empty() || context.config.busy_poll;
+        let is_pinned = is_placed || forwarders.any(|forwarder| forwarder == Forwarder::Workers as u8);
+        if context.is_pinned[self.number].swap(is_pinned, Relaxed) != is_pinned {
+            let cpus = if is_pinned { vec![context.cpus[self.number]] } else { cpus::allowed() };
+            if let Err(error) = cpus::run_on(&cpus) {
+                tracing::warn!("a worker cannot be moved to the CPUs {cpus:?}: {error}");
+            }
+        }
+    }
+
     fn update_gauges(&mut self) {
+        self.follow_engines();
         self.lanes.iter_mut().flat_map(|lane| &mut lane.rx_queues).for_each(|rx| rx.correct_backlog());
         let sum = |count: fn(&Lane) -> usize| self.lanes.iter().map(count).sum();
         self.counts.all_frames.set(sum(Lane::total_frames));

@@ -4,7 +4,6 @@ use super::Context;
 use super::lane::{Lane, Retired};
 use super::relay::{Doorbell, Relay};
 use super::worker::{Order, Worker};
-use nix::sched::{CpuSet, sched_setaffinity};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -37,7 +36,6 @@ impl Workers {
             let doorbell = Arc::new(Doorbell::new()?);
             let (context, own_bell) = (context.clone(), doorbell.clone());
             let handle = std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-                pin(context.cpus[number]);
                 Worker::new(&context, number, &own_bell).run(&inbox, &outbox);
             })?;
             workers.threads.push(Thread { orders, answers, doorbell, handle });
@@ -92,13 +90,6 @@ impl Drop for Workers {
             doorbell.ring();
             let _ = handle.join();
         }
-    }
-}
-
-fn pin(cpu: usize) {
-    let mut set = CpuSet::new();
-    if let Err(error) = set.set(cpu).and_then(|()| sched_setaffinity(nix::unistd::Pid::from_raw(0), &set)) {
-        tracing::warn!("a worker cannot be pinned to CPU {cpu}: {error}");
     }
 }
 

@@ -5,11 +5,12 @@
 use super::adjacency::Adjacencies;
 use super::entry::{Action, Entry, Sources};
 use super::group::{Content, Forwarding, Resolved};
-use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW};
-use super::spread::BucketCache;
+use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW, SHORT_LEAVES};
+use super::spread::{BucketCache, Pair};
 use super::table::GroupTable;
 use crate::net::{IfIndex, NextHop, Route, TopologyId};
 use rustc_hash::FxHashMap;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -38,7 +39,7 @@ pub struct Groups {
     /// By leaf.
     groups: Vec<Option<Group>>,
     by_key: FxHashMap<Key, Leaf>,
-    free: Vec<Leaf>,
+    free: BTreeSet<Leaf>,
     /// These lost their last user, but the trie may still name them.
     unused: Vec<Leaf>,
     topologies: Vec<TopologyId>,
@@ -54,7 +55,7 @@ impl Default for Groups {
         let mut groups = Self {
             groups: Vec::new(),
             by_key: FxHashMap::default(),
-            free: Vec::new(),
+            free: BTreeSet::new(),
             unused: Vec::new(),
             topologies: vec![TopologyId::DEFAULT],
             classes: [0; 64],
@@ -99,18 +100,23 @@ impl Groups {
             }
             return leaf;
         }
-        let leaf = match self.free.pop() {
-            Some(leaf) => leaf,
-            None if self.groups.len() == MAX_GROUPS => return OVERFLOW,
-            None => {
-                self.groups.push(None);
-                (self.groups.len() - 1) as Leaf
-            }
-        };
+        // A host is a single address, so it leaves the short numbers to the routes.
+        let least = if matches!(key, Key::Content(Content::Host(..))) { SHORT_LEAVES } else { 0 };
+        let Some(leaf) = self.take_number(least) else { return OVERFLOW };
         self.by_key.insert(key.clone(), leaf);
         let group = Group { key, content: content(), version, users: 1, resolved: None };
         (self.groups[usize::from(leaf)], self.changed) = (Some(group), true);
         leaf
+    }
+
+    /// The lowest free one from `least` on, or else any.
+    fn take_number(&mut self, least: Leaf) -> Option<Leaf> {
+        while self.free.last().is_none_or(|last| *last < least) && self.groups.len() < MAX_GROUPS {
+            self.free.insert(self.groups.len() as Leaf);
+            self.groups.push(None);
+        }
+        let leaf = *self.free.range(least..).next().or(self.free.first())?;
+        self.free.take(&leaf)
     }
 
     pub fn release(&mut self, leaf: Leaf) {
@@ -125,7 +131,7 @@ impl Groups {
         for leaf in self.unused.drain(..) {
             if let Some(group) = self.groups[usize::from(leaf)].take_if(|group| group.users == 0) {
                 self.by_key.remove(&group.key);
-                self.free.push(leaf);
+                self.free.insert(leaf);
             }
         }
     }
@@ -173,6 +179,7 @@ impl Groups {
             entries: vec![Entry::of(Action::NoRoute); count * self.topologies.len()],
             runs: std::array::from_fn(|tos| u32::from(self.classes[tos >> 2]) * count as u32),
             spreads: Vec::new(),
+            pairs: Vec::new(),
             sources: vec![Sources::default(); count],
             interfaces: adjacencies.by_number(),
             used: self.used.clone(),
@@ -189,6 +196,7 @@ impl Groups {
                     (Forwarding::Multipath(_), Err(_)) => Entry::of(Action::KernelRoute),
                     (Forwarding::Multipath(spread), Ok(index)) => {
                         table.spreads.push(spread.clone());
+                        table.pairs.push(Pair::of(spread));
                         Entry::spread(index)
                     }
                 };
@@ -215,6 +223,15 @@ mod tests {
         let mut groups = Groups::default();
         let leaves = [through(1, 10), through(1, 20), through(2, 10)].map(|route| groups.acquire_for_route(&route));
         assert_eq!(leaves, [4, 4, 5]);
+    }
+
+    #[test]
+    fn hosts_leave_the_short_numbers_to_routes_until_no_other_is_free() {
+        let mut groups = Groups::default();
+        let mut host = |number| groups.acquire_for_host(IfIndex(1), std::net::Ipv4Addr::from_bits(number).into());
+        let hosts = Vec::from_iter((u32::from(SHORT_LEAVES)..=MAX_GROUPS as u32).map(&mut host));
+        assert!(hosts.starts_with(&[SHORT_LEAVES]) && hosts.ends_with(&[MAX_GROUPS as Leaf - 1, 4]));
+        assert_eq!(groups.acquire_for_route(&through(1, 0)), 5);
     }
 
     #[test]

@@ -23,7 +23,7 @@ pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
 pub use entry::{Action, Entry, INTERFACES, LINE_WORDS, LINES, PAGE_LINES, SLOTS, Sources};
 pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
-pub use leaf::{Leaf, MAX_GROUPS};
+pub use leaf::{Leaf, MAX_GROUPS, SHORT_LEAVES};
 pub use spread::{BUCKETS, buckets};
 pub use table::{Fib, GroupTable};
 

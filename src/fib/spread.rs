@@ -1,6 +1,6 @@
 //! Multipath: sharing flows among next hops by their weights, through a table of hash buckets.
 
-use super::entry::Entry;
+use super::entry::{Action, Entry};
 use crate::net::NextHop;
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
@@ -14,6 +14,25 @@ pub type Buckets = [u8; BUCKETS];
 pub struct Spread {
     pub buckets: Arc<Buckets>,
     pub members: Vec<Entry>,
+}
+
+/// Two paths in one cache line: a bit for each bucket, and the two members.
+#[derive(Clone, Debug)]
+#[repr(align(64))]
+pub struct Pair([u64; BUCKETS / 64], [Entry; 2]);
+
+impl Pair {
+    /// For more than two paths, it has entries that forward nothing.
+    pub fn of(spread: &Spread) -> Self {
+        let word = |members: &[u8]| members.iter().rfold(0, |bits, member| bits << 1 | u64::from(member & 1));
+        let members = spread.members[..].try_into().unwrap_or([Entry::of(Action::Spread); 2]);
+        Self(std::array::from_fn(|place| word(&spread.buckets[64 * place..][..64])), members)
+    }
+
+    #[inline(always)]
+    pub fn member(&self, bucket: u8) -> &Entry {
+        &self.1[(self.0[usize::from(bucket / 64)] >> (bucket % 64) & 1) as usize]
+    }
 }
 
 /// Lets the groups with the same next hops share their buckets, which are slow to work out.
@@ -94,6 +113,18 @@ mod tests {
         assert_eq!(shares(&[1, 3]), [64, 192]);
         assert_eq!(shares(&[1, 1, 1]), [86, 85, 85]);
         assert_eq!(shares(&[1, 2]), [85, 171]);
+    }
+
+    #[test]
+    fn a_pair_chooses_as_its_buckets_do_and_not_at_all_among_three() {
+        for (weights, is_pair) in [(&[1, 3][..], true), (&[1, 1, 1], false)] {
+            let members = (0..).zip(weights).map(|(interface, _)| Entry { limit: 1500, interface, macs: [0; 12] });
+            let spread = Spread { buckets: buckets(&hops(weights)).into(), members: members.collect() };
+            for (bucket, member) in (0..=u8::MAX).zip(*spread.buckets) {
+                let expected = if is_pair { spread.members[usize::from(member)] } else { Entry::of(Action::Spread) };
+                assert_eq!(*Pair::of(&spread).member(bucket), expected);
+            }
+        }
     }
 
     #[test]

@@ -4,7 +4,7 @@ use super::adjacency::Interface;
 use super::entry::{Entry, Sources};
 use super::ipv4::Trie;
 use super::leaf::MAX_GROUPS;
-use super::spread::Spread;
+use super::spread::{Pair, Spread};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -23,6 +23,8 @@ pub struct GroupTable {
     pub runs: [u32; 256],
     /// The multipath groups, by [`Entry::spread_index`].
     pub spreads: Vec<Spread>,
+    /// The same again, for speed.
+    pub pairs: Vec<Pair>,
     /// By group.
     pub sources: Vec<Sources>,
     /// By their numbers.

@@ -1,6 +1,6 @@
 //! Which of several paths a packet takes, and which member of a bond. `ebpf/flow.h` gives the same answers.
 
-use super::headers::{ICMP, ICMPV6, Ipv4, Ipv6, field};
+use super::headers::{ICMP, ICMPV6, Ipv4, Ipv6, TCP, UDP, field};
 use super::interfaces::MULTIPLIER;
 
 const ICMP_HEADER: usize = 8;
@@ -34,10 +34,26 @@ fn quoted_flow(ip: Ipv4<'_>, payload: &[u8]) -> Option<Flow> {
 }
 
 #[inline(always)]
+fn bucket_of(seed: u64, (addresses, ports, protocol): Flow) -> u8 {
+    (mix(mix(mix(addresses ^ seed) ^ (u64::from(ports) << 8 | u64::from(protocol)))) >> 56) as u8
+}
+
+/// The same as [`bucket`] in fewer steps, if the packet is TCP or UDP and whole.
+#[inline(always)]
+pub fn usual_bucket(seed: u64, ip: Ipv4<'_>, payload: &[u8]) -> Option<u8> {
+    const IS_USUAL: [bool; 256] = {
+        let mut table = [false; 256];
+        (table[TCP as usize], table[UDP as usize]) = (true, true);
+        table
+    };
+    let ports = payload.first_chunk().filter(|_| IS_USUAL[usize::from(ip.protocol())] && !ip.is_fragment())?;
+    Some(bucket_of(seed, (u64::from_le_bytes(ip.bytes(field::SOURCE)), u32::from_le_bytes(*ports), ip.protocol())))
+}
+
+#[inline(always)]
 pub fn bucket(seed: u64, ip: Ipv4<'_>, payload: &[u8]) -> u8 {
     let quoted = if ip.protocol() == ICMP { quoted_flow(ip, payload) } else { None };
-    let (addresses, ports, protocol) = quoted.unwrap_or_else(|| flow_of(ip, payload));
-    (mix(mix(mix(addresses ^ seed) ^ (u64::from(ports) << 8 | u64::from(protocol)))) >> 56) as u8
+    bucket_of(seed, quoted.unwrap_or_else(|| flow_of(ip, payload)))
 }
 
 /// A fragment's next header is the fragment header, so no fragment is hashed by its ports. An ICMPv6 error follows the

@@ -34,9 +34,10 @@ pub fn in_bucket<'a>(fib: &'a Fib, entry: &Entry, bucket: u8) -> Option<&'a Entr
     spread.members.get(usize::from(spread.buckets[usize::from(bucket)]))
 }
 
-/// The entry that forwards a datagram of this length as it is, if there is one.
+/// The entry that forwards a datagram of this length as it is, if there is one. `SPREADS` makes that faster for a route
+/// with several paths, and a little slower for the others.
 #[inline(always)]
-pub fn within_limit<'a>(
+pub fn within_limit<'a, const SPREADS: bool>(
     fib: &'a Fib,
     entry: &'a Entry,
     ip: Ipv4<'_>,
@@ -45,6 +46,14 @@ pub fn within_limit<'a>(
 ) -> Option<&'a Entry> {
     if length <= entry.limit.into() {
         return Some(entry);
+    }
+    if SPREADS
+        && entry.limit == Action::Spread as u16
+        && let Some(bucket) = flow::usual_bucket(fib.groups.seed, ip, payload)
+    {
+        let fits = |entry: &&Entry| length <= entry.limit.into();
+        let of_two = Some(fib.groups.pairs.get(entry.spread_index())?.member(bucket)).filter(fits);
+        return of_two.or_else(|| in_bucket(fib, entry, bucket).filter(fits));
     }
     std::hint::cold_path();
     member(fib, entry, ip, payload).filter(|entry| length <= entry.limit.into())

@@ -134,7 +134,7 @@ impl<'a> Routes<'a> {
 /// The headers of a plain IPv4 packet and the entry that forwards it, if there is one. `slot` is its destination's.
 /// The frame lies [`ROOM`] into the buffer, as if it had no tags.
 #[inline(always)]
-fn route_plain<'a, 'b>(
+fn route_plain<'a, 'b, const SPREADS: bool>(
     Routes { fib, entries, runs }: Routes<'a>,
     ingress: Ingress,
     slot: Slot,
@@ -146,7 +146,7 @@ fn route_plain<'a, 'b>(
     let payload = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))?;
     let leaf = fib.trie.read(slot, ip.destination() as u8);
     let entry = entries.get(runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
-    let entry = lookup::within_limit(fib, entry, ip, payload, length)?;
+    let entry = lookup::within_limit::<SPREADS>(fib, entry, ip, payload, length)?;
     if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source())) {
         return None;
     }
@@ -253,16 +253,17 @@ impl Pipeline {
         buffers: &mut [&mut [u8]],
         open_ports: u64,
     ) {
-        if open_ports == u64::MAX {
-            self.run_between_ports::<CHECKS_SOURCES, VIRTUAL>(tables, buffers, |egress| usize::from(egress) < SLOTS);
-        } else {
-            let is_open = |egress: u16| open_ports.checked_shr(egress.into()).is_some_and(|rest| rest & 1 == 1);
-            self.run_between_ports::<CHECKS_SOURCES, VIRTUAL>(tables, buffers, is_open);
+        let is_port = |egress: u16| usize::from(egress) < SLOTS;
+        let is_open = |egress: u16| open_ports.checked_shr(egress.into()).is_some_and(|rest| rest & 1 == 1);
+        match (open_ports, tables.fib.groups.spreads.is_empty()) {
+            (u64::MAX, true) => self.run_between_ports::<CHECKS_SOURCES, VIRTUAL, false>(tables, buffers, is_port),
+            (u64::MAX, false) => self.run_between_ports::<CHECKS_SOURCES, VIRTUAL, true>(tables, buffers, is_port),
+            _ => self.run_between_ports::<CHECKS_SOURCES, VIRTUAL, false>(tables, buffers, is_open),
         }
     }
 
     #[inline(never)]
-    fn run_between_ports<const CHECKS_SOURCES: bool, const VIRTUAL: bool>(
+    fn run_between_ports<const CHECKS_SOURCES: bool, const VIRTUAL: bool, const SPREADS: bool>(
         &mut self,
         tables: &Tables<'_>,
         buffers: &mut [&mut [u8]],
@@ -273,7 +274,7 @@ impl Pipeline {
         let ingress = Ingress { source_check, is_virtual: VIRTUAL, ..ingress };
         self.verdicts = [rewrite::PLAIN; BATCH];
         for ((buffer, verdict), &slot) in buffers.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
-            if let Some((mut headers, entry)) = route_plain(routes, ingress, slot, buffer)
+            if let Some((mut headers, entry)) = route_plain::<SPREADS>(routes, ingress, slot, buffer)
                 && is_open(entry.interface)
             {
                 rewrite::plain(&mut headers, entry, verdict);
@@ -292,7 +293,7 @@ impl Pipeline {
         let each = buffers.iter_mut().zip(&mut routes).zip(self.slots.iter().zip(&self.arrivals)).zip(&self.verdicts);
         for (((buffer, route), (&slot, &arrival)), _) in each.filter(|(_, it)| it.outcome == UNDECIDED.outcome) {
             let buffer = buffer.get_mut(arrival.tag_bytes.into()..).unwrap_or_default();
-            match route_plain(known, tables.ingress(arrival, false), slot, buffer) {
+            match route_plain::<false>(known, tables.ingress(arrival, false), slot, buffer) {
                 Some((headers, entry)) => *route = Some((entry, headers.ip().total_length())),
                 None => self.has_more = true,
             }

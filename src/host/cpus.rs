@@ -1,11 +1,20 @@
 //! Which CPUs the workers may use, and how they lie to each other and to a NIC.
 
-use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use std::collections::BTreeSet;
 
+/// For the process, whichever thread asks.
 pub fn allowed() -> Vec<usize> {
-    let set = sched_getaffinity(nix::unistd::Pid::from_raw(0));
+    let set = sched_getaffinity(Pid::this());
     set.map_or(vec![0], |set| (0..CpuSet::count()).filter(|cpu| set.is_set(*cpu) == Ok(true)).collect())
+}
+
+/// Keeps the calling thread on these.
+pub fn run_on(cpus: &[usize]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|cpu| set.set(*cpu))?;
+    sched_setaffinity(Pid::from_raw(0), &set)
 }
 
 /// Reads a list such as `0-3,8`. A missing file is an empty list.

@@ -9,6 +9,7 @@ pub mod files;
 pub mod link_kinds;
 pub mod links;
 pub mod marks;
+pub mod memory;
 mod names;
 pub mod neighbors;
 pub mod netdev;

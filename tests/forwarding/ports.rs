@@ -4,7 +4,7 @@ use crate::network::{Network, behind, flows, flows_to, of_length};
 use crate::router::{Engine, balanced, port, towards_bird};
 use crate::support::{Crowfly, Veth, wait_for, wait_until};
 use crate::traffic::{Datagram, allowed_cpus};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use std::collections::BTreeSet;
 
@@ -23,6 +23,38 @@ fn with_no_engine_named_a_port_without_zero_copy_forwards_in_the_driver() -> Res
         let doctor = network.doctor(&router, may_ask)?;
         let warned: Vec<_> = doctor.lines().filter(|line| line.contains("OSPF has no queue of its own")).collect();
         assert!(matches!(warned[..], [line] if line.contains("p0")), "{doctor}");
+    }
+    Ok(())
+}
+
+/// The CPUs that one of the router's threads may run on.
+fn cpus_of(router: &Crowfly, thread: &str) -> Result<Vec<usize>> {
+    let mut tasks = std::fs::read_dir(format!("/proc/{}/task", router.process.id()))?.flatten();
+    let task = tasks.find(|task| std::fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.trim() == thread));
+    let id = task.context("there is no such thread")?.file_name().to_string_lossy().parse()?;
+    let set = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(id))?;
+    Ok(allowed_cpus()?.into_iter().filter(|cpu| set.is_set(*cpu) == Ok(true)).collect())
+}
+
+#[test]
+fn a_worker_is_pinned_if_it_forwards_or_was_placed_and_the_polling_threads_keep_off_it() -> Result<()> {
+    let all = allowed_cpus()?;
+    ensure!(all.len() > 1, "this test needs two CPUs");
+    let (placed, chosen) = (json!({"dataplane": {"cpus": [all[0]]}}), json!({"dataplane": {"cpus": null}}));
+    for (engine, config, is_pinned) in
+        [(Engine::Xdp, &chosen, false), (Engine::Xdp, &placed, true), (Engine::AfXdp, &chosen, true)]
+    {
+        let network = Network::new(engine)?;
+        let router = network.start(config.clone())?;
+        let own = router.counters()?.workers[0].cpu;
+        wait_for("the threads to find their CPUs", || {
+            let worker = cpus_of(&router, "worker-0")?;
+            ensure!(worker == if is_pinned { vec![own] } else { all.clone() }, "the worker is on {worker:?}");
+            for thread in ["kernel-path", "supervisor"] {
+                ensure!(cpus_of(&router, thread)?.contains(&own) != is_pinned, "{thread} is misplaced");
+            }
+            Ok(())
+        })?;
     }
     Ok(())
 }

@@ -25,12 +25,16 @@ shared! {
 
         /// The parts of the table that grow lie in a space of which only the pages in use exist.
         pub const PAGE_BYTES: usize = 128 << 10;
-        pub const SPACE_BYTES: usize = 128 << 20;
+        pub const SPACE_BYTES: usize = 144 << 20;
         pub const MIDDLES_AT: usize = 0;
         pub const TAILS_AT: usize = 32 << 20;
         pub const BANKS_AT: usize = 48 << 20;
         pub const BANK_BYTES: usize = 8 << 20;
         pub const IPV6_AT: usize = 64 << 20;
+        /// The middle chunks again, with one byte for each slot, so that twice as much of the table stays in the
+        /// caches. A slot that does not fit reads as `LONG_SLOT`.
+        pub const SHORT_MIDDLES_AT: usize = 128 << 20;
+        pub const LONG_SLOT: u16 = 255;
         /// These are counted from the start of a bank.
         pub const ENTRIES_AT: usize = 0;
         pub const SPREADS_AT: usize = 4 << 20;
