@@ -8,7 +8,7 @@ use crate::net::{Family, Target, TopologyId, octets};
 use ipnet::IpNet;
 use std::net::IpAddr;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Form {
     /// The route lists its next hops.
     Plain(Target),
@@ -16,9 +16,11 @@ pub enum Form {
     Group(u32),
     /// It has to be written again, whatever it is.
     Doubtful,
+    /// The kernel has reported its deletion. That news can be older than our last writing of it.
+    Deleted,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Installed {
     pub form: Form,
     /// It has the metric that [`contested`] gives, to beat another program's route.
@@ -41,7 +43,7 @@ impl Installed {
         match &self.form {
             Form::Plain(target) => Some(route_key.add(target, replaces)),
             Form::Group(id) => Some(route_key.add_with_object(*id, replaces)),
-            Form::Doubtful => None,
+            Form::Doubtful | Form::Deleted => None,
         }
     }
 }
@@ -59,6 +61,8 @@ pub fn requests(
     let add = |replaces| new.and_then(|new| new.add(new.route_key(topology, prefix), replaces)).map(with_source);
     let delete = || old.map(|old| old.route_key(topology, prefix).delete());
     let steps = match old.zip(new) {
+        // Another program's route may have taken its place, and must not be replaced.
+        Some((old, _)) if old.form == Form::Deleted => [delete(), add(false)],
         // Replacing leaves no gap, but replaces the first route with the metric, even another program's.
         Some((old, new)) if !(old.is_contested || new.is_contested || shares_metric) => [add(true), None],
         // Only the protocol lets a deletion tell the old route from the new one.
@@ -66,4 +70,17 @@ pub fn requests(
         _ => [delete(), add(false)],
     };
     steps.into_iter().flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_that_was_reported_deleted_is_deleted_again_so_that_writing_it_cannot_double_it() {
+        let installed = |form| Installed { form, is_contested: false, protocol: 188, source: None };
+        let (key, new) = (("192.0.2.0/24".parse().unwrap(), TopologyId::DEFAULT), installed(Form::Group(1)));
+        let steps = |old| requests(key, Some(&installed(old)), Some(&new), false, None).count();
+        assert_eq!([Form::Deleted, Form::Doubtful].map(steps), [2, 1]);
+    }
 }

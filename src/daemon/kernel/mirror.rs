@@ -39,7 +39,7 @@ pub struct Mirror {
     groups: Groups,
     /// Something has changed that the groups depend on.
     groups_are_stale: bool,
-    installed: PrefixMap<Installed, TopologyId>,
+    installed: PrefixMap<Arc<Installed>, TopologyId>,
     /// The configured topologies, other than the default one.
     topologies: BTreeSet<TopologyId>,
     /// Those, and any earlier ones whose tables may still hold routes.
@@ -53,8 +53,8 @@ pub struct Mirror {
     reviewing: Vec<IpNet>,
     /// Routes of ours to delete, because a dump found two for one prefix.
     duplicates: Vec<RouteKey>,
-    /// Lets equal targets from a dump or a repair share their storage.
-    targets: FxHashSet<Target>,
+    /// Lets the prefixes that are installed alike share one record.
+    alike: FxHashSet<Arc<Installed>>,
     /// The kernel has refused a route since the last dump, so `installed` may be wrong.
     is_unsure: bool,
     errors: u64,
@@ -80,7 +80,7 @@ impl Mirror {
             dirty: PrefixQueue::default(),
             reviewing: Vec::new(),
             duplicates: Vec::new(),
-            targets: FxHashSet::default(),
+            alike: FxHashSet::default(),
             is_unsure: false,
             errors: 0,
         };
@@ -167,15 +167,20 @@ impl Mirror {
 
     /// Has a route written again, whatever the kernel is thought to hold.
     fn doubt(&mut self, key: (IpNet, TopologyId)) {
-        let doubtful = self.installed.get_at(key).map(|installed| Installed { form: Form::Doubtful, ..*installed });
-        self.set_installed(key, doubtful);
+        self.write_again(key, Form::Doubtful);
+    }
+
+    fn write_again(&mut self, key: (IpNet, TopologyId), form: Form) {
+        let installed = self.installed.get_at(key).map(|installed| Installed { form, ..**installed });
+        self.set_installed(key, installed);
         self.dirty.insert(key.0);
     }
 
     fn set_installed(&mut self, key: (IpNet, TopologyId), new: Option<Installed>) {
         new.iter().filter_map(Installed::group).for_each(|id| self.groups.join(id));
+        let new = new.map(|new| self.shared(new));
         let old = self.installed.set_at(key, new);
-        old.iter().filter_map(Installed::group).for_each(|id| self.groups.leave(id));
+        old.iter().filter_map(|old| old.group()).for_each(|id| self.groups.leave(id));
     }
 
     pub fn holds(&self, prefix: IpNet, metric: u32) -> bool {
@@ -184,8 +189,7 @@ impl Mirror {
     }
 
     pub fn note_deleted(&mut self, topology: TopologyId, prefix: IpNet) {
-        self.set_installed((prefix, topology), None);
-        self.dirty.insert(prefix);
+        self.write_again((prefix, topology), Form::Deleted);
     }
 
     /// Returns false if only a dump can say what the kernel has done.
@@ -227,16 +231,15 @@ impl Mirror {
         earlier: &Imports,
     ) {
         let is_contested = properties.metric == contested(Family::of_prefix(prefix));
-        let form =
-            match &properties.via {
-                _ if topology == TopologyId::DEFAULT && is_contested && earlier.lowest_metric(prefix).is_some() => {
-                    Form::Doubtful
-                }
-                Via::Object(id) => Form::Group(*id),
-                Via::Hops(hops) => Form::Plain(self.shared(
-                    properties.fixed_target().unwrap_or_else(|| Target::Forward(hops.iter().copied().collect())),
-                )),
-            };
+        let form = match &properties.via {
+            _ if topology == TopologyId::DEFAULT && is_contested && earlier.lowest_metric(prefix).is_some() => {
+                Form::Doubtful
+            }
+            Via::Object(id) => Form::Group(*id),
+            Via::Hops(hops) => Form::Plain(
+                properties.fixed_target().unwrap_or_else(|| Target::Forward(hops.iter().copied().collect())),
+            ),
+        };
         self.tables.extend(Some(topology).filter(|topology| *topology != TopologyId::DEFAULT));
         self.duplicates
             .extend(self.installed.get_at((prefix, topology)).map(|first| first.route_key(topology, prefix)));
@@ -247,10 +250,11 @@ impl Mirror {
         );
     }
 
-    fn shared(&mut self, target: Target) -> Target {
-        self.targets.get(&target).cloned().unwrap_or_else(|| {
-            self.targets.insert(target.clone());
-            target
+    fn shared(&mut self, installed: Installed) -> Arc<Installed> {
+        self.alike.get(&installed).cloned().unwrap_or_else(|| {
+            let installed = Arc::new(installed);
+            self.alike.insert(installed.clone());
+            installed
         })
     }
 
@@ -262,7 +266,7 @@ impl Mirror {
             let hops = match &installed.form {
                 Form::Plain(target) => (target.clone(), None),
                 Form::Group(id) => self.groups.hops_of(*id).map(|hops| (hops.target, hops.backup))?,
-                Form::Doubtful => return None,
+                Form::Doubtful | Form::Deleted => return None,
             };
             let route = shared.entry((hops, installed.source)).or_insert_with_key(|((target, backup), source)| {
                 let backup = backup.map(|hop| Backup { hop, protects_node: false });
@@ -308,18 +312,18 @@ impl Mirror {
         let (mut hops, mut is_repairable, mut next) = (0, false, Some(TopologyId::DEFAULT));
         while let Some(topology) = next {
             next = self.tables.range(topology..).copied().find(|later| *later > topology);
-            let (key, (mut due, repairable)) = ((prefix, topology), self.due(prefix, topology, imports).unzip());
+            let (key, (due, repairable)) = ((prefix, topology), self.due(prefix, topology, imports).unzip());
             is_repairable |= repairable == Some(true);
-            if self.installed.get_at(key) == due.as_ref() {
+            let installed = self.installed.get_at(key).map(Arc::as_ref);
+            if installed == due.as_ref() {
                 continue;
             }
-            if let Some(Installed { form: Form::Plain(target), .. }) = &mut due {
+            if let Some(Installed { form: Form::Plain(target), .. }) = &due {
                 hops += target.next_hops().len();
-                *target = self.shared(target.clone());
             }
             let shares_metric = topology == TopologyId::DEFAULT && imports.has_metric(prefix, METRIC);
             let source = self.sources.address(due.as_ref().and_then(|due| due.source));
-            requests.extend(installed::requests(key, self.installed.get_at(key), due.as_ref(), shares_metric, source));
+            requests.extend(installed::requests(key, installed, due.as_ref(), shares_metric, source));
             self.set_installed(key, due);
         }
         self.repairable.set(prefix, is_repairable.then_some(()));
@@ -353,7 +357,7 @@ impl Mirror {
     }
 
     fn tidy_up(&mut self, netlink: &mut Netlink) -> io::Result<()> {
-        (self.targets, self.reviewing, self.repairs) = Default::default();
+        (self.alike, self.reviewing, self.repairs) = Default::default();
         self.repairable.shrink();
         self.groups.delete_unused(netlink);
         if self.is_unsure { Ok(()) } else { self.ownership.erase_old_records(netlink) }

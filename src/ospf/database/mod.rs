@@ -1,6 +1,7 @@
 //! The link-state database (§12.2): the LSAs, their ages, and the limit on their number.
 
 mod ageing;
+mod dense_map;
 mod overflow;
 mod scope;
 mod store;

@@ -1,11 +1,11 @@
 //! Every LSA that the router holds, found by scope and key, or by the prefix that it is about.
 
+use super::dense_map::DenseMap;
 use super::scope::Scope;
 use crate::net::{RouterId, Time};
 use crate::ospf::wire::{Body, LsAge, LsType, Lsa, LsaHeader, LsaKey, RouterLsa, Version, subject, usual_id};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
-
 use std::ops::{Bound, RangeInclusive};
 use std::time::Duration;
 
@@ -73,7 +73,7 @@ impl Entry {
 
 #[derive(Clone, Debug, Default)]
 struct Table {
-    entries: BTreeMap<LsaKey, Entry>,
+    entries: DenseMap<LsaKey, Entry>,
     /// The LSAs that cannot be found by their ID: in OSPFv2 the few whose ID has host bits set (Appendix E).
     renamed: BTreeSet<(IpNet, LsaKey)>,
 }
@@ -108,12 +108,12 @@ impl Database {
     }
 
     pub fn get(&self, scope: Scope, key: LsaKey) -> Option<&Entry> {
-        self.tables.get(&scope)?.entries.get(&key)
+        self.tables.get(&scope)?.entries.get(key)
     }
 
     /// A copy of an LSA, aged by `transmit_delay` seconds. The database notes that it was sent now.
     pub fn copy_for_sending(&mut self, now: Time, scope: Scope, key: LsaKey, transmit_delay: u64) -> Option<Lsa> {
-        let entry = self.tables.get_mut(&scope)?.entries.get_mut(&key)?;
+        let entry = self.tables.get_mut(&scope)?.entries.get_mut(key)?;
         entry.last_sent = now.max(Time::START + Duration::from_micros(1));
         Some(entry.lsa.at_age(entry.age(now).plus(transmit_delay)))
     }
@@ -138,7 +138,7 @@ impl Database {
 
     pub fn remove(&mut self, scope: Scope, key: LsaKey) -> Option<Entry> {
         let table = self.tables.get_mut(&scope)?;
-        let old = table.entries.remove(&key)?;
+        let old = table.entries.remove(key)?;
         if let Some(name) = renamed(&old.lsa) {
             table.renamed.remove(&name);
         }
@@ -148,9 +148,10 @@ impl Database {
     }
 
     pub fn remove_scope(&mut self, scope: Scope) {
-        let entries = self.tables.remove(&scope).unwrap_or_default().entries;
-        self.count -= entries.len();
-        self.bytes -= entries.values().map(|entry| entry.lsa.size()).sum::<usize>();
+        for (_, entry) in self.tables.remove(&scope).unwrap_or_default().entries.iter_from(Bound::Unbounded) {
+            self.count -= 1;
+            self.bytes -= entry.lsa.size();
+        }
     }
 
     /// Every LSA in order, starting after `position`, so that a long walk can be done in slices.
@@ -159,22 +160,22 @@ impl Database {
         self.tables.range((first, Bound::Unbounded)).flat_map(move |(&scope, table)| {
             let start =
                 position.filter(|(at, _)| *at == scope).map_or(Bound::Unbounded, |(_, key)| Bound::Excluded(key));
-            table.entries.range((start, Bound::Unbounded)).map(move |(key, entry)| (scope, *key, entry))
+            table.entries.iter_from(start).map(move |(key, entry)| (scope, key, entry))
         })
     }
 
     /// The LSAs of one scope in order, starting after `position`.
     pub fn scope_after(&self, scope: Scope, position: Option<LsaKey>) -> impl Iterator<Item = (LsaKey, &Entry)> {
-        let range = (position.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        self.tables
-            .get(&scope)
-            .into_iter()
-            .flat_map(move |table| table.entries.range(range))
-            .map(|(key, entry)| (*key, entry))
+        self.scope_from(scope, position.map_or(Bound::Unbounded, Bound::Excluded))
+    }
+
+    fn scope_from(&self, scope: Scope, start: Bound<LsaKey>) -> impl Iterator<Item = (LsaKey, &Entry)> {
+        self.tables.get(&scope).into_iter().flat_map(move |table| table.entries.iter_from(start))
     }
 
     fn live_in(&self, scope: Scope, range: RangeInclusive<LsaKey>) -> impl Iterator<Item = &Lsa> {
-        let entries = self.tables.get(&scope).map(|table| table.entries.range(range)).unwrap_or_default();
+        let entries =
+            self.scope_from(scope, Bound::Included(*range.start())).take_while(move |(key, _)| key <= range.end());
         entries.filter(|(_, entry)| entry.is_live()).map(|(_, entry)| &entry.lsa)
     }
 
@@ -210,7 +211,7 @@ impl Database {
         let plain = self.live_with_id(scope, ls_type, usual_id(prefix)).filter(move |lsa| subject(lsa) == Some(prefix));
         let (first, last) = keys(ls_type, 0..=u32::MAX).into_inner();
         let renamed = self.tables.get(&scope).into_iter().flat_map(move |table| {
-            table.renamed.range((prefix, first)..=(prefix, last)).filter_map(|(_, key)| table.entries.get(key))
+            table.renamed.range((prefix, first)..=(prefix, last)).filter_map(|(_, key)| table.entries.get(*key))
         });
         plain.chain(renamed.filter(|entry| entry.is_live()).map(|entry| &entry.lsa))
     }

@@ -6,13 +6,43 @@ use super::reader::Reader;
 use super::{Options, Version, WireError, v2, v3};
 use std::sync::Arc;
 
-/// One instance of an LSA. The age is kept apart, so that copies at any age share the bytes.
+/// Room for a summary or an external of either version, of which there can be millions.
+const SHORT: usize = 38;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Bytes {
+    /// With their number.
+    Short([u8; SHORT], u8),
+    Long(Arc<[u8]>),
+}
+
+impl From<&[u8]> for Bytes {
+    fn from(bytes: &[u8]) -> Self {
+        let mut short = [0; SHORT];
+        let Some(start) = short.get_mut(..bytes.len()) else { return Self::Long(bytes.into()) };
+        start.copy_from_slice(bytes);
+        Self::Short(short, bytes.len() as u8)
+    }
+}
+
+impl std::ops::Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Short(bytes, length) => &bytes[..usize::from(*length)],
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
+/// One instance of an LSA. The age is kept apart, so that copies of a long one share its bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lsa {
     pub age: LsAge,
     version: Version,
     /// At least a header.
-    bytes: Arc<[u8]>,
+    bytes: Bytes,
 }
 
 const CHECKSUM_AT: usize = 16;
@@ -36,7 +66,7 @@ impl Lsa {
         let nonzero = |value: i64| (value - 1).rem_euclid(255) + 1;
         let first = nonzero(after_first * plain - weighted);
         bytes[CHECKSUM_AT..][..2].copy_from_slice(&[first as u8, nonzero(-plain - first) as u8]);
-        Self { age: LsAge::default(), version, bytes: bytes.into() }
+        Self { age: LsAge::default(), version, bytes: bytes[..].into() }
     }
 
     /// The LSA at the start of `bytes`.
