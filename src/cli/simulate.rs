@@ -170,6 +170,15 @@ impl Report<'_> {
                 verdict(outcome),
                 changes.len()
             )?;
+            if let looped = outcome.looped
+                && looped.prefixes > 0
+            {
+                let (prefixes, total, local) = (looped.prefixes, looped.total_ms, looped.local_ms);
+                writeln!(
+                    out,
+                    "prefixes that looped: {prefixes}, for {total:.1} ms in all, and {local:.1} ms of that beside the event"
+                )?;
+            }
             if abridged && changes.len() > MOST_CHANGES {
                 writeln!(out, "(add --router NAME or --json to list them)")?;
             } else if !changes.is_empty() {

@@ -115,7 +115,7 @@ impl Default for GracefulRestart {
     }
 }
 
-/// The parameters of RFC 8405.
+/// The parameters of RFC 8405, and the local delay of RFC 8333.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case", default)]
 pub struct SpfDelays {
@@ -124,11 +124,23 @@ pub struct SpfDelays {
     pub long_delay_ms: u32,
     pub time_to_learn_ms: u32,
     pub hold_down_ms: u32,
+    /// How long routes stay on their backups after a link of ours has failed. 0 turns that off.
+    pub local_delay_ms: u32,
+    /// Routes without a backup wait too, and lose their packets meanwhile.
+    pub local_delay_unprotected: bool,
 }
 
 impl Default for SpfDelays {
     fn default() -> Self {
-        Self { initial_delay_ms: 0, short_delay_ms: 20, long_delay_ms: 200, time_to_learn_ms: 500, hold_down_ms: 2000 }
+        Self {
+            initial_delay_ms: 0,
+            short_delay_ms: 20,
+            long_delay_ms: 200,
+            time_to_learn_ms: 500,
+            hold_down_ms: 2000,
+            local_delay_ms: 2000,
+            local_delay_unprotected: false,
+        }
     }
 }
 
@@ -322,6 +334,7 @@ impl OspfConfig {
             ("initial-delay-ms", spf.initial_delay_ms),
             ("short-delay-ms", spf.short_delay_ms),
             ("long-delay-ms", spf.long_delay_ms),
+            ("local-delay-ms", spf.local_delay_ms),
         ] {
             place.at("spf").at(key).within(delay, 0, 60_000)?;
         }

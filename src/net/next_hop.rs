@@ -17,6 +17,11 @@ impl NextHop {
     pub fn new(interface: IfIndex, via: Option<IpAddr>) -> Self {
         Self { interface, via, weight: 1 }
     }
+
+    /// Whether the two differ in their weights at most.
+    pub fn leads_like(&self, other: &Self) -> bool {
+        (self.interface, self.via) == (other.interface, other.via)
+    }
 }
 
 /// A sorted set of next hops. Clones share their storage, as a table has few distinct sets.

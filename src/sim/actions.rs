@@ -49,6 +49,18 @@ impl Network {
         }
     }
 
+    /// The routers that learn of it first.
+    pub(super) fn routers_at(&self, action: &Action) -> Vec<usize> {
+        let wires = match *action {
+            Action::Link { link, .. } | Action::Cost { link, .. } => vec![link],
+            Action::Router { router, .. } | Action::Restart { router } => {
+                self.nodes[router].wires.values().copied().collect()
+            }
+            Action::Loss { link, .. } => link.into_iter().collect(),
+        };
+        wires.into_iter().flat_map(|wire| &self.wires[wire].ends).map(|(node, _)| *node).collect()
+    }
+
     /// Calls into a node's router, if one runs, and lets it act on that.
     pub fn with_router<T>(&mut self, node: usize, call: impl FnOnce(Time, &mut Router) -> T) -> Option<T> {
         let now = self.now;
@@ -101,6 +113,8 @@ impl Network {
         let carrier = !wire.cut && (!wire.is_cable || wire.ends.iter().all(|(node, _)| self.nodes[*node].powered));
         for (node, interface) in wire.ends {
             self.edit_links(node, |links| links.entry(interface).or_default().running = carrier);
+            let routes = self.nodes[node].router.iter().flat_map(|router| router.rib.after(None));
+            self.look_for_loops(node, Vec::from_iter(routes.map(|(prefix, _)| prefix)).into_iter());
         }
     }
 

@@ -3,6 +3,7 @@
 //! Nothing here reads a clock, and every random choice follows from one seed.
 
 mod actions;
+mod loops;
 mod network;
 mod node;
 mod report;

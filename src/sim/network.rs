@@ -1,12 +1,14 @@
 //! The event loop: packets in flight and routers' timers, in order of virtual time.
 
+use super::loops::Loops;
 use super::{Frame, Node, Wire};
-use crate::net::{Family, IfIndex, LinkKind, Time, earliest};
+use crate::net::{Family, IfIndex, LinkKind, NextHop, Time, earliest};
 use crate::ospf::Received;
 use crate::ospf::auth::AuthClock;
 use crate::ospf::wire::Envelope;
 use crate::routing::Router;
 use crate::topology::{NodeId, Topology};
+use ipnet::IpNet;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -45,6 +47,8 @@ pub struct Network {
     /// When a route last changed, an update was sent, or something was done to the network.
     pub(super) last_activity: Time,
     pub(super) random: fastrand::Rng,
+    /// While an event plays out, with the name of the routing topology that is watched.
+    pub(super) loops: Option<(Loops, Option<String>)>,
     /// By time, then in the order of scheduling.
     jobs: BTreeMap<(Time, u64), (usize, Job)>,
     scheduled: u64,
@@ -78,6 +82,7 @@ impl Network {
             last_route_change: Time::START,
             last_activity: Time::START,
             random: fastrand::Rng::with_seed(seed),
+            loops: None,
             jobs: BTreeMap::new(),
             scheduled: 0,
         };
@@ -142,11 +147,12 @@ impl Network {
         self.advance_bfd(node);
         let Some(router) = self.running(node) else { return };
         router.advance(now);
-        let (changed, deadline) = (!router.take_changes().is_empty(), router.next_deadline());
+        let (changes, deadline) = (router.take_changes(), router.next_deadline());
         let sent = Vec::from_iter(std::iter::from_fn(|| router.poll_transmit()));
         self.advances += 1;
-        if changed {
+        if !changes.is_empty() {
             (self.last_route_change, self.last_activity) = (now, now);
+            self.look_for_loops(node, changes.into_iter().map(|(prefix, _)| prefix));
         }
         for packet in sent {
             self.packets += 1;
@@ -168,6 +174,22 @@ impl Network {
             self.wake(node, at.max(now + SLICE_TIME));
         }
         self.restart_if_ready(node);
+    }
+
+    /// Call it with the prefixes that a node may now forward otherwise.
+    pub(super) fn look_for_loops(&mut self, node: usize, prefixes: impl Iterator<Item = IpNet>) {
+        let Some((mut loops, topology)) = self.loops.take() else { return };
+        for prefix in prefixes.filter(|prefix| Family::of_prefix(*prefix) == self.shown) {
+            loops.review(self.now, prefix, node, |node| {
+                let hops = self.nodes[node].working_hops(prefix, self.topology_id(node, topology.as_deref()));
+                let router = |hop: &NextHop| match self.peer(node, hop.interface, hop.via?)? {
+                    NodeId::Router(peer) => Some(peer),
+                    NodeId::Host(_) => None,
+                };
+                hops.iter().filter_map(router).collect()
+            });
+        }
+        self.loops = Some((loops, topology));
     }
 
     fn advance_bfd(&mut self, node: usize) {

@@ -2,7 +2,10 @@
 
 use crate::bfd::{SavedSession, Sessions, State};
 use crate::config::{Config, Selector};
-use crate::net::{Address, IfIndex, Link, LinkKind, Links, NextHop, Path, Route, RouteType, RouterId, Target, Time};
+use crate::net::{
+    Address, Failures, IfIndex, Link, LinkKind, Links, NextHop, Path, Route, RouteType, RouterId, Target, Time,
+    TopologyId,
+};
 use crate::rib::Source;
 use crate::routing::Router;
 use ipnet::IpNet;
@@ -95,11 +98,24 @@ impl Node {
 
     /// The longest match for an address.
     pub fn lookup(&self, address: IpAddr) -> Option<Arc<Route>> {
+        self.longest_match(address.into())
+    }
+
+    fn longest_match(&self, destination: IpNet) -> Option<Arc<Route>> {
         let Some(router) = &self.router else {
-            let matching = self.kept.iter().filter(|(prefix, _)| prefix.contains(&address));
+            let matching = self.kept.iter().filter(|(prefix, _)| prefix.contains(&destination));
             return matching.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|(_, route)| route.clone());
         };
-        Some(router.rib.covering(address).pop()?.1.first()?.route.clone())
+        let mut covering = router.rib.covering(destination.addr()).into_iter();
+        Some(covering.rfind(|(prefix, _)| prefix.contains(&destination))?.1.first()?.route.clone())
+    }
+
+    /// Where it sends the packets for a prefix. Like the FIB, it turns to the backup as soon as a carrier is lost.
+    pub(super) fn working_hops(&self, prefix: IpNet, topology: TopologyId) -> Vec<NextHop> {
+        let Some(route) = self.longest_match(prefix) else { return Vec::new() };
+        let (path, mut failures) = (route.path_in(topology), Failures::default());
+        self.links.values().filter(|link| !link.running).for_each(|link| _ = failures.set(link.index, None, true));
+        failures.survivors(&path.target, path.backup.map(|backup| backup.hop))
     }
 
     /// Starts a process, which finds the routes that the last one left.

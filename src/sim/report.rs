@@ -1,6 +1,7 @@
 //! What a simulation found: routes with their next routers named, and how events changed them.
 
 use super::Network;
+use super::loops::Looped;
 use crate::net::{Family, IfIndex};
 use crate::rib::Candidate;
 use crate::status::{HopView, RouteView, Row};
@@ -19,6 +20,7 @@ pub struct Outcome {
     pub converged: bool,
     /// Until the last route changed.
     pub convergence_ms: f64,
+    pub looped: Looped,
     pub changed_routes: Vec<ChangedRoute>,
 }
 
@@ -36,7 +38,14 @@ pub struct Snapshot(Vec<Vec<(IpNet, Candidate)>>);
 impl Outcome {
     pub(super) fn new(at: Duration, event: String, converged: bool, took: Duration) -> Self {
         let convergence_ms = took.as_micros() as f64 / 1000.0;
-        Self { at: at.as_secs_f64(), event, converged, convergence_ms, changed_routes: Vec::new() }
+        Self {
+            at: at.as_secs_f64(),
+            event,
+            converged,
+            convergence_ms,
+            looped: Looped::default(),
+            changed_routes: Vec::new(),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Running a network until it converges, and through the events of its topology.
 
+use super::loops::Loops;
 use super::{Network, Outcome};
 use crate::net::{Time, TopologyId};
 use std::time::Duration;
@@ -66,6 +67,8 @@ impl Network {
         while let Some(events) = moments.next() {
             self.run_showing(origin + events[0].at, progress);
             let (began, before) = (self.now, self.snapshot());
+            let local = events.iter().flat_map(|event| self.routers_at(&event.action)).collect();
+            self.loops = Some((Loops::new(local), topology.map(str::to_owned)));
             events.iter().for_each(|event| self.apply(&event.action));
             let converged = match moments.peek() {
                 Some(next) => {
@@ -76,7 +79,11 @@ impl Network {
             };
             let what = Vec::from_iter(events.iter().map(|event| event.action.describe(&self.topology))).join("; ");
             let outcome = Outcome::new(events[0].at, what, converged, self.last_route_change - began);
-            outcomes.push(Outcome { changed_routes: self.changes_since(&before, topology), ..outcome });
+            // Packets for a prefix that has gone are lost whether they loop or not.
+            let remains =
+                |prefix| self.nodes.iter().flat_map(|node| &node.router).any(|it| it.rib.selected(prefix).is_some());
+            let looped = self.loops.take().map(|(loops, _)| loops.finish(self.now, remains)).unwrap_or_default();
+            outcomes.push(Outcome { looped, changed_routes: self.changes_since(&before, topology), ..outcome });
         }
         (start, outcomes)
     }

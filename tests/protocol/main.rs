@@ -11,6 +11,7 @@ mod config_files;
 mod config_forms;
 mod defaults;
 mod externals;
+mod failover;
 mod features;
 mod filter_files;
 mod flooding;

@@ -38,6 +38,13 @@ struct Onward<'a> {
     rest: Cost,
 }
 
+impl Onward<'_> {
+    /// Inequality 1. With `never_upstream`, the neighbor cannot be sharing its own load with us either.
+    fn is_loop_free(&self, best: Cost, never_upstream: bool) -> bool {
+        self.rest < self.distances[ROOT] + best && (self.rest <= best || !never_upstream)
+    }
+}
+
 impl Exits {
     pub fn new(graph: &Graph, root: &Root, own: &[OwnLink]) -> Self {
         let mut exits = Vec::new();
@@ -99,9 +106,7 @@ impl Exits {
     }
 
     fn taken_by<'a>(&'a self, hops: &'a NextHops) -> impl Iterator<Item = &'a Exit> {
-        self.exits
-            .iter()
-            .filter(|exit| hops.iter().any(|hop| (hop.interface, hop.via) == (exit.hop.interface, exit.hop.via)))
+        self.exits.iter().filter(|exit| hops.iter().any(|hop| hop.leads_like(&exit.hop)))
     }
 
     /// The routers that `hops` lead to.
@@ -129,22 +134,26 @@ impl Exits {
         hops.into_iter().map(|hop| NextHop { weight: hop.weight >> shift, ..hop }).collect()
     }
 
-    /// The best alternate for when all of `used` have failed. With `never_upstream`, only a
-    /// neighbor that cannot be sharing its own load with us will do.
+    /// Whether the neighbor at `hop` sends no packet for a destination through this router.
+    pub fn is_loop_free(&self, hop: &NextHop, best: Cost, anchors: &[Anchor], never_upstream: bool) -> bool {
+        self.onward(anchors).any(|onward| onward.exit.hop.leads_like(hop) && onward.is_loop_free(best, never_upstream))
+    }
+
+    /// The best alternate for when all of `used` have failed.
     pub fn backup(&self, used: &NextHops, best: Cost, anchors: &[Anchor], never_upstream: bool) -> Option<Backup> {
         let primaries: SmallVec<[&Exit; 4]> = self.taken_by(used).collect();
         let alternates =
             self.onward(anchors).filter(|onward| used.iter().all(|hop| hop.interface != onward.exit.hop.interface));
-        let ranked = alternates.filter_map(|Onward { exit, distances, rest }| {
+        let loop_free = alternates.filter(|onward| onward.is_loop_free(best, never_upstream));
+        let ranked = loop_free.filter_map(|Onward { exit, distances, rest }| {
             // Whether the neighbor's paths keep clear of a vertex on the primary path.
             let avoids =
                 |vertex: Index, primary: &Exit| rest < distances[vertex] + Cost(best.0.saturating_sub(primary.cost.0));
-            // Inequalities 1 and 4.
-            let loop_free = rest < distances[ROOT] + best && (rest <= best || !never_upstream);
+            // Inequality 4.
             let protects_link = primaries.iter().all(|primary| primary.lan.is_none_or(|lan| avoids(lan, primary)));
             // Inequality 3.
             let protects_node = primaries.iter().all(|primary| avoids(primary.neighbor, primary));
-            (loop_free && protects_link).then_some((!protects_node, rest >= best, exit.cost + rest, exit.hop))
+            protects_link.then_some((!protects_node, rest >= best, exit.cost + rest, exit.hop))
         });
         ranked.min().map(|(link_only, _, _, hop)| Backup { hop, protects_node: !link_only })
     }

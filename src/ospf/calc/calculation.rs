@@ -2,20 +2,23 @@
 
 use super::external::{self, Offer, Offers};
 use super::internal::{LAST_RESORT, Plane, Reach, View};
+use super::local_delay::LocalDelay;
 use super::root::Root;
 use super::tree::Tree;
 use crate::config::{OspfConfig, Range};
-use crate::net::{AreaId, Path, Route, RouteType, RouterId, Target, TopologyId};
+use crate::net::{AreaId, Path, Route, RouteType, RouterId, Target, Time, TopologyId};
 use crate::ospf::database::Database;
 use crate::ospf::wire::Cost;
 use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
 pub struct Calculation {
     root: Root,
     default: Plane,
     others: Vec<Plane>,
+    delay: Option<LocalDelay>,
 }
 
 impl Calculation {
@@ -29,7 +32,25 @@ impl Calculation {
             plane
         };
         let (default, others) = (plane(TopologyId::DEFAULT), config.topologies.ids().into_iter().map(plane).collect());
-        Self { root, default, others }
+        Self { root, default, others, delay: None }
+    }
+
+    /// Starts the local delay, or goes on with that of the `last` calculation, if one failed link is all that is new.
+    pub fn follow(&mut self, now: Time, config: &OspfConfig, last: Self) {
+        let until = now + Duration::from_millis(config.spf.local_delay_ms.into());
+        let planes = || [last.default].into_iter().chain(last.others).collect();
+        let delay = last.delay.or_else(|| LocalDelay::start(until, last.root, planes(), (&self.root, &self.default)));
+        self.delay = delay.filter(|delay| delay.until > now && delay.explains(self.planes()));
+    }
+
+    /// When the local delay ends, if it is running.
+    pub fn delayed_until(&self) -> Option<Time> {
+        self.delay.as_ref().map(|delay| delay.until)
+    }
+
+    /// Returns whether it has just ended.
+    pub fn end_delay(&mut self, now: Time) -> bool {
+        self.delay.take_if(|delay| delay.until <= now).is_some()
     }
 
     pub fn root(&self) -> &Root {
@@ -127,11 +148,14 @@ impl Calculation {
     ) -> Option<Route> {
         let view = self.view(&self.default, config, database);
         let reach = find(&view)?;
+        let path = |view: &View<'_>, reach: &Reach| {
+            let path = view.path(reach);
+            self.delay.as_ref().and_then(|delay| delay.interim_path(view, &find, (reach, &path))).unwrap_or(path)
+        };
         let own_path = |plane: &Plane| {
             let view = self.view(plane, config, database);
-            let own =
-                find(&view).filter(|own| (own.route_type, own.type2_cost) == (reach.route_type, reach.type2_cost))?;
-            Some((plane.topology, view.path(&own)))
+            let own = find(&view).filter(|own| own.is_of_same_kind(&reach))?;
+            Some((plane.topology, path(&view, &own)))
         };
         let topologies = self.others.iter().filter_map(own_path).collect();
         let area = Some(reach.area).filter(|_| reach.route_type <= RouteType::InterArea);
@@ -139,7 +163,7 @@ impl Calculation {
             topologies,
             area,
             advertisers: reach.advertisers.clone(),
-            ..Route::new(reach.route_type, view.path(&reach))
+            ..Route::new(reach.route_type, path(&view, &reach))
         })
     }
 

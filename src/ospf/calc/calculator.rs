@@ -4,9 +4,10 @@ use super::backoff::Backoff;
 use super::calculation::Calculation;
 use super::classes::Classes;
 use super::external::External;
+use super::losses::{lost_in_lsa, lost_in_root};
 use super::root::Root;
 use crate::config::OspfConfig;
-use crate::net::{RouterId, Time};
+use crate::net::{RouterId, Time, earliest};
 use crate::ospf::backlog::{Backlog, Subject};
 use crate::ospf::database::{Database, Scope};
 use crate::ospf::history::log;
@@ -35,6 +36,8 @@ pub struct Calculator {
     classes: Classes,
     /// The first change since the last run, and the number of changes.
     cause: Option<(String, u32)>,
+    /// The next run owes nothing to the last, and so starts no local delay.
+    starts_over: bool,
     log: VecDeque<SpfRun>,
 }
 
@@ -47,6 +50,7 @@ impl Calculator {
             backoff: Backoff::default(),
             classes: Classes::new(first_class_id),
             cause: None,
+            starts_over: false,
             log: VecDeque::new(),
         }
     }
@@ -70,9 +74,9 @@ impl Calculator {
         }
     }
 
-    /// When SPF is to run next.
+    /// When SPF is to run next, or the local delay ends.
     pub fn deadline(&self) -> Option<Time> {
-        self.backoff.deadline()
+        earliest([self.backoff.deadline(), self.calculation.delayed_until()])
     }
 
     pub fn is_due(&self, now: Time) -> bool {
@@ -81,8 +85,10 @@ impl Calculator {
 
     pub fn set_root(&mut self, now: Time, config: &OspfConfig, root: Root) {
         if root != self.root {
+            let lost = lost_in_root(&self.root, &root);
             self.root = root;
             self.schedule(now, config, || "our own links changed".to_owned());
+            self.backoff.links_failed(now, &config.spf, &lost);
         }
     }
 
@@ -95,6 +101,12 @@ impl Calculator {
     pub fn schedule_at_once(&mut self, now: Time, config: &OspfConfig, cause: &str) {
         self.schedule(now, config, || cause.to_owned());
         self.backoff.hurry(now);
+        self.starts_over = true;
+    }
+
+    fn links_changed(&mut self, now: Time, config: &OspfConfig, old: Option<&Lsa>, new: &Lsa) {
+        self.schedule(now, config, || new.key().to_string());
+        self.backoff.links_failed(now, &config.spf, &lost_in_lsa(old, new));
     }
 
     /// Takes note that `new` has been installed over `old`, with other contents. A router- or network-LSA schedules
@@ -109,7 +121,7 @@ impl Calculator {
     ) {
         let key = new.key();
         match key.ls_type {
-            LsType::NETWORK => self.schedule(now, config, || key.to_string()),
+            LsType::NETWORK => self.links_changed(now, config, old, new),
             // The prefixes of our own router come from the root, and those of our networks from the database.
             LsType::INTRA_AREA_PREFIX if key.advertising_router != self.router_id || key.id != 0 => {
                 self.schedule(now, config, || key.to_string())
@@ -124,7 +136,7 @@ impl Calculator {
                 };
                 backlog.note_prefixes(destination(new).filter(is_learned));
             }
-            LsType::ROUTER => self.schedule(now, config, || key.to_string()),
+            LsType::ROUTER => self.links_changed(now, config, old, new),
             LsType::LINK => backlog.note(Subject::Links),
             LsType::ASBR_SUMMARY => backlog.note(Subject::Boundaries),
             _ => {
@@ -140,20 +152,24 @@ impl Calculator {
 
     /// Runs SPF if it is due, and adds all that may have moved to the backlog. Returns whether it ran.
     pub fn run_if_due(&mut self, now: Time, config: &OspfConfig, database: &Database, backlog: &mut Backlog) -> bool {
-        if !self.backoff.take_due(now) {
-            return false;
+        let is_due = self.backoff.take_due(now);
+        if is_due {
+            let new = Calculation::new(self.root.clone(), config, database);
+            let stale = std::mem::replace(&mut self.calculation, new);
+            let (cause, events) = self.cause.take().unwrap_or_default();
+            log(&mut self.log, SpfRun { at: now, cause, events, routers: self.calculation.routers(), took: None });
+            backlog.note_prefixes(stale.prefixes());
+            if !std::mem::take(&mut self.starts_over) {
+                self.calculation.follow(now, config, stale);
+            }
         }
-        let stale = std::mem::replace(&mut self.calculation, Calculation::new(self.root.clone(), config, database));
-        let (cause, events) = self.cause.take().unwrap_or_default();
-        log(&mut self.log, SpfRun { at: now, cause, events, routers: self.calculation.routers(), took: None });
-        backlog.note_prefixes(stale.prefixes().chain(self.calculation.prefixes()).chain([config.default_prefix()]));
-        backlog.note(Subject::Boundaries);
-        database
-            .scopes()
-            .into_iter()
-            .filter(|scope| matches!(scope, Scope::Area(_)))
-            .for_each(|scope| backlog.sweep(scope));
-        true
+        if is_due || self.calculation.end_delay(now) {
+            backlog.note_prefixes(self.calculation.prefixes().chain([config.default_prefix()]));
+            backlog.note(Subject::Boundaries);
+            let areas = database.scopes().into_iter().filter(|scope| matches!(scope, Scope::Area(_)));
+            areas.for_each(|scope| backlog.sweep(scope));
+        }
+        is_due
     }
 
     /// Recalculates each class of external routes. Returns one prefix of every class that moved: updating that one

@@ -77,6 +77,11 @@ impl Reach {
         Self { anchors, ..self }
     }
 
+    /// Whether only their distances choose between the two.
+    pub fn is_of_same_kind(&self, other: &Self) -> bool {
+        (self.route_type, self.type2_cost) == (other.route_type, other.type2_cost)
+    }
+
     /// §16.4.1.
     pub fn is_inside_non_backbone_area(&self) -> bool {
         self.route_type == RouteType::IntraArea && self.area != AreaId::BACKBONE

@@ -12,6 +12,8 @@ mod dijkstra;
 mod external;
 mod graph;
 mod internal;
+mod local_delay;
+mod losses;
 mod root;
 mod tree;
 
