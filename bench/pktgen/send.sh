@@ -5,9 +5,13 @@ set -eu
 usage() {
     cat <<'END'
 usage: send.sh --interface NAME --router-mac MAC --source ADDRESS --destination ADDRESS[-ADDRESS] --count PACKETS
-               [--size BYTES] [--rate PPS] [--flows N] [--threads N] [--receiver NAME]
+               [--size BYTES] [--rate PPS] [--flows N] [--threads N] [--vlan ID] [--receiver NAME]
 
-  --size      of a frame with its checksum, 64 to 9018 (default 64)
+  --source, --destination
+              both IPv4 or both IPv6. An IPv6 range is the first and the last address of a prefix
+  --size      of a frame with its checksum, up to 9018. The least, which is the default, is 64 for IPv4
+              and 82 for IPv6, and 4 more with a tag
+  --vlan      the ID of an 802.1Q tag
   --rate      packets a second over all threads (default: as fast as possible)
   --flows     UDP source ports, so that RSS can spread the load (default 1024)
   --threads   one CPU and one transmit queue each (default 1)
@@ -37,7 +41,7 @@ within() {
     if [ "$2" -lt "$3" ] || [ "$2" -gt "$4" ]; then refuse "$1 takes a number from $3 to $4"; fi
 }
 
-interface='' mac='' source='' destination='' count='' receiver='' size=64 rate=0 flows=1024 threads=1
+interface='' mac='' source='' destination='' count='' receiver='' size='' vlan='' rate=0 flows=1024 threads=1
 while [ $# -gt 0 ]; do
     case $1 in
     -h | --help) usage && exit ;;
@@ -50,6 +54,7 @@ while [ $# -gt 0 ]; do
     --rate) rate=${2:-} ;;
     --flows) flows=${2:-} ;;
     --threads) threads=${2:-} ;;
+    --vlan) vlan=${2:-} ;;
     --receiver) receiver=${2:-} ;;
     *) refuse "unknown option $1" ;;
     esac
@@ -58,15 +63,20 @@ while [ $# -gt 0 ]; do
 done
 
 byte='(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])'
-address="$byte(\\.$byte){3}"
+address="$byte(\\.$byte){3}" family=IPv4 least=64
+case $source in *:*) address='[[:xdigit:]]{1,4}(::?[[:xdigit:]]{1,4}){0,7}(::)?' family=IPv6 least=82 ;; esac
+if [ -n "$vlan" ]; then
+    within --vlan "$vlan" 1 4094
+    least=$((least + 4))
+fi
 matches --interface "$interface" '[[:alnum:]_.-]{1,15}' "an interface's name"
 matches --router-mac "$mac" '[[:xdigit:]]{2}(:[[:xdigit:]]{2}){5}' "a MAC address such as 02:00:00:00:00:01"
-matches --source "$source" "$address" "an IPv4 address"
-matches --destination "$destination" "$address(-$address)?" "an IPv4 address, or the first and last of a range"
+matches --source "$source" "$address" "an $family address"
+matches --destination "$destination" "$address(-$address)?" "an $family address, or the first and last of a range"
 within --threads "$threads" 1 1024
 # To pktgen, a count of 0 means for ever.
 within --count "$count" "$threads" 100000000000
-within --size "$size" 64 9018
+within --size "${size:=$least}" $least 9018
 within --flows "$flows" 1 64000
 [ "$rate" = 0 ] || within --rate "$rate" "$threads" 1000000000
 for name in "$interface" ${receiver:+"$receiver"}; do
@@ -97,9 +107,15 @@ trap 'exit 1' HUP INT TERM
 for thread in $(seq 0 $((threads - 1))); do
     tell "kpktgend_$thread" "add_device $interface@$thread"
     tell "$interface@$thread" "count $(((count + thread) / threads))" "pkt_size $((size - 4))" "flag NO_TIMESTAMP" \
-        "queue_map_min $thread" "queue_map_max $thread" "dst_mac $mac" "src_min $source" "src_max $source" \
-        "dst_min ${destination%-*}" "dst_max ${destination#*-}" "flag IPDST_RND" \
+        "queue_map_min $thread" "queue_map_max $thread" "dst_mac $mac" \
         "udp_src_min 1024" "udp_src_max $((1023 + flows))" "flag UDPSRC_RND" "udp_dst_min 9" "udp_dst_max 9"
+    if [ $family = IPv4 ]; then
+        tell "$interface@$thread" "src_min $source" "src_max $source" \
+            "dst_min ${destination%-*}" "dst_max ${destination#*-}" "flag IPDST_RND"
+    else
+        tell "$interface@$thread" "src6 $source" "dst6_min ${destination%-*}" "dst6_max ${destination#*-}" "flag UDPCSUM"
+    fi
+    [ -z "$vlan" ] || tell "$interface@$thread" "vlan_id $vlan"
     [ "$rate" = 0 ] || tell "$interface@$thread" "ratep $((rate / threads))"
 done
 

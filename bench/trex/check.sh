@@ -1,5 +1,5 @@
 #!/bin/sh
-# Lints and tests the TRex profile and search, with tools from PyPI that it keeps under target/.
+# Lints and tests the scripts in bench/trex and bench/nics, with tools from PyPI that it keeps under target/.
 set -eu
 cd "$(dirname "$0")/../.."
 
@@ -11,11 +11,11 @@ if ! cmp -s bench/trex/requirements.txt "$venv/requirements.txt"; then
     cp bench/trex/requirements.txt "$venv"
 fi
 
-cd bench/trex
+cd bench
 export PATH="$venv/bin:$PATH" PYTHONDONTWRITEBYTECODE=1
 ruff format --check --no-cache
 ruff check --no-cache
-mypy --cache-dir "$venv/mypy" .
+(cd nics && mypy --config-file ../pyproject.toml --cache-dir "$venv/mypy" --exclude test_compare . ../trex)
 if python -c 'import imp' 2>/dev/null; then
     pytest
 else

@@ -14,20 +14,11 @@ from ipaddress import IPv4Network
 
 import trex.stl.api as stl
 
-from search import SIZES, NothingSent, Settings, Trial, bits_on_wire, frame_size, throughput
+from search import SIZES, NothingSent, Settings, Trial, bits_on_wire, frame_size, throughput, within
 from streams import streams
 
 # Section 23: the wait for stragglers after a trial.
 DRAIN_MS = 2000
-
-
-def within(least: float, most: float) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not least <= float(text) <= most:
-            raise argparse.ArgumentTypeError(f"use a number from {least} to {most}")
-        return float(text)
-
-    return number
 
 
 def arguments(argv: list[str]) -> argparse.Namespace:
@@ -50,22 +41,27 @@ def arguments(argv: list[str]) -> argparse.Namespace:
     return args
 
 
+def trial(client: stl.STLClient, ways: list[tuple[int, int]], rate: float, seconds: float) -> Trial:
+    """Each way is a sending port and a receiving one. They share the rate."""
+    senders, ports = [sender for sender, _ in ways], list(ways[0])
+    client.clear_stats(ports=ports)
+    # The last frames of an overload must not count for the next trial, so each one drains.
+    client.start(ports=senders, mult=f"{int(rate / len(ways))}pps", duration=seconds, force=True)
+    client.wait_on_traffic(ports=senders, timeout=seconds + 60, rx_delay_ms=DRAIN_MS)
+    counts = client.get_stats(ports=ports)
+    pairs = [(counts[sender]["opackets"], counts[receiver]["ipackets"]) for sender, receiver in ways]
+    # Stray frames on one port must not make up for losses on the other.
+    return Trial(sum(sent for sent, _ in pairs), sum(min(pair) for pair in pairs))
+
+
 def measure(client: stl.STLClient, args: argparse.Namespace) -> Iterator[dict[str, float | str]]:
     ports = args.ports
     ways = [(*ports, args.left, args.right), (*ports[::-1], args.right, args.left)][: 2 if args.both_ways else 1]
-    senders = [way[0] for way in ways]
     bits_per_second = min(port["speed"] for port in client.get_port_info(ports=ports)) * 1e9 * len(ways)
     settings = Settings(args.search_seconds, args.final_seconds, args.precision / 100, args.loss / 100)
 
     def run(rate: float, seconds: float) -> Trial:
-        client.clear_stats(ports=ports)
-        # The last frames of an overload must not count for the next trial, so each one drains.
-        client.start(ports=senders, mult=f"{int(rate / len(ways))}pps", duration=seconds, force=True)
-        client.wait_on_traffic(ports=senders, timeout=seconds + 60, rx_delay_ms=DRAIN_MS)
-        counts = client.get_stats(ports=ports)
-        pairs = [(counts[sender]["opackets"], counts[receiver]["ipackets"]) for sender, receiver, _, _ in ways]
-        # Stray frames on one port must not make up for losses on the other.
-        return Trial(sum(sent for sent, _ in pairs), sum(min(pair) for pair in pairs))
+        return trial(client, [(way[0], way[1]) for way in ways], rate, seconds)
 
     # Section 23's learning frames: the tester asks for the router, which thereby learns of the tester.
     client.set_service_mode(ports=ports, enabled=True)

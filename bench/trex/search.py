@@ -12,6 +12,15 @@ PREAMBLE_AND_GAP = 20
 KEPT_UP = 0.99
 
 
+def within(least: float, most: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not least <= float(text) <= most:
+            raise argparse.ArgumentTypeError(f"use a number from {least} to {most}")
+        return float(text)
+
+    return number
+
+
 def frame_size(text: str) -> str:
     if text.lower() != "imix" and not (text.isdecimal() and 64 <= int(text) <= 9018):
         raise argparse.ArgumentTypeError("a size is 64 to 9018 bytes, or imix")

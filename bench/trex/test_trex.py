@@ -49,6 +49,15 @@ def test_addresses_stay_inside_the_networks_given(direction: int, networks: tupl
     assert program[-1]["type"] == "fix_checksum_ipv4"
 
 
+def test_ipv6_with_a_tag_varies_the_bits_behind_each_prefix() -> None:
+    [stream] = stl.STLProfile.load_py(PROFILE, left="2001:2::/64", right="fd00:4::/30", vlan=10).get_streams()
+    assert (stream.get_pkt_len(), stream.get_pkt()[12:18].hex()) == (70, "8100000a86dd")
+    program = stream.to_json()["vm"]["instructions"]
+    ranges = [(variable["min_value"], variable["max_value"]) for variable in program[:2]]
+    assert ranges == [(0, 0xFFFFFFFF), (0x04000000, 0x07FFFFFF)]
+    assert [write["pkt_offset"] for write in program[2:]] == [18 + 8 + 8, 18 + 24 + 3]
+
+
 def test_there_is_no_default_target() -> None:
     assert stl.STLProfile.load_py(PROFILE) is None
     with pytest.raises(SystemExit):

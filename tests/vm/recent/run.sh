@@ -8,7 +8,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../../.."
 . tests/vm/common.sh
 
-.ci/install kmod
+.ci/install kmod python3 procps
 tests=$(cargo test --locked --no-run --test forwarding --message-format json |
     grep -o '"executable":"[^"]*/deps/forwarding-[^"]*' | cut -d '"' -f 4)
 
