@@ -3,7 +3,9 @@
 mod chart;
 pub mod forwarding;
 mod kernel_routes;
+mod loops;
 mod memory;
+mod million;
 mod queues;
 mod recovery;
 mod report;
@@ -26,7 +28,10 @@ const SUITES: &[(&str, Suite)] = &[
     ("queues", queues::run),
     ("spf", spf::run),
     ("recovery", recovery::run),
-    ("million", recovery::run_million),
+    ("worst-failover", recovery::run_worst),
+    ("small-router", recovery::run_small),
+    ("loops", loops::run),
+    ("million", million::run),
     ("kernel-failover", recovery::run_kernel_failover),
     ("kernel-routes", kernel_routes::run),
     ("ipv6-forwarding", forwarding::ipv6::run),

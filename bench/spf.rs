@@ -16,15 +16,19 @@ use std::hint::black_box;
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
-const MAPS: [&str; 3] = ["rf3967", "rf1755", "rf1239"];
+pub const MAPS: [&str; 3] = ["rf3967", "rf1755", "rf1239"];
 /// Each run calculates from another router.
 const RUNS: usize = 21;
+
+pub fn rocketfuel(folder: &str, map: &str) -> Result<Topology> {
+    Topology::load(format!("{folder}/topologies/{map}_real_hard.graph").as_ref())
+}
 
 pub fn run(report: &mut Report) -> Result<()> {
     match std::env::var("CROWFLY_TEST_DATA") {
         Ok(folder) => MAPS.iter().try_for_each(|map| {
-            let topology = Topology::load(format!("{folder}/topologies/{map}_real_hard.graph").as_ref())?;
-            let network = Network::of(&topology).context("the map has a link that is no cable between two routers")?;
+            let network = Network::of(&rocketfuel(&folder, map)?)
+                .context("the map has a link that is no cable between two routers")?;
             measure(report, map, &network)
         })?,
         Err(_) => report.note("SPF was not timed on the Rocketfuel maps: CROWFLY_TEST_DATA is not set."),

@@ -16,6 +16,9 @@ pub enum Forwarder {
     AfXdp,
     BusyPolling,
     FibLookup,
+    /// With entries of two bytes, as in DIR-24-8.
+    Flat,
+    FlatBytes,
     /// With no engine named, which on veth is `xdp`.
     Xdp,
 }
@@ -24,7 +27,7 @@ pub enum Running {
     Linux,
     Testpmd(Process),
     Bare(BareLoop),
-    FibLookup(XdpProgram),
+    Program(XdpProgram),
     /// And whether it is to forward in the driver.
     Crowfly(Box<Crowfly>, bool),
 }
@@ -36,8 +39,17 @@ pub fn has_testpmd() -> bool {
 }
 
 impl Forwarder {
-    pub const ALL: [Self; 7] =
-        [Self::Linux, Self::Testpmd, Self::Bare, Self::AfXdp, Self::BusyPolling, Self::FibLookup, Self::Xdp];
+    pub const ALL: [Self; 9] = [
+        Self::Linux,
+        Self::Testpmd,
+        Self::Bare,
+        Self::AfXdp,
+        Self::BusyPolling,
+        Self::FibLookup,
+        Self::Flat,
+        Self::FlatBytes,
+        Self::Xdp,
+    ];
 
     fn labels(self) -> (&'static str, &'static str) {
         match self {
@@ -47,6 +59,8 @@ impl Forwarder {
             Self::AfXdp => ("af_xdp", "crowfly af_xdp"),
             Self::BusyPolling => ("busy", "crowfly af_xdp, busy polling"),
             Self::FibLookup => ("fib_lookup", "XDP with bpf_fib_lookup"),
+            Self::Flat => ("flat", "XDP with a flat table"),
+            Self::FlatBytes => ("flat_bytes", "XDP with a flat table of bytes"),
             Self::Xdp => ("xdp", "crowfly"),
         }
     }
@@ -65,10 +79,12 @@ impl Forwarder {
             Self::Linux => Running::Linux,
             Self::Testpmd => Running::Testpmd(testpmd(network)?),
             Self::Bare => Running::Bare(BareLoop::start(network)?),
-            Self::FibLookup => Running::FibLookup(network.router.enter(|| {
+            Self::FibLookup => Running::Program(network.router.enter(|| {
                 let mut program = XdpProgram::load(include_str!("fib_lookup.c"))?;
                 program.attach(INGRESS).map(|()| program)
             })?),
+            Self::Flat => Running::Program(super::flat::start(network, 2)?),
+            Self::FlatBytes => Running::Program(super::flat::start(network, 1)?),
             Self::AfXdp => Running::Crowfly(engine(network, "engine: af_xdp, ")?, false),
             Self::BusyPolling => {
                 defer_interrupts(network, 2, 200_000)?;
@@ -102,7 +118,7 @@ fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
     wait_until("the routes to be imported", || {
         let counters = router.counters()?;
         let routes = if network.family == Family::Ipv4 { counters } else { counters.of_ipv6() }.routes;
-        Ok(routes.settled && routes.fib >= network.routes as u64)
+        Ok(routes.settled && routes.fib >= network.routes.len() as u64)
     })?;
     Ok(router.into())
 }
@@ -129,7 +145,7 @@ impl Running {
         match self {
             Self::Linux => (),
             Self::Bare(bare) => bare.stop()?,
-            Self::FibLookup(program) => drop(program),
+            Self::Program(program) => drop(program),
             Self::Testpmd(mut process) => {
                 process.signal(Signal::SIGKILL)?;
                 process.wait()?;

@@ -56,9 +56,9 @@ impl Measure {
         if matches!(self, Self::FewRoutes | Self::Idle) { FEW_ROUTES } else { MANY_ROUTES }
     }
 
-    /// More for the measure that the targets are about.
+    /// More for the measures that the targets are about.
     pub fn rounds(self) -> usize {
-        if self == Self::ManyRoutes { 21 } else { 5 }
+        if matches!(self, Self::ManyRoutes | Self::Latency) { 21 } else { 5 }
     }
 
     pub fn take(

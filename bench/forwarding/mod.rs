@@ -6,6 +6,7 @@
 
 mod bare;
 pub mod filters;
+mod flat;
 mod forwarder;
 pub mod ipv6;
 mod measure;
@@ -24,11 +25,13 @@ use std::time::Duration;
 const RUN: Duration = Duration::from_millis(700);
 
 /// The first forwarder's rate at 500,000 routes, as a multiple of the second's.
-const TARGETS: [(Forwarder, Forwarder, f64); 4] = [
-    (Forwarder::AfXdp, Forwarder::Bare, 0.95),
+const TARGETS: [(Forwarder, Forwarder, f64); 6] = [
+    (Forwarder::AfXdp, Forwarder::Bare, 0.97),
     (Forwarder::AfXdp, Forwarder::Testpmd, 1.1),
     (Forwarder::Xdp, Forwarder::Linux, 5.0),
     (Forwarder::Xdp, Forwarder::FibLookup, 2.5),
+    (Forwarder::Xdp, Forwarder::Flat, 0.95),
+    (Forwarder::Xdp, Forwarder::FlatBytes, 0.95),
 ];
 
 /// Those of `all` that an environment variable lists, or all of them if it is not set.
@@ -81,14 +84,15 @@ pub fn run(report: &mut Report) -> Result<()> {
 
 fn judge(samples: &Samples, report: &mut Report) {
     let medians = samples.report(report);
-    let mut compare = |measure: Measure, ours: Forwarder, peer: Forwarder, least: f64| {
+    let mut compare = |measure: Measure, ours: Forwarder, peer: Forwarder, bound: Bound| {
         if let Some((our_rates, peer_rates)) = samples.runs(measure, ours).zip(samples.runs(measure, peer)) {
             let name = format!("{}: {} ÷ {}", measure.title(), ours.name(), peer.name());
-            report.target_by_rounds(&name, our_rates, peer_rates, Bound::AtLeast(least));
+            report.target_by_rounds(&name, our_rates, peer_rates, bound);
         }
     };
-    compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, 0.8);
-    TARGETS.into_iter().for_each(|(ours, peer, least)| compare(Measure::ManyRoutes, ours, peer, least));
+    compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, Bound::AtLeast(0.8));
+    compare(Measure::LatencyTail, Forwarder::AfXdp, Forwarder::Bare, Bound::AtMost(2.0));
+    TARGETS.into_iter().for_each(|(ours, peer, least)| compare(Measure::ManyRoutes, ours, peer, Bound::AtLeast(least)));
     for engine in [Forwarder::AfXdp, Forwarder::Xdp] {
         if let Some(&share) = medians.get(&(Measure::Idle, engine)) {
             report.target(&format!("Idle {}, % of a core", engine.name()), share, Bound::AtMost(1.0));

@@ -12,12 +12,13 @@ pub const INGRESS: &str = "r0";
 pub const EGRESS: &str = "r1";
 
 /// With a single gateway, a table could merge most of its prefixes.
-const GATEWAYS: usize = 16;
+pub const GATEWAYS: usize = 16;
 
 pub struct Network {
     pub router: Namespace,
     pub family: Family,
-    pub routes: usize,
+    /// In order, each with the number of its gateway.
+    pub routes: Vec<(Ipv4Net, usize)>,
     pub tester: Tester,
     /// The core that the router and the tester share.
     pub core: usize,
@@ -95,15 +96,16 @@ impl Network {
         };
         let neighbors =
             (0..GATEWAYS).map(|it| format!("neighbor add {} lladdr {}\n", gateway(it), mac_text(gateway_mac)));
-        let route = |prefix: &Ipv4Net| {
+        let routes = Vec::from_iter(prefixes.iter().map(|prefix| (*prefix, random.usize(..GATEWAYS))));
+        let route = |(prefix, number): &(Ipv4Net, usize)| {
             let in_ipv6 = Ipv6Net::new_assert(Tester::in_ipv6(prefix.addr()), 16 + prefix.prefix_len()).trunc();
             let prefix = if family == Family::Ipv4 { prefix.to_string() } else { in_ipv6.to_string() };
-            format!("route add {prefix} via {}\n", gateway(random.usize(..GATEWAYS)))
+            format!("route add {prefix} via {}\n", gateway(*number))
         };
-        router.ip(&neighbors.chain(prefixes.iter().map(route)).collect::<String>())?;
+        router.ip(&neighbors.chain(routes.iter().map(route)).collect::<String>())?;
 
         let destination = |_| {
-            let prefix = prefixes[random.usize(..routes)];
+            let prefix = prefixes[random.usize(..routes.len())];
             Ipv4Addr::from(random.u32(prefix.network().to_bits()..=prefix.broadcast().to_bits()))
         };
         let load = Load {

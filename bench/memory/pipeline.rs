@@ -182,6 +182,8 @@ pub fn run(report: &mut Report) -> Result<()> {
     report.figure("Route changes meanwhile", "crowfly", "a second", &changes);
     report.target_by_rounds("pipeline during 10,000 changes a second / quiet", &churned, &quiet, Bound::AtLeast(0.95));
     report.target_by_rounds("pipeline with four topologies / with none", &topologies, &quiet, Bound::AtLeast(0.9));
+    report.target_by_rounds("pipeline on two threads / on one", &two, &quiet, Bound::AtLeast(1.9));
+    report.target_by_rounds("pipeline over two paths / over one", &ecmp, &quiet, Bound::AtLeast(0.9));
     let instructions = report.figure("Pipeline by callgrind", "crowfly", "instructions a packet", &[instructions()?]);
     report.target("instructions a packet", instructions, Bound::AtMost(100.0));
     Ok(())

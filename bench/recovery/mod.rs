@@ -4,12 +4,15 @@
 
 mod ipv6;
 mod kernel;
-mod million;
 mod rig;
+mod small;
+mod worst;
 
 pub use ipv6::run_ipv6;
 pub use kernel::run_kernel_failover;
-pub use million::run_million;
+pub use rig::kernel_routes;
+pub use small::run_small;
+pub use worst::run_worst;
 
 use crate::report::{Bound, Report};
 use crate::support::network::Kind;

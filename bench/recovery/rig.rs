@@ -19,7 +19,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 pub const SUBJECT: usize = 1;
-pub const ADVERTISERS: [usize; 2] = [PRIMARY, STANDBY];
+const ADVERTISERS: [usize; 2] = [PRIMARY, STANDBY];
 const PRIMARY: usize = 2;
 const STANDBY: usize = 3;
 const TRANSIT: usize = 4;
@@ -56,6 +56,13 @@ pub struct Rig {
 /// The externals are /24s inside 240.0.0.0/4, which Linux forwards and no network uses.
 fn external(index: u32) -> Ipv4Addr {
     Ipv4Addr::from_bits(0xf000_0000 + (index << 8))
+}
+
+/// How many IPv4 prefixes a kernel has.
+pub fn kernel_routes(namespace: &Namespace) -> Result<u32> {
+    let statistics = namespace.read("/proc/thread-self/net/fib_triestat")?;
+    let count = statistics.lines().find_map(|line| line.trim().strip_prefix("Prefixes:"));
+    Ok(count.context("no count of prefixes")?.trim().parse()?)
 }
 
 impl Rig {
@@ -112,11 +119,8 @@ impl Rig {
         std::thread::sleep((self.changed + THROTTLE).saturating_duration_since(Instant::now()));
     }
 
-    /// How many prefixes the subject's kernel has.
-    pub fn kernel_routes(&self) -> Result<u32> {
-        let statistics = self.namespace(SUBJECT).read("/proc/thread-self/net/fib_triestat")?;
-        let count = statistics.lines().find_map(|line| line.trim().strip_prefix("Prefixes:"));
-        Ok(count.context("no count of prefixes")?.trim().parse()?)
+    fn kernel_routes(&self) -> Result<u32> {
+        kernel_routes(self.namespace(SUBJECT))
     }
 
     /// Starts the subject, and returns the time until it has installed every route.
@@ -142,11 +146,6 @@ impl Rig {
     pub fn resident(&self) -> Result<f64> {
         let bytes: Result<u64> = self.network.speaker(SUBJECT).processes().into_iter().map(Process::resident).sum();
         Ok(bytes? as f64 / 1e6)
-    }
-
-    /// The processor time that these routers have used.
-    pub fn busy(&self, routers: &[usize]) -> Result<Duration> {
-        routers.iter().flat_map(|router| self.network.speaker(*router).processes()).map(Process::busy).sum()
     }
 
     /// Brings every link up.
@@ -178,6 +177,10 @@ impl Rig {
     /// Causes a failure while probes sweep the externals, and returns the outage.
     pub fn outage(&mut self, failure: Failure) -> Result<Duration> {
         self.outwait_throttles();
+        self.outage_at_once(failure)
+    }
+
+    pub fn outage_at_once(&mut self, failure: Failure) -> Result<Duration> {
         // Each failure moves the traffic from one advertiser, by its place in `sinks`, to the other.
         let (before, after, then) = match failure {
             Failure::Remote => (0, 1, "eth4"),
