@@ -55,6 +55,11 @@ fn main() -> anyhow::Result<()> {
     if chosen == [memory::pipeline::UNDER_CALLGRIND] {
         return memory::pipeline::run_counted();
     }
+    if let [argument, place] = &chosen[..]
+        && argument == memory::independent::ARGUMENT
+    {
+        return memory::independent::serve(place.parse()?);
+    }
     let names: Vec<&str> = SUITES.iter().map(|(name, _)| *name).collect();
     for name in &chosen {
         anyhow::ensure!(names.contains(&name.as_str()), "there is no suite {name:?}: choose from {}", names.join(", "));

@@ -57,10 +57,14 @@ impl Report {
         self.targets.push(Target { name: name.to_owned(), measured, bound, met });
     }
 
-    /// Judges the median of each round's own ratio, as a machine's speed can drift by more than a target's margin.
-    pub fn target_by_rounds(&mut self, name: &str, ours: &[f64], peers: &[f64], bound: Bound) {
+    /// The median of each round's own ratio, as a machine's speed can drift by more than a target's margin.
+    pub fn ratio_by_rounds(&mut self, name: &str, ours: &[f64], peers: &[f64]) -> f64 {
         let ratios: Vec<_> = ours.iter().zip(peers).map(|(ours, peer)| ours / peer).collect();
-        let median = self.figure(name, "the ratio within a round", "×", &ratios);
+        self.figure(name, "the ratio within a round", "×", &ratios)
+    }
+
+    pub fn target_by_rounds(&mut self, name: &str, ours: &[f64], peers: &[f64], bound: Bound) {
+        let median = self.ratio_by_rounds(name, ours, peers);
         self.target(name, median, bound);
     }
 

@@ -4,6 +4,7 @@
 mod classbench;
 pub mod filters;
 mod gather;
+pub mod independent;
 pub mod ipv6;
 pub mod lookup;
 pub mod pipeline;
@@ -20,7 +21,6 @@ use crowfly::internals::fib::Compiler;
 use crowfly::internals::host::cpus;
 use crowfly::internals::net::Route;
 use ipnet::Ipv4Net;
-use nix::sched::{CpuSet, sched_setaffinity};
 use rig::Table;
 use std::collections::BTreeSet;
 
@@ -71,8 +71,7 @@ fn on_cpu<'scope, T: Send + 'scope>(
 ) -> std::thread::ScopedJoinHandle<'scope, T> {
     let cpu = cpus::allowed().into_iter().rev().cycle().nth(place).unwrap_or(0);
     scope.spawn(move || {
-        let mut set = CpuSet::new();
-        set.set(cpu).and_then(|()| sched_setaffinity(nix::unistd::Pid::from_raw(0), &set)).expect("the CPU is allowed");
+        cpus::run_on(&[cpu]).expect("the CPU is allowed");
         work()
     })
 }

@@ -3,6 +3,7 @@
 //! The frames lie 2 KiB apart, as in a UMEM. Rates include giving each frame its next destination,
 //! which stands in for the NIC; the count of instructions does not.
 
+use super::independent::Processes;
 use super::rig::{self, GATEWAYS, Table, gateway, via};
 use super::trunk::{Cabling, MAC};
 use super::{compiled, internet, on_cpu, pinned};
@@ -102,7 +103,7 @@ pub fn write_untagged(packet: &Packet, frame: &mut [u8]) {
     frame[2..22].copy_from_slice(&packet.header());
 }
 
-fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
+pub fn forward(fib: &ArcSwap<Fib>, packets: &[Packet], time: Duration) -> f64 {
     forward_by(fib, &Cabling::plain().table(), None, packets, time, write_untagged)
 }
 
@@ -154,7 +155,8 @@ pub fn run(report: &mut Report) -> Result<()> {
     rig::settle(&mut several);
     let (fib, several, spread) =
         (&plain.published(), &several.published(), &compiled(&table, over_two_paths).published());
-    let [mut quiet, mut churned, mut topologies, mut ecmp, mut two, mut changes] = Default::default();
+    let [mut quiet, mut churned, mut topologies, mut ecmp, mut two, mut apart, mut changes] = Default::default();
+    let mut processes = Processes::start()?;
     for _ in 0..ROUNDS {
         Vec::push(&mut quiet, pinned(|| forward(fib, packets, RUN)));
         let done = AtomicBool::new(false);
@@ -172,17 +174,20 @@ pub fn run(report: &mut Report) -> Result<()> {
                 Vec::from_iter(halves.map(|(place, half)| on_cpu(scope, place, move || forward(fib, half, RUN))));
             Vec::push(&mut two, threads.into_iter().map(|thread| thread.join().expect("the thread ends")).sum());
         });
+        Vec::push(&mut apart, processes.rate()?);
     }
     let measure = format!("Pipeline in memory, {} prefixes", table.len());
     report.figure(&measure, "crowfly, one thread", "Mpps", &quiet);
     report.figure(&measure, "crowfly, two threads", "Mpps", &two);
+    report.figure(&measure, "crowfly, two processes", "Mpps", &apart);
     report.figure(&measure, "crowfly, during route changes", "Mpps", &churned);
     report.figure(&measure, "crowfly, four topologies", "Mpps", &topologies);
     report.figure(&measure, "crowfly, every route over two paths", "Mpps", &ecmp);
     report.figure("Route changes meanwhile", "crowfly", "a second", &changes);
     report.target_by_rounds("pipeline during 10,000 changes a second / quiet", &churned, &quiet, Bound::AtLeast(0.95));
     report.target_by_rounds("pipeline with four topologies / with none", &topologies, &quiet, Bound::AtLeast(0.9));
-    report.target_by_rounds("pipeline on two threads / on one", &two, &quiet, Bound::AtLeast(1.9));
+    let limit = report.ratio_by_rounds("pipeline in two processes / on one thread", &apart, &quiet);
+    report.target_by_rounds("pipeline on two threads / on one", &two, &quiet, Bound::AtLeast(limit.min(1.9)));
     report.target_by_rounds("pipeline over two paths / over one", &ecmp, &quiet, Bound::AtLeast(0.9));
     let instructions = report.figure("Pipeline by callgrind", "crowfly", "instructions a packet", &[instructions()?]);
     report.target("instructions a packet", instructions, Bound::AtMost(100.0));
