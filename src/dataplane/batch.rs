@@ -70,11 +70,11 @@ pub struct Batches<'a> {
 }
 
 impl<'a> Batches<'a> {
-    pub fn new(context: &'a Context, counts: &'a WorkerCounts) -> Self {
+    pub fn new(context: &'a Context, number: usize) -> Self {
         Self {
             context,
-            counts,
-            number: context.workers.iter().position(|other| std::ptr::eq(other, counts)).unwrap_or(0),
+            counts: &context.workers[number],
+            number,
             pipeline: Pipeline::default(),
             slow_path: SlowPath::default(),
             gathered: Gathered {

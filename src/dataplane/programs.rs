@@ -12,7 +12,7 @@ use crate::net::IfIndex;
 use anyhow::{Context as _, Result};
 use std::collections::BTreeMap;
 
-/// The verifier needs tens of megabytes for each.
+/// Bounds the threads, and the kernel memory that their verifiers hold at once.
 const LOADED_TOGETHER: usize = 8;
 
 /// Runs `change` on the program of an interface, beneath those of the `ports` if need be.

@@ -21,7 +21,7 @@ const SPIN: Duration = Duration::from_micros(100);
 /// For this long it wakes often to take back frames that a port still holds.
 const COMPLETION: Duration = Duration::from_millis(20);
 const SLEEP_MS: u8 = 250;
-/// A worker that never sleeps brings its gauges up to date after this many turns.
+/// A worker that never sleeps catches up after this many turns.
 const TURNS_BETWEEN_UPDATES: u64 = 1024;
 
 /// A `u64` is a set of slots.
@@ -47,13 +47,12 @@ pub struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     pub fn new(context: &'a Context, number: usize, doorbell: &'a Doorbell) -> Self {
-        let counts = &context.workers[number];
         Self {
             context,
             number,
-            counts,
+            counts: &context.workers[number],
             doorbell,
-            batches: Batches::new(context, counts),
+            batches: Batches::new(context, number),
             lanes: Vec::new(),
             has_relayed: false,
         }
@@ -122,7 +121,7 @@ impl<'a> Worker<'a> {
         }
         self.counts.turns.add(1);
         if self.counts.turns.get().is_multiple_of(TURNS_BETWEEN_UPDATES) {
-            self.update_gauges();
+            self.catch_up();
         }
         (handled, is_owed_frames)
     }
@@ -142,9 +141,14 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn update_gauges(&mut self) {
+    /// What need not be done for every batch.
+    fn catch_up(&mut self) {
         self.follow_engines();
         self.lanes.iter_mut().flat_map(|lane| &mut lane.rx_queues).for_each(|rx| rx.correct_backlog());
+        self.update_gauges();
+    }
+
+    fn update_gauges(&self) {
         let sum = |count: fn(&Lane) -> usize| self.lanes.iter().map(count).sum();
         self.counts.all_frames.set(sum(Lane::total_frames));
         self.counts.free_frames.set(sum(|lane| lane.frames.free.len()));
@@ -153,7 +157,7 @@ impl<'a> Worker<'a> {
     }
 
     fn sleep(&mut self, milliseconds: u8) {
-        self.update_gauges();
+        self.catch_up();
         self.batches.has_forwarded = false;
         let sockets = self.lanes.iter().flat_map(|lane| &lane.rx_queues).map(|rx| rx.receiver.socket.as_fd());
         let mut waits: SmallVec<[_; 16]> = [self.doorbell.event.as_fd()]
@@ -197,7 +201,7 @@ impl<'a> Worker<'a> {
                 relays.filter(|(slot, _)| slots >> slot & 1 == 1).for_each(|(_, relay)| *relay = None);
             }
         }
-        self.update_gauges();
+        self.catch_up();
         retired
     }
 }

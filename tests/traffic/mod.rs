@@ -16,9 +16,7 @@ pub use xdp::XdpProgram;
 
 /// Keeps the calling thread, and whatever it starts, on one CPU.
 pub fn pin_to(cpu: usize) -> nix::Result<()> {
-    let mut only = nix::sched::CpuSet::new();
-    only.set(cpu)?;
-    nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &only)
+    crowfly::internals::host::cpus::run_on(&[cpu])
 }
 
 /// The CPUs that the calling thread may use.

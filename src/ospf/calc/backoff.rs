@@ -23,7 +23,7 @@ pub struct Backoff {
     hurried: Vec<Time>,
 }
 
-fn after(now: Time, milliseconds: u32) -> Time {
+pub fn after(now: Time, milliseconds: u32) -> Time {
     now + Duration::from_millis(milliseconds.into())
 }
 

@@ -1,5 +1,6 @@
 //! The result of one SPF run, and the route to any prefix that follows from it.
 
+use super::backoff::after;
 use super::external::{self, Offer, Offers};
 use super::internal::{LAST_RESORT, Plane, Reach, View};
 use super::local_delay::LocalDelay;
@@ -11,7 +12,6 @@ use crate::ospf::database::Database;
 use crate::ospf::wire::Cost;
 use ipnet::IpNet;
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
 pub struct Calculation {
@@ -37,7 +37,7 @@ impl Calculation {
 
     /// Starts the local delay, or goes on with that of the `last` calculation, if one failed link is all that is new.
     pub fn follow(&mut self, now: Time, config: &OspfConfig, last: Self) {
-        let until = now + Duration::from_millis(config.spf.local_delay_ms.into());
+        let until = after(now, config.spf.local_delay_ms);
         let planes = || [last.default].into_iter().chain(last.others).collect();
         let delay = last.delay.or_else(|| LocalDelay::start(until, last.root, planes(), (&self.root, &self.default)));
         self.delay = delay.filter(|delay| delay.until > now && delay.explains(self.planes()));
