@@ -22,6 +22,7 @@ mod maps;
 pub mod mode;
 mod opening;
 mod pages;
+mod patience;
 mod placement;
 mod port;
 mod ports;

@@ -4,6 +4,7 @@ use super::Context;
 use super::batch::Batches;
 use super::counting::WorkerCounts;
 use super::lane::{Lane, Retired};
+use super::patience::Patience;
 use super::relay::{Doorbell, Relay};
 use super::shared::Forwarder;
 use crate::forward::BATCH;
@@ -16,8 +17,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError};
 use std::time::{Duration, Instant};
 
-/// After forwarding a packet a worker looks for the next this long, which is cheaper than being woken.
-const SPIN: Duration = Duration::from_micros(100);
 /// For this long it wakes often to take back frames that a port still holds.
 const COMPLETION: Duration = Duration::from_millis(20);
 const SLEEP_MS: u8 = 250;
@@ -60,7 +59,7 @@ impl<'a> Worker<'a> {
 
     /// Answers each order when it is done, before it is given the next. Ends when no more can come.
     pub fn run(mut self, orders: &Receiver<Order>, answers: &Sender<Retired>) {
-        let (mut order, mut idle_since) = (None, None);
+        let (mut order, mut idle_since, mut patience) = (None, None, Patience::default());
         // The thread that started this one may be keeping off some CPUs.
         let _ = cpus::run_on(&cpus::allowed());
         loop {
@@ -78,11 +77,12 @@ impl<'a> Worker<'a> {
             }
             if handled > 0 {
                 idle_since = None;
+                patience.earn(handled);
                 continue;
             }
             let idle = idle_since.get_or_insert_with(Instant::now).elapsed();
             // OSPF alone is no reason to take a processor from the control thread.
-            if (self.batches.has_forwarded && idle < SPIN) || self.context.config.busy_poll {
+            if (self.batches.has_forwarded && patience.outlasts(idle)) || self.context.config.busy_poll {
                 std::hint::spin_loop();
             } else {
                 self.sleep(if order.is_some() || (is_owed_frames && idle < COMPLETION) { 1 } else { SLEEP_MS });
