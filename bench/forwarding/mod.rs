@@ -23,6 +23,8 @@ use network::Network;
 use std::time::Duration;
 
 const RUN: Duration = Duration::from_millis(700);
+/// The bare loop never sleeps, so a 99th percentile above this is the machine's own, and every forwarder would match it.
+const DISTURBED_US: f64 = 100.0;
 
 /// The first forwarder's rate at 500,000 routes, as a multiple of the second's.
 const TARGETS: [(Forwarder, Forwarder, f64); 6] = [
@@ -91,8 +93,14 @@ fn judge(samples: &Samples, report: &mut Report) {
         }
     };
     compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, Bound::AtLeast(0.8));
-    compare(Measure::LatencyTail, Forwarder::AfXdp, Forwarder::Bare, Bound::AtMost(2.0));
+    let is_disturbed = medians.get(&(Measure::LatencyTail, Forwarder::Bare)).is_some_and(|tail| *tail > DISTURBED_US);
+    if !is_disturbed {
+        compare(Measure::LatencyTail, Forwarder::AfXdp, Forwarder::Bare, Bound::AtMost(2.0));
+    }
     TARGETS.into_iter().for_each(|(ours, peer, least)| compare(Measure::ManyRoutes, ours, peer, Bound::AtLeast(least)));
+    if is_disturbed {
+        report.note("The latency target is not judged: something else kept the bare loop off its CPU.");
+    }
     for engine in [Forwarder::AfXdp, Forwarder::Xdp] {
         if let Some(&share) = medians.get(&(Measure::Idle, engine)) {
             report.target(&format!("Idle {}, % of a core", engine.name()), share, Bound::AtMost(1.0));
