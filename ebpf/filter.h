@@ -115,7 +115,13 @@ __noinline int search_ipv6(__u32 filter, __u32 side, __u64 high, __u64 low)
 	return WORD(search->rows + first);
 }
 
-/* Whether the first rule that all the rows allow permits. Counts its hit, or without rows that of a malformed packet. */
+/* This CPU's hits of a rule. */
+#define HITS(rule) LONG(base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1), rule)
+
+/*
+ * The number, from 1, of the first rule that all the rows allow, or zero if that denies. Counts its hit, or without rows
+ * that of a malformed packet.
+ */
 __noinline int decide(__u32 filter, const struct rows *rows)
 {
 	OPEN(filter);
@@ -148,8 +154,8 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 	}
 
 	__u32 rule = rows ? word * 64 + lowest_bit(common) : header->rules;
-	LONG(base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1), rule)++;
-	return rows && WORD(header->permits + rule / 32) >> rule % 32 & 1;
+	HITS(rule)++;
+	return rows ? (rule + 1) & -(WORD(header->permits + rule / 32) >> rule % 32 & 1) : 0;
 }
 
 /* What `read_transport` returns in the place of fields. */
@@ -240,21 +246,39 @@ __noinline int permits_ipv6(struct xdp_md *ctx, __u32 tag_bytes, __u32 filter)
 	return permits(ctx, tag_bytes, filter, true);
 }
 
-/* One if both filters permit a packet, zero if one denies it, and -1 if a worker must decide. */
+/* Takes back the hit that `decide` has counted for the filter on the way in. */
+__noinline int take_back(__u32 bank, __u32 interface, __u32 number)
+{
+	int found = filter_of(bank, interface, 0);
+	if (found <= 0)
+		return -1;
+
+	const __u32 filter = found;
+	OPEN(filter);
+	const struct filter_header *header = HEADER;
+	HITS(number - 1)--;
+	return 0;
+}
+
+/* One if both filters permit a packet, zero if one denies it, and -1 if a worker must decide and count it. */
 static __always_inline int judge(const struct ingress *in, const struct packet *packet, __u32 egress)
 {
-	__u32 bank = *(volatile __u64 *)&in->shared->interfaces.filter_bank & 1;
+	/* The bank, and above it the number of the rule that has permitted the packet so far. */
+	__u32 state = *(volatile __u64 *)&in->shared->interfaces.filter_bank & 1;
 
 	for (int direction = 0; direction < 2; direction++) {
 		__u32 interface = direction ? egress : in->arrival.interface;
-		int answer = row_of(in->shared, interface)->filtered[direction] ? filter_of(bank, interface, direction) : 0;
+		int answer = row_of(in->shared, interface)->filtered[direction] ? filter_of(state & 1, interface, direction) : 0;
 
 		if (!answer)
 			continue;
 		if (answer > 0)
 			answer = (packet->is_ipv6 ? permits_ipv6 : permits_ipv4)(packet->ctx, in->arrival.tag_bytes, answer);
+		if (answer < 0 && state >> 1)
+			take_back(state & 1, in->arrival.interface, state >> 1);
 		if (answer <= 0)
 			return answer;
+		state |= answer << 1;
 	}
 	return 1;
 }

@@ -20,6 +20,7 @@ mod kernel_path;
 mod lab;
 mod net;
 mod ospf;
+mod plan;
 mod rib;
 mod routing;
 mod sim;

@@ -1,7 +1,7 @@
 //! The commands that change the running router: `reload`, `confirm`, `restart` and `clear`.
 
 use super::client::{Socket, next_item};
-use super::output::print;
+use super::output::{print, warn};
 use crate::status::counters::Counters;
 use crate::status::printable;
 use crate::status::request::{Reloaded, Request};
@@ -61,8 +61,9 @@ fn order(socket: &Socket, request: &Request) -> Result<()> {
 }
 
 pub fn reload(args: &Reload) -> Result<()> {
-    let Reloaded { changes, resets, routes } =
+    let Reloaded { changes, resets, routes, warnings } =
         args.socket.ask_one(&Request::Reload { dry_run: args.dry_run, confirm: args.confirm })?;
+    warnings.iter().for_each(|warning| warn(warning));
     let verb = if args.dry_run { "would reset" } else { "resets" };
     let mut lines: Vec<String> =
         changes.iter().cloned().chain(resets.iter().map(|reset| format!("{verb} {reset}"))).collect();
@@ -101,6 +102,12 @@ pub fn restart(args: &Restart) -> Result<()> {
         ensure!(started.elapsed() < START_PATIENCE, "the router has not come back: see its log");
         std::thread::sleep(Duration::from_millis(20));
     }
+    // A router of an earlier release does not know the question.
+    let has_fallen_back = args.socket.ask_one(&Request::HasFallenBack).unwrap_or(false);
+    ensure!(
+        !has_fallen_back,
+        "the router could not start with this file, so the configuration from before runs again: see its log"
+    );
     print("restarted\n")
 }
 

@@ -1,9 +1,8 @@
 //! `crowfly check`.
 
-use super::output::{print, print_json};
+use super::output::{print, print_json, warn};
 use crate::config::DEFAULT_CONFIG;
 use crate::host::files;
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -17,7 +16,6 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let warn = |warning: String| _ = writeln!(std::io::stderr(), "warning: {}", crate::status::printable(&warning));
-    let config = files::read_config_warning(&args.config, warn)?;
+    let config = files::read_config_warning(&args.config, |warning| warn(&warning))?;
     if args.json { print_json(&config.to_json()) } else { print(&format!("{} is valid\n", args.config.display())) }
 }

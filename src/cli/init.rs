@@ -40,7 +40,11 @@ fn entry(link: &Link, all: &Interfaces, passive: bool) -> Option<String> {
     let addresses = Vec::from_iter(ipv4.iter().chain(&ipv6).map(ToString::to_string)).join(", ");
     let is_member = all.traits.get(&link.index).is_some_and(|traits| traits.master.is_some());
     let key = yaml::scalar(&link.name);
+    let is_vrrp = all.traits.get(&link.index).is_some_and(|it| crate::plan::is_vrrp(link, it) && it.parent.is_some());
     let network = match (ipv4.first().or(ipv6.first()), link.kind) {
+        _ if is_vrrp => {
+            return Some(format!("  # {} is VRRP's, and follows the interface that it is on\n", printable(&link.name)));
+        }
         _ if link.name.parse() != Ok(Selector::Name(link.name.clone())) => {
             return Some(format!(
                 "  # {} is left out: only a pattern or a prefix can select it\n",

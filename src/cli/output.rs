@@ -10,3 +10,7 @@ pub fn print(text: &str) -> anyhow::Result<()> {
 pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     print(&(serde_json::to_string_pretty(value)? + "\n"))
 }
+
+pub fn warn(warning: &str) {
+    let _ = writeln!(std::io::stderr(), "warning: {}", crate::status::printable(warning));
+}

@@ -12,7 +12,8 @@ pub struct DataplaneConfig {
     pub cpus: Vec<u16>,
     pub xdp_mode: XdpMode,
     /// The buffers of each receive queue. Unless set, 2048 where workers forward and 512 elsewhere.
-    pub ring_size: Option<u32>,
+    #[schemars(with = "Option<u32>")]
+    pub ring_size: RingSize,
     /// Workers never sleep, and run the driver's receive loop themselves.
     pub busy_poll: bool,
     /// Keeps the fast path although the packets on it then skip the firewall, tc and `ip rule`.
@@ -23,6 +24,30 @@ pub struct DataplaneConfig {
     pub kernel_rate: u32,
     /// The same for OSPF packets.
     pub ospf_rate: u32,
+}
+
+/// Unless it is set, it is printed and compared as that of a port whose packets workers forward.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(transparent)]
+pub struct RingSize(pub Option<u32>);
+
+impl RingSize {
+    /// Where the driver forwards, a ring takes only the exceptions.
+    pub fn of_port(self, by_workers: bool) -> u32 {
+        self.0.unwrap_or(if by_workers { 2048 } else { 512 })
+    }
+}
+
+impl PartialEq for RingSize {
+    fn eq(&self, other: &Self) -> bool {
+        self.of_port(true) == other.of_port(true)
+    }
+}
+
+impl Serialize for RingSize {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u32(self.of_port(true))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -48,7 +73,7 @@ impl Default for DataplaneConfig {
             engine: Engine::Auto,
             cpus: Vec::new(),
             xdp_mode: XdpMode::Auto,
-            ring_size: None,
+            ring_size: RingSize(None),
             busy_poll: false,
             accept_bypass: false,
             exception_rate: 10_000,
@@ -65,7 +90,7 @@ impl DataplaneConfig {
             place.within(*cpu, 0, 1023)?;
             place.require(!self.cpus[..index].contains(cpu), "this CPU is listed twice")?;
         }
-        if let Some(ring_size) = self.ring_size {
+        if let Some(ring_size) = self.ring_size.0 {
             place.at("ring-size").within(ring_size, 256, 32_768)?;
             place.at("ring-size").require(ring_size.is_power_of_two(), "use a power of two")?;
         }

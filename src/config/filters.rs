@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 pub const MOST_RULES: usize = 16_000;
 const MOST_RULES_IN_ALL: usize = 100_000;
 const MOST_FILTERS: usize = 4096;
+const EMPTY: &str = "this is empty: give a value, or leave the key out to match any";
 
 pub type Filters = Ordered<String, Vec<FilterRule>>;
 
@@ -59,6 +60,7 @@ pub struct FilterRule {
     #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
     pub tcp_flags: Vec<TcpFlag>,
     /// Whether ACK or RST is set.
+    #[serde(default, deserialize_with = "given")]
     pub established: Option<bool>,
     #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
     pub icmp_type: Vec<IcmpType>,
@@ -66,13 +68,20 @@ pub struct FilterRule {
     pub icmp_code: Vec<IcmpCode>,
     #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
     pub dscp: Vec<Dscp>,
+    #[serde(default, deserialize_with = "given")]
     pub fragment: Option<Fragments>,
 }
 
 /// A list that a template has left empty must not come to match everything.
 pub(super) fn not_empty<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Vec<T>, D::Error> {
     let list = Some(Vec::deserialize(deserializer)?).filter(|list| !list.is_empty());
-    list.ok_or_else(|| serde::de::Error::custom("this is empty: give a value, or leave the key out to match any"))
+    list.ok_or_else(|| serde::de::Error::custom(EMPTY))
+}
+
+/// The same for a condition that has a single value.
+fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    let refusal = || serde::de::Error::custom(format!("{EMPTY}; `true` is such a value"));
+    Option::deserialize(deserializer)?.map(Some).ok_or_else(refusal)
 }
 
 /// The names of an interface's filters.
@@ -108,6 +117,13 @@ impl FilterRule {
     /// Whether it has a protocol, and none but these.
     pub fn is_only_for(&self, protocols: &[u16]) -> bool {
         !self.protocol.is_empty() && self.protocol.iter().all(|it| it.0 == it.1 && protocols.contains(&it.0))
+    }
+
+    /// Whether it has no condition.
+    pub fn matches_all(&self) -> bool {
+        let is_any = |list: &[Addresses]| list.is_empty() || list.contains(&Addresses::Any);
+        let has_others = !self.protocol.is_empty() || !self.dscp.is_empty() || self.fragment.is_some();
+        is_any(&self.source) && is_any(&self.destination) && !has_others
     }
 
     /// Whether it goes by anything that only a first fragment has.

@@ -167,6 +167,28 @@ pub enum RpFilter {
     Loose,
 }
 
+impl RpFilter {
+    /// The one that a value of the kernel's `rp_filter` stands for.
+    pub fn of_sysctl(value: i8) -> Self {
+        match value {
+            1 => Self::Strict,
+            2.. => Self::Loose,
+            _ => Self::Off,
+        }
+    }
+
+    /// The one that lets fewer sources pass.
+    pub fn stricter(self, other: Self) -> Self {
+        if self == Self::Strict || other == Self::Off { self } else { other }
+    }
+}
+
+impl fmt::Display for RpFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum NetworkType {

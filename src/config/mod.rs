@@ -14,6 +14,7 @@ mod redistribute;
 mod routes;
 mod rule_values;
 mod schema;
+mod set_file;
 mod topologies;
 mod values;
 mod version;

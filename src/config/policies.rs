@@ -3,10 +3,10 @@
 use super::filters::{Action, not_empty};
 use super::names::{check_name, unknown_name};
 use super::prefix_ranges::{Base, PrefixRange, RulesByPrefix};
-use super::prefix_sets::{PrefixSets, SetItem, prefix_or_address};
+use super::prefix_sets::{PrefixSets, SetItem};
 use super::routes::MAX_DISTANCE;
 use super::rule_values::{KernelProtocol, Number};
-use super::values::{MAX_METRIC, MetricType, PreferredSources};
+use super::values::{MAX_METRIC, MetricType, PreferredSources, prefix_or_address};
 use super::yaml::{Error, KeyPath, Ordered};
 use crate::net::{Family, IfIndex, Route, RouteType, RouterId, serde_as_text};
 use ipnet::IpNet;
@@ -99,6 +99,17 @@ impl Changes {
 }
 
 impl PolicyRule {
+    /// Whether it has no condition.
+    pub fn matches_all(&self) -> bool {
+        self.prefix.is_empty() && self.listed_beside_prefixes() == 0
+    }
+
+    fn listed_beside_prefixes(&self) -> usize {
+        let listed =
+            [self.route_type.len(), self.tag.len(), self.metric.len(), self.interface.len(), self.next_hop.len()];
+        listed.into_iter().chain([self.advertising_router.len(), self.kernel_protocol.len()]).sum()
+    }
+
     /// With only those of its prefixes that can hold this one, as there may be 100,000.
     pub fn abridged(&self, route: IpNet) -> Self {
         let holds = |range: &&PrefixRange| !matches!(range.base, Base::Prefix(prefix) if !prefix.contains(&route));
@@ -133,10 +144,7 @@ impl PolicyRule {
         set.at("metric").within(self.set.metric.unwrap_or(0), 0, MAX_METRIC)?;
         set.at("distance").within(self.set.distance.unwrap_or(1), 1, MAX_DISTANCE)?;
         self.set.preferred_source.check(&set.at("preferred-source"))?;
-        let listed =
-            [self.route_type.len(), self.tag.len(), self.metric.len(), self.interface.len(), self.next_hop.len()];
-        let listed =
-            listed.into_iter().chain([self.advertising_router.len(), self.kernel_protocol.len()]).sum::<usize>();
+        let listed = self.listed_beside_prefixes();
         place
             .require(listed <= MOST_LISTED, &format!("more than the limit of {MOST_LISTED} values beside the prefixes"))
     }

@@ -1,6 +1,7 @@
 //! The entries of a prefix list, such as `10.0.0.0/8 ge 16 le 24`, and a trie that finds the rules which list a route.
 
-use super::prefix_sets::{names_a_set, prefix_or_address};
+use super::prefix_sets::names_a_set;
+use super::values::prefix_or_address;
 use crate::net::{Family, serde_as_text};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;

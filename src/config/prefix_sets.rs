@@ -2,12 +2,12 @@
 
 use super::auth::SecretReader;
 use super::names::check_name;
-use super::values::Prefix;
+use super::set_file;
+use super::values::prefix_or_address;
 use super::yaml::{Error, KeyPath, Ordered, VALUE_OR_MAPPING};
 use ipnet::IpNet;
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -30,11 +30,6 @@ pub enum SetItem {
 /// Whether a word in a rule names a set. An IPv6 address may start with a letter too.
 pub(super) fn names_a_set(word: &str) -> bool {
     word.starts_with(char::is_alphabetic) && !word.contains(':')
-}
-
-/// An address stands for itself alone.
-pub(super) fn prefix_or_address(text: &str) -> Result<IpNet, String> {
-    text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse().map(|Prefix(prefix)| prefix))
 }
 
 impl SetItem {
@@ -74,17 +69,6 @@ impl<'de> Deserialize<'de> for SetItem {
     }
 }
 
-/// One prefix or address on a line. `#` and `;` start a remark.
-fn parse_list(text: &str) -> Result<Arc<[IpNet]>, String> {
-    let lines = text.split('\n').zip(1..).flat_map(|(line, number)| line.split('\r').map(move |part| (part, number)));
-    let entries = lines.map(|(line, number)| (line.split(['#', ';']).next().unwrap_or_default().trim(), number));
-    let parse = |(entry, number): (&str, u32)| {
-        let entry = entry.char_indices().nth(64).map_or(entry, |(end, _)| &entry[..end]);
-        prefix_or_address(entry).map_err(|cause| format!("{number}: {cause}"))
-    };
-    entries.filter(|(entry, _)| !entry.is_empty()).take(MOST_SET_ENTRIES + 1).map(parse).collect()
-}
-
 /// Reads the files.
 pub(super) fn complete(sets: &mut PrefixSets, place: &KeyPath<'_>, read: SecretReader<'_>) -> Result<(), Error> {
     let mut in_all = 0;
@@ -95,9 +79,10 @@ pub(super) fn complete(sets: &mut PrefixSets, place: &KeyPath<'_>, read: SecretR
         place.require(is_clear, "a set's name starts with a letter, and is not `any`")?;
         for item in items {
             if let SetItem::File { file, prefixes } = item {
-                let parsed =
-                    read(file).and_then(|text| parse_list(&text).map_err(|it| format!("{}:{it}", file.display())));
-                *prefixes = parsed.map_err(|cause| place.error(cause))?;
+                let parse = |text: String| {
+                    set_file::parse(&text, MOST_SET_ENTRIES).map_err(|cause| format!("{}:{cause}", file.display()))
+                };
+                *prefixes = read(file).and_then(parse).map_err(|cause| place.error(cause))?.into();
             }
             entries += item.prefixes().len();
             if entries > MOST_SET_ENTRIES {

@@ -1,6 +1,7 @@
 //! The values that a rule of a filter or a policy matches, as they are typed: by number, by range or by name.
 
-use super::prefix_sets::{names_a_set, prefix_or_address};
+use super::prefix_sets::names_a_set;
+use super::values::prefix_or_address;
 use super::yaml::{same_word, suggestion};
 use crate::net::serde_as_text;
 use ipnet::IpNet;

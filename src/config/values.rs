@@ -29,6 +29,11 @@ fn address_with_length(text: &str, example: &str) -> Result<IpNet, String> {
         .ok_or_else(|| format!("{text:?} is not an IP address with a prefix length, such as {example}"))
 }
 
+/// An address stands for itself alone.
+pub(super) fn prefix_or_address(text: &str) -> Result<IpNet, String> {
+    text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse().map(|Prefix(prefix)| prefix))
+}
+
 pub(super) fn is_unicast(address: IpAddr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address == std::net::Ipv4Addr::BROADCAST)
 }

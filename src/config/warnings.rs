@@ -68,6 +68,9 @@ fn find_bare_keys<'a>(node: &'a Node, path: &mut Vec<&'a str>, found: &mut Vec<E
             Value::Empty if path.len() > 2 && ["filter", "in", "out"].iter().any(|key| same_word(name, key)) => {
                 Some("this is empty, so nothing is filtered: name one of `filters`")
             }
+            Value::Empty if path.len() > 2 && same_word(name, "rp-filter") => {
+                Some("this is empty, so the kernel's own setting holds: give `strict`, `loose` or `off`")
+            }
             Value::Empty
                 if ["policy", "install", "summaries-in", "summaries-out"].iter().any(|key| same_word(name, key)) =>
             {

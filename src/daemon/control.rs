@@ -4,9 +4,9 @@ use super::clock::Clock;
 use super::fib_writer::FibWriter;
 use super::kernel::{Kernel, Order};
 use super::liveness::Liveness;
+use super::machine::Supervision;
 use super::mailbox::Event;
 use super::ospf_io::OspfIo;
-use super::supervisor::Supervision;
 use crate::bfd;
 use crate::config::Topologies;
 use crate::dataplane::Context;
@@ -169,6 +169,11 @@ impl Control {
         }
     }
 
+    /// Whether the FIB and the kernel have every route that the router has chosen.
+    pub fn has_installed_all(&self) -> bool {
+        self.is_settled() && self.installer.fib.read(|compiler| compiler.is_settled())
+    }
+
     fn is_settled(&self) -> bool {
         self.router.is_settled() && self.kernel.is_settled()
     }
@@ -219,7 +224,16 @@ impl Host for Control {
     }
 
     fn filters_of(&self, interface: &str) -> [Option<Arc<crate::filter::Filter>>; 2] {
-        self.supervision.filters.load().get(interface).cloned().unwrap_or_default()
+        self.supervision.report.load().screenings.get(interface).map(|it| it.filters.clone()).unwrap_or_default()
+    }
+
+    fn source_check_of(&self, interface: &str, family: Family) -> (crate::config::RpFilter, Option<IfIndex>) {
+        let screening = self.supervision.report.load().screenings.get(interface).cloned().unwrap_or_default();
+        (screening.source_checks[usize::from(family == Family::Ipv6)], screening.shares_link_with)
+    }
+
+    fn problems_of(&self, interface: &str) -> Vec<String> {
+        self.supervision.report.load().problems_of(interface)
     }
 
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State> {

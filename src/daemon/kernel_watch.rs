@@ -9,6 +9,7 @@ use crate::host::{routes, table};
 use crate::kernel_path::{self, Classes, Decision, Machine, Selector, Traffic};
 use crate::net::{Family, IfIndex};
 use arc_swap::ArcSwap;
+use ipnet::IpNet;
 use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::AsFd;
@@ -32,6 +33,8 @@ struct State {
     /// For IPv4, and then for IPv6 while the kernel forwards that.
     machines: Vec<Machine>,
     overriding_routes: Vec<Selector>,
+    /// The prefixes that a reload is changing the routes of.
+    changing: Vec<IpNet>,
 }
 
 impl State {
@@ -150,6 +153,25 @@ impl KernelWatch {
         }
     }
 
+    /// Has the kernel forward the packets from and to these prefixes. Returns whether they are others than before.
+    pub fn set_changing(&self, prefixes: Vec<IpNet>) -> bool {
+        let mut state = lock(&self.state);
+        let differs = state.changing != prefixes;
+        if differs {
+            state.changing = prefixes;
+            self.apply(&state);
+        }
+        differs
+    }
+
+    /// Returns once the fast path leaves IPv6 alone, if its forwarding has just been turned off.
+    pub fn catch_up(&self) {
+        let mut state = lock(&self.state);
+        if !state.ports.is_empty() && state.follow_ipv6() {
+            self.apply(&state);
+        }
+    }
+
     /// Has the kernel forward what the routes that it is told of match.
     pub fn route_listener(self: &Arc<Self>) -> super::kernel::Listener {
         let watch = self.clone();
@@ -178,11 +200,16 @@ impl KernelWatch {
             }
             if !state.ports.is_empty() {
                 let mut differs = changed.contains(&Source::Devices) && state.follow_ipv6();
-                let State { ports, machines, .. } = &mut *state;
-                for machine in machines {
-                    changed.iter().for_each(|source| differs |= features::refresh(machine, *source, ports));
+                // A new firewall rule or IPsec policy must not wait for routing tables to be read.
+                let (slow, urgent): (Vec<&Source>, _) =
+                    changed.iter().partition(|it| matches!(it, Source::Rules | Source::Tables));
+                for sources in [urgent, slow] {
+                    let State { ports, machines, .. } = &mut *state;
+                    for machine in machines {
+                        sources.iter().for_each(|source| differs |= features::refresh(machine, **source, ports));
+                    }
+                    std::mem::take(&mut differs).then(|| self.apply(&state));
                 }
-                differs.then(|| self.apply(&state));
             }
             drop(state);
             if changed.contains(&Source::Devices) {
@@ -195,8 +222,9 @@ impl KernelWatch {
     }
 
     fn apply(&self, state: &State) {
-        let (old, new) =
+        let (old, mut new) =
             (self.decision.load_full(), kernel_path::decide(&state.machines, &state.ports, state.accept_bypass));
+        new.add_reload(&state.changing);
         if *old == new {
             return;
         }
@@ -206,7 +234,9 @@ impl KernelWatch {
         self.fib.set_kernel_exits(exits.collect(), traffic().any(|it| it == Traffic::Unrouted));
 
         let only_in = |one: &Decision, other: &Decision| {
-            kernel_path::lines(one.detours.iter().filter(|detour| other.detours.binary_search(detour).is_err()))
+            kernel_path::lines(
+                one.detours.iter().filter(|it| !it.is_for_reload() && other.detours.binary_search(it).is_err()),
+            )
         };
         let (added, gone) = (only_in(&new, &old), only_in(&old, &new));
         if new.covers_ipv6 && !old.covers_ipv6 {
@@ -214,6 +244,8 @@ impl KernelWatch {
         }
         self.decision.store(new.into());
         added.iter().for_each(|line| tracing::warn!("the kernel handles {line}"));
-        gone.iter().for_each(|line| tracing::info!("the kernel no longer has to handle {line}"));
+        gone.iter()
+            .filter(|_| !state.ports.is_empty())
+            .for_each(|line| tracing::info!("the kernel no longer has to handle {line}"));
     }
 }

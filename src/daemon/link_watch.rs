@@ -1,8 +1,8 @@
 //! The thread that follows links, addresses and neighbours, and repairs the FIB when carrier is lost.
 
 use super::fib_writer::FibWriter;
+use super::machine::Supervision;
 use super::mailbox::{self, Event, Events};
-use super::supervisor::Supervision;
 use crate::dataplane::Context;
 use crate::host::carrier::CarrierLosses;
 use crate::host::links::{self, Interfaces};

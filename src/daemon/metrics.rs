@@ -49,7 +49,7 @@ async fn respond(daemon: Rc<Daemon>, mut stream: TcpStream) -> Result<()> {
     let (status, body) = match rest.split([' ', '?']).next() {
         _ if !["GET", "HEAD"].contains(&method) => ("405 Method Not Allowed", "use GET\n".to_owned()),
         Some("/metrics") => {
-            let (_, hits) = daemon.supervision().call(|supervisor| supervisor.filter_hits(true)).await?;
+            let (_, hits) = daemon.supervision().filter_hits(true).await?;
             let filters = tokio::task::spawn_blocking(move || render_filters(&hits)).await??;
             ("200 OK", render(&daemon.counters().await?, &daemon.control.borrow())? + &filters)
         }

@@ -2,34 +2,48 @@
 
 use super::kernel::Order;
 use super::listener::bind_metrics;
+use super::machine::Demands;
+use super::running::{Loaded, Running};
 use super::shared::{Daemon, Tasks};
 use super::{differences, ipv6, metrics};
 use crate::config::Config;
-use crate::host::files;
 use crate::net::RouterId;
 use crate::routing::{Preview, Router};
 use crate::status::request::Reloaded;
 use anyhow::{Result, bail, ensure};
 use std::rc::Rc;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
+
+/// For the routes to follow a new file. Those of a busy BGP daemon may never rest.
+const SETTLING: Duration = Duration::from_secs(2);
 
 pub fn serve_metrics(daemon: &Rc<Daemon>, tasks: &mut Tasks, listener: Option<TcpListener>) {
     let new = listener.map(|listener| spawn_local(metrics::serve(daemon.clone(), listener)));
     std::mem::replace(&mut tasks.metrics, new).inspect(JoinHandle::abort);
 }
 
-async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, config: Arc<Config>) -> Result<()> {
-    let old = daemon.control.borrow().router.config.clone();
+/// A rollback demands nothing, so that nothing can keep it from happening.
+async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands: Demands) -> Result<()> {
+    let (old, config) = (daemon.control.borrow().router.config.clone(), loaded.config.clone());
+    let is_rollback = demands == Demands::None;
     if config.routes_ipv6() {
         ipv6::follow_routes(daemon).await?;
     }
-    let listener = if old.metrics == config.metrics { None } else { Some(rebind(daemon, tasks, &old, &config).await?) };
-    let new = config.clone();
-    let links = match daemon.supervision().call(|supervisor| supervisor.reconfigure(new)).await? {
-        Ok(links) => links,
+    let listener = match old.metrics == config.metrics {
+        true => None,
+        false => match rebind(daemon, tasks, &old, &config).await {
+            Ok(listener) => Some(listener),
+            Err(error) if is_rollback => {
+                tracing::warn!("{error:#}; the metrics stay where they are");
+                None
+            }
+            Err(error) => return Err(error),
+        },
+    };
+    let switched = match daemon.supervision().change(config.clone(), demands).await {
+        Ok(switched) => switched,
         Err(error) => {
             if listener.map(drop).is_some() {
                 serve_metrics(daemon, tasks, bind_metrics(old.metrics.listen).ok().flatten());
@@ -42,9 +56,9 @@ async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, config: Arc<Config>) -> R
         let now = control.clock.now();
         // New addresses first, so that no route of the new file is without its link for a moment.
         let mut current = control.router.links.clone();
-        current
-            .iter_mut()
-            .for_each(|(index, link)| _ = links.get(index).map(|new| link.addresses.clone_from(&new.addresses)));
+        current.iter_mut().for_each(|(index, link)| {
+            _ = switched.links.get(index).map(|new| link.addresses.clone_from(&new.addresses))
+        });
         control.router.set_links(now, current);
         if old.ospf.topologies != config.ospf.topologies {
             control.kernel.send(&control.installer.set_topologies(&config.ospf.topologies));
@@ -56,7 +70,14 @@ async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, config: Arc<Config>) -> R
     });
     // A large table of static routes takes a while to free.
     spawn_blocking(|| drop(old));
-    Ok(())
+    let started = Instant::now();
+    while switched.must_wait && started.elapsed() < SETTLING {
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        if daemon.control.borrow().has_installed_all() {
+            break;
+        }
+    }
+    daemon.supervision().finish_change(loaded.source.digest.clone(), is_rollback).await
 }
 
 /// The old listener goes first, as the new address may overlap its own.
@@ -69,12 +90,13 @@ async fn rebind(daemon: &Rc<Daemon>, tasks: &mut Tasks, old: &Config, new: &Conf
         .inspect_err(|_| serve_metrics(daemon, tasks, bind_metrics(old.metrics.listen).ok().flatten()))
 }
 
-pub async fn read(daemon: &Daemon) -> Result<Arc<Config>> {
+/// With the file's warnings.
+pub async fn read(daemon: &Daemon) -> Result<(Loaded, Vec<String>)> {
     let path = daemon.config_path.clone();
-    let config = spawn_blocking(move || files::read_config(&path)).await??;
-    let is_same = config.kernel.table == daemon.control.borrow().router.config.kernel.table;
+    let (loaded, warnings) = spawn_blocking(move || Loaded::read(&path)).await??;
+    let is_same = loaded.config.kernel.table == daemon.control.borrow().router.config.kernel.table;
     ensure!(is_same, "changing kernel.table makes it another router: stop this one, and then start it");
-    Ok(Arc::new(config))
+    Ok((loaded, warnings))
 }
 
 /// The keys that would give a running instance another router ID.
@@ -108,7 +130,8 @@ pub async fn reload(daemon: &Rc<Daemon>, dry_run: bool, confirm: Option<u32>) ->
     if !dry_run {
         daemon.check_idle(&tasks)?;
     }
-    let config = read(daemon).await?;
+    let (loaded, mut warnings) = read(daemon).await?;
+    let config = loaded.config.clone();
     let (old, resets) = {
         let router = &daemon.control.borrow().router;
         let keys = needing_restart(router, &config);
@@ -117,8 +140,13 @@ pub async fn reload(daemon: &Rc<Daemon>, dry_run: bool, confirm: Option<u32>) ->
     };
     let pair = (old.clone(), config.clone());
     let changes = spawn_blocking(move || differences::between(&pair.0, &pair.1)).await?;
-    let reloaded = Reloaded { changes, resets, routes: Vec::new() };
+    if old.dataplane.ring_size.0 != config.dataplane.ring_size.0 {
+        warnings.push("a port on the xdp engine keeps the size of its rings until `crowfly restart`".to_owned());
+    }
+    let mut reloaded = Reloaded { changes, resets, routes: Vec::new(), warnings };
+    daemon.supervision().check(config.clone()).await?;
     if dry_run {
+        check_metrics(&old, &config)?;
         let mut preview = Preview::new(&daemon.control.borrow().router, config);
         let mut step = |control: &super::control::Control| preview.step(&control.router, control.clock.now());
         while step(&daemon.control.borrow()) {
@@ -126,17 +154,46 @@ pub async fn reload(daemon: &Rc<Daemon>, dry_run: bool, confirm: Option<u32>) ->
         }
         return Ok(Reloaded { routes: preview.lines(), ..reloaded });
     }
-    apply(daemon, &mut tasks, config).await?;
+    let before = tasks.confirmed.clone();
+    if confirm.is_some() {
+        let cause = "a crash would not roll this reload back, so nothing was applied";
+        remember(&mut tasks, before.trying(&loaded)).await.map_err(|error| error.context(cause))?;
+    }
+    if let Err(error) = apply(daemon, &mut tasks, &loaded, Demands::New).await {
+        if confirm.is_some() {
+            let _ = remember(&mut tasks, before).await;
+        }
+        return Err(error);
+    }
     tracing::info!("reloaded {}; changes: {}", daemon.config_path.display(), reloaded.changes.len());
-    tasks.rollback = confirm.map(|seconds| spawn_local(roll_back(daemon.clone(), old, seconds)));
+    reloaded.warnings.extend(daemon.supervision().report.load().problems.iter().map(ToString::to_string));
+    if let Some(seconds) = confirm {
+        tasks.rollback = Some((loaded, spawn_local(roll_back(daemon.clone(), seconds))));
+    } else if let Err(error) = remember(&mut tasks, before.settled_on(loaded.clone())).await {
+        reloaded.warnings.push(format!("{error:#}"));
+        tasks.confirmed = before.settled_on(loaded);
+    }
     Ok(reloaded)
 }
 
-async fn roll_back(daemon: Rc<Daemon>, old: Arc<Config>, seconds: u32) {
+/// Fails if something else has the port that the metrics are to move to. This process lets go only of its own.
+pub fn check_metrics(old: &Config, new: &Config) -> Result<()> {
+    let port = |config: &Config| config.metrics.listen.map(|address| address.port());
+    if port(old) == port(new) { Ok(()) } else { bind_metrics(new.metrics.listen).map(drop) }
+}
+
+/// Makes this the configuration to return to, once the disk has it.
+async fn remember(tasks: &mut Tasks, confirmed: Running) -> Result<()> {
+    tasks.confirmed = spawn_blocking(move || confirmed.save().map(|()| confirmed)).await??;
+    Ok(())
+}
+
+async fn roll_back(daemon: Rc<Daemon>, seconds: u32) {
     tokio::time::sleep(Duration::from_secs(seconds.into())).await;
     let mut tasks = daemon.tasks.lock().await;
     tasks.rollback = None;
-    match apply(&daemon, &mut tasks, old).await {
+    let confirmed = tasks.confirmed.loaded.clone();
+    match apply(&daemon, &mut tasks, &confirmed, Demands::None).await {
         Ok(()) => {
             tracing::warn!("the reload was not confirmed in {seconds} s: rolled back; the file is as you left it")
         }
@@ -145,8 +202,11 @@ async fn roll_back(daemon: Rc<Daemon>, old: Arc<Config>, seconds: u32) {
 }
 
 pub async fn confirm(daemon: &Daemon) -> Result<()> {
-    let Some(task) = daemon.tasks.lock().await.rollback.take() else { bail!("no reload is waiting to be confirmed") };
-    task.abort();
+    let mut tasks = daemon.tasks.lock().await;
+    let Some((loaded, _)) = &tasks.rollback else { bail!("no reload is waiting to be confirmed") };
+    let confirmed = tasks.confirmed.settled_on(loaded.clone());
+    remember(&mut tasks, confirmed).await?;
+    tasks.rollback.take().inspect(|(_, task)| task.abort());
     tracing::info!("the reload is confirmed");
     Ok(())
 }

@@ -32,13 +32,22 @@ async fn check_successor(daemon: &Daemon) -> Result<()> {
 pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
     let tasks = daemon.tasks.lock().await;
     daemon.check_idle(&tasks)?;
-    let config = reload::read(daemon).await.map_err(|error| error.context("the router would not start again"))?;
+    let (file, _) = reload::read(daemon).await.map_err(|error| error.context("the router would not start again"))?;
+    ensure!(
+        !tasks.confirmed.has_rejected(&file),
+        "{} is the file that has been tried and rolled back: undo the edit, or apply it with `crowfly reload`",
+        daemon.config_path.display()
+    );
+    let config = file.config;
     if runs_again {
         check_successor(daemon).await.context("the router would not start again")?;
-        // `doctor` cannot tell who holds an address. This process lets go only of its own port.
-        let port = |address: Option<std::net::SocketAddr>| address.map(|address| address.port());
-        if port(config.metrics.listen) != port(daemon.control.borrow().router.config.metrics.listen) {
-            super::listener::bind_metrics(config.metrics.listen).context("the router would not start again")?;
+        // `doctor` cannot tell who holds an address.
+        reload::check_metrics(&daemon.control.borrow().router.config, &config)
+            .context("the router would not start again")?;
+        if config != tasks.confirmed.loaded.config {
+            let confirmed = tasks.confirmed.clone();
+            let saved = tokio::task::spawn_blocking(move || confirmed.stand_by()).await?;
+            saved.context("the router could not return to this configuration if the new one failed")?;
         }
     }
     if !reload::changed_router_ids(&daemon.control.borrow().router, &config).is_empty() {
@@ -84,11 +93,7 @@ async fn save(daemon: &Daemon, ending: Ending) -> Result<()> {
         let control = daemon.control.borrow();
         control.liveness.hand_over(Handover::of(control.router.router_id))
     };
-    let save = move |supervisor: &mut super::supervisor::Supervisor| {
-        supervisor.set_handover(handover);
-        supervisor.save(ending)
-    };
-    daemon.supervision().call(save).await?
+    daemon.supervision().hand_over(ending, handover).await
 }
 
 pub fn finish(daemon: &Daemon, is_graceful: bool, runs_again: bool) {

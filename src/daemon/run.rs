@@ -1,7 +1,8 @@
 //! The life of the process: starting the tasks, answering signals, and ending or running again.
 
 use super::control::Control;
-use super::shared::{Daemon, Exit, notify};
+use super::running::Running;
+use super::shared::{Daemon, Exit, Tasks, notify};
 use super::{hindrance_log, ipv6, listener, logging, reload, server, startup};
 use crate::dataplane::OnClose;
 use crate::host::state::StateFile;
@@ -9,9 +10,8 @@ use crate::host::{files, table};
 use anyhow::{Context, Result};
 use sd_notify::NotifyState;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{LocalSet, spawn_local};
@@ -33,20 +33,22 @@ async fn tick() {
     }
 }
 
-async fn serve(options: &Options, program: PathBuf) -> Result<(Rc<Daemon>, Exit)> {
+async fn serve(options: &Options, program: PathBuf, confirmed: Running) -> Result<(Rc<Daemon>, Exit)> {
     let mut terminate = signal(SignalKind::terminate())?;
     let (mut interrupt, mut hang_up) = (signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?);
-    let config = Arc::new(files::read_config(&options.config)?);
-    table::serve(&config.kernel.table)?;
+    let config = confirmed.loaded.config.clone();
     let installer = startup::prepare(&config)?;
     let socket = options.socket.clone().unwrap_or_else(|| files::default_socket(table::served()));
     let (control_listener, _socket_file) = listener::bind_control(&socket)?;
     let metrics_listener = listener::bind_metrics(config.metrics.listen)?;
     let wakeup = installer.context.diverted.wakeup.clone();
-    let control = startup::start(config, installer, StateFile::in_folder(&options.state_folder))?;
+    let control = startup::start(&confirmed.loaded, installer, StateFile::open(&options.state_folder))?;
+    if confirmed.is_settled() {
+        let _ = confirmed.save().inspect_err(|error| tracing::warn!("{error:#}"));
+    }
     tracing::info!("crowfly {} is forwarding, with router ID {}", env!("CARGO_PKG_VERSION"), control.router.router_id);
 
-    let (tasks, cleared, exit) = Default::default();
+    let (tasks, (cleared, exit)) = (Tasks { confirmed, rollback: None, metrics: None }.into(), Default::default());
     let daemon = Rc::new(Daemon {
         control: control.into(),
         wakeup,
@@ -86,6 +88,12 @@ async fn serve(options: &Options, program: PathBuf) -> Result<(Rc<Daemon>, Exit)
     Ok((daemon, exit))
 }
 
+/// Returns only if it fails.
+fn run_again(program: &Path) -> Result<()> {
+    let error = std::process::Command::new(program).args(std::env::args_os().skip(1)).exec();
+    Err(error).context(format!("cannot run {} again", program.display()))
+}
+
 pub fn run(options: &Options) -> Result<()> {
     // With a thread missing, packets would be swallowed. Without the process, the kernel forwards.
     std::panic::set_hook(Box::new(|panic| {
@@ -95,22 +103,29 @@ pub fn run(options: &Options) -> Result<()> {
     // Asked now, as an upgrade will have replaced the file.
     let program = std::env::current_exe().context("cannot find this program's own file")?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (daemon, exit) = LocalSet::new().block_on(&runtime, serve(options, program.clone()))?;
+    let running = Running::at_start(&options.config, &options.state_folder)?;
+    let fall_back = running.fall_back();
+    let (daemon, exit) = match LocalSet::new().block_on(&runtime, serve(options, program.clone(), running)) {
+        Err(error) if fall_back() => {
+            tracing::error!("the restart has failed, so the configuration from before runs again: {error:#}");
+            return run_again(&program);
+        }
+        served => served?,
+    };
     let daemon = Rc::into_inner(daemon).context("a task outlived the control loop")?;
     let Control { kernel, supervision, .. } = daemon.control.into_inner();
     let on_close = if exit.hands_over || exit.runs_again { OnClose::HandOver } else { OnClose::Remove };
     // The workers go on until the kernel has every route, or go first if the routes are to go.
-    let close_ports = || runtime.block_on(supervision.call(move |supervisor| supervisor.close_ports(on_close)));
+    let close_ports = || runtime.block_on(supervision.close_ports(on_close));
     if !exit.hands_over {
         close_ports()?;
     }
     kernel.finish(exit.hands_over);
     close_ports()?;
-    runtime.block_on(supervision.call(move |supervisor| supervisor.finish(exit.hands_over)))?;
+    runtime.block_on(supervision.end(exit.hands_over))?;
     runtime.shutdown_background();
     if exit.runs_again {
-        let error = std::process::Command::new(&program).args(std::env::args_os().skip(1)).exec();
-        return Err(error).context(format!("cannot run {} again", program.display()));
+        return run_again(&program);
     }
     tracing::info!("{}", if exit.hands_over { "exiting; the kernel forwards until the next start" } else { "stopped" });
     Ok(())

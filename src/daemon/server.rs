@@ -101,13 +101,13 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
             client.write(&tokio::task::spawn_blocking(move || Reply::Item(config.to_json()).line()).await?).await
         }
         Request::Filters => {
-            let (config, hits) = daemon.supervision().call(|supervisor| supervisor.filter_hits(false)).await?;
+            let (config, hits) = daemon.supervision().filter_hits(false).await?;
             let lines =
                 move || Vec::from_iter(FilterView::all(&config, hits).flat_map(|view| Reply::Item(view).line()));
             client.write(&tokio::task::spawn_blocking(lines).await?).await
         }
         Request::ClearCounters => {
-            daemon.supervision().call(|supervisor| supervisor.clear_filter_hits()).await?;
+            daemon.supervision().clear_filter_hits().await?;
             daemon.counters().await.map(|counters| drop(daemon.cleared.replace(counters)))
         }
         Request::ClearNeighbor(wanted) => {
@@ -126,6 +126,10 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
             client.send(count).await
         }
         Request::Reload { dry_run, confirm } => client.send(reload::reload(daemon, dry_run, confirm).await?).await,
+        Request::HasFallenBack => {
+            let is_settled = daemon.tasks.lock().await.confirmed.is_settled();
+            client.send(!is_settled).await
+        }
         Request::Confirm => reload::confirm(daemon).await,
         Request::Restart { .. } | Request::Capture(_) => bail!("this request takes the whole connection"),
     }

@@ -1,7 +1,8 @@
 //! What the tasks of the control thread share, and the loop that gives the router its turns.
 
 use super::control::Control;
-use super::supervisor::Supervision;
+use super::machine::Supervision;
+use super::running::{Loaded, Running};
 use crate::status::counters::Counters;
 use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
@@ -21,11 +22,12 @@ pub struct Exit {
     pub runs_again: bool,
 }
 
-/// The tasks that a reload starts and ends.
-#[derive(Default)]
+/// What only a reload or a restart changes.
 pub struct Tasks {
-    /// The one that will roll back a reload, unless it is confirmed.
-    pub rollback: Option<JoinHandle<()>>,
+    /// While a reload waits to be confirmed, this is still the configuration from before it.
+    pub confirmed: Running,
+    /// That reload's configuration, and the task that will roll it back.
+    pub rollback: Option<(Loaded, JoinHandle<()>)>,
     pub metrics: Option<JoinHandle<()>>,
 }
 
@@ -66,7 +68,7 @@ impl Daemon {
 
     /// Since the start.
     pub async fn counters(&self) -> Result<Counters> {
-        let ports = self.supervision().call(|supervisor| supervisor.counters()).await?;
+        let ports = self.supervision().counters().await?;
         Ok(self.control.borrow().complete(ports))
     }
 

@@ -7,16 +7,18 @@ use super::kernel::{Kernel, Order, Tables};
 use super::kernel_watch::{KernelWatch, News};
 use super::link_watch::LinkWatch;
 use super::liveness::Liveness;
+use super::machine::{Demands, Machine, inventory};
 use super::mailbox::{self, Events};
 use super::ospf_io::OspfIo;
-use super::supervisor::Supervisor;
-use super::{plan, preflight};
+use super::preflight;
+use super::running::Loaded;
 use crate::config::Config;
 use crate::dataplane::Context;
 use crate::fib::Compiler;
 use crate::host::state::{Ending, Handover, StateFile};
 use crate::host::{features, privileges};
-use crate::net::{Family, Links, Time};
+use crate::net::{Family, Time};
+use crate::plan::Plan;
 use crate::rib::Source;
 use crate::routing::Router;
 use anyhow::{Context as _, Result};
@@ -27,48 +29,64 @@ use std::time::Duration;
 pub fn prepare(config: &Config) -> Result<Installer> {
     preflight::check_privileges()?;
     privileges::raise_limits();
-    let inventory = plan::Inventory::read(&Links::new())?;
-    preflight::check_interfaces(config, &inventory.all)?;
-    let ports = plan::Plan::new(config, &inventory).ports();
+    let ports = Plan::new(config, &inventory::read_afresh(config)?).ports();
     // The same after a restart, so that flows keep their paths.
     let first_mac =
         ports.first().map_or(0, |port| port.mac.0.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
     let compiler =
         Compiler::new(fastrand::Rng::with_seed(config.router_id.map_or(first_mac, |id| id.0.into())).u64(..));
-    let context = Arc::new(Context::new(&config.dataplane, plan::worker_cpus(config, &ports)?, compiler.published())?);
-    preflight::check_xdp(config)?;
+    let context =
+        Arc::new(Context::new(&config.dataplane, inventory::worker_cpus(config, &ports)?, compiler.published())?);
+    await_other_programs(config)?;
     let fib = Arc::new(FibWriter::new(compiler, context.driver_table()));
     Ok(Installer { fib, context, locals: Default::default() })
 }
 
+/// An XDP program that is tied to a process which has just ended takes a moment to go.
+fn await_other_programs(config: &Config) -> Result<()> {
+    for _ in 0..50 {
+        let inventory = inventory::read_afresh(config)?;
+        let plan = Plan::new(config, &inventory);
+        if !plan.port_links().iter().any(|link| plan.has_foreign_program(link.index)) {
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    Ok(())
+}
+
 /// If this fails, the machine is as it was.
-pub fn start(config: Arc<Config>, mut installer: Installer, file: StateFile) -> Result<Control> {
-    let state = file.load();
+pub fn start(Loaded { config, source }: &Loaded, mut installer: Installer, file: StateFile) -> Result<Control> {
+    let state = file.state().clone();
+    // After a crash the same file must run again, whatever its router had been living with.
+    let demands = if state.running.as_ref() == Some(&source.digest) { Demands::None } else { Demands::All };
     let (clock, context, fib) = (Clock::new(state.sequence), installer.context.clone(), installer.fib.clone());
     let mut ospf = OspfIo::new(context.clone()).context("cannot open a raw socket for OSPF")?;
     let news = News::subscribe().context("cannot follow the firewall, IPsec and tc")?;
-    let mut supervisor = Supervisor::new(config.clone(), context.clone(), fib.clone(), clock, file, state.changes);
+    let mut machine = Machine::new(context.clone(), fib.clone(), file);
     let mut take_over = || {
-        supervisor.filtering.compile(&config)?;
-        supervisor.apply_settings()?;
+        let prepared = machine.prepare(config.clone(), demands)?;
         let watch = LinkWatch::new(fib.clone(), context.clone()).context("cannot follow the interfaces")?;
         let (links, last_id) = (watch.links.clone(), state.handover.router_id);
         let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id)?;
-        supervisor.set_handover(Handover::of(router.router_id));
-        let (tables, orders) = fill(&mut router, &mut installer, &supervisor.watch, clock, state.ending)?;
-        supervisor.apply_ports()?;
+        let (tables, orders) = fill(&mut router, &mut installer, &machine.watch, clock, state.ending)?;
+        machine.switch(prepared)?;
         anyhow::Ok((watch, router, tables, orders))
     };
     let (watch, mut router, tables, orders) = match take_over() {
         Ok(parts) => parts,
-        Err(error) => return (supervisor.abandon(), Err(error)).1,
+        Err(error) => {
+            machine.abandon(config);
+            return Err(error);
+        }
     };
+    machine.finish_change();
     ospf.join_groups(&router);
     router.ospf_mut().for_each(|instance| instance.begin_silence(clock.now()));
 
     let (sender, receiver) = crossbeam::channel::unbounded();
     let events = Events { sender, wakeup: context.diverted.wakeup.clone() };
-    let supervision = supervisor.start(news)?;
+    let supervision = machine.spawn(clock, news, Handover::of(router.router_id), source.digest.clone())?;
     let mut kernel = Kernel::default();
     tables.into_iter().try_for_each(|tables| kernel.start(tables, &orders, events.wakeup.clone()))?;
     let liveness = Liveness::start(clock, fib, events.clone())?.resuming(state.handover);

@@ -72,7 +72,9 @@ impl Drop for Attachment {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("another XDP program is attached: stop its owner, or set `port: false`")]
+#[error(
+    "another XDP program is attached: stop its owner, remove it with `ip link set … xdp off`, or set `port: false`"
+)]
 pub struct Foreign;
 
 /// Whether the kernel refused because an interface on top of this one has a program.

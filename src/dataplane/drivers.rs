@@ -25,6 +25,8 @@ pub struct Quirks {
     pub takes_any_cpu: bool,
     /// For a kernel that cannot be asked: it takes redirects once it has a program.
     pub takes_redirects: bool,
+    /// It says that it takes a redirected frame in several buffers, and sends only the first (`bnxt_xdp_xmit`).
+    pub cuts_redirects: bool,
     /// It puts nothing in the first of several buffers (`mlx5e_skb_from_cqe_mpwrq_nonlinear`).
     pub leaves_first_buffer_empty: bool,
     /// The flow rules that can pick OSPF out, best first (its `set_rxnfc` operation).
@@ -40,6 +42,7 @@ impl Quirks {
             needs_spare_queues: false,
             takes_any_cpu: false,
             takes_redirects: false,
+            cuts_redirects: false,
             leaves_first_buffer_empty: false,
             steers_by: &[],
         };
@@ -60,7 +63,7 @@ impl Quirks {
                 steers_by: by_protocol,
                 ..usual
             },
-            "bnxt_en" => Self { steers_by: by_protocol, ..usual },
+            "bnxt_en" => Self { cuts_redirects: true, steers_by: by_protocol, ..usual },
             "ena" => Self { needs_spare_queues: true, takes_redirects: false, ..up_to(ONE_PAGE_MTU) },
             "virtio_net" => Self { buffer_step: 128, ..usual },
             "veth" | "tun" => Self { takes_any_cpu: true, ..unknown },

@@ -25,6 +25,8 @@ pub struct InterfaceSpec {
     /// Whether the fast path takes the frames for its address, and whether it sends by it.
     pub receives: bool,
     pub sends: bool,
+    /// For a macvlan that has its parent's check of sources, that parent. A route by either is a way back.
+    pub shares_link_with: Option<IfIndex>,
     /// In and out.
     pub filters: [Option<Arc<Filter>>; 2],
 }
@@ -34,6 +36,27 @@ impl InterfaceSpec {
     pub fn is_stacked(&self) -> bool {
         self.ports != [self.row.index]
     }
+
+    /// With the filters and the checks of sources that `other` has.
+    pub fn with_checks_of(&self, other: &Self) -> Self {
+        let row = Row { rp_filter: other.row.rp_filter, ipv6_rp_filter: other.row.ipv6_rp_filter, ..self.row.clone() };
+        Self { row, shares_link_with: other.shares_link_with, filters: other.filters.clone(), ..self.clone() }
+    }
+
+    /// With checks of sources that are no looser than those of `old`.
+    pub(super) fn as_strict_as(&self, old: &Self) -> Self {
+        let mut spec = self.clone();
+        spec.row.rp_filter = spec.row.rp_filter.stricter(old.row.rp_filter);
+        spec.row.ipv6_rp_filter = spec.row.ipv6_rp_filter.stricter(old.row.ipv6_rp_filter);
+        spec
+    }
+}
+
+/// What the FIB needs to know of the interfaces.
+pub struct Served {
+    pub egresses: Vec<(IfIndex, fib::Interface)>,
+    /// See [`fib::Compiler::set_sharers`].
+    pub sharers: BTreeSet<(IfIndex, u16)>,
 }
 
 /// Those that the fast path serves, each with its number.
@@ -59,13 +82,18 @@ impl Interfaces {
         self.served.values().map(|(number, spec)| (*number, spec))
     }
 
+    pub fn get(&self, index: IfIndex) -> Option<&InterfaceSpec> {
+        self.served.get(&index).map(|(_, spec)| spec)
+    }
+
     /// Gives up those that are gone, or have none of the `ports` left. The FIB is told before a number is free.
+    /// Their filters stay until [`Self::bind_filters`], for the packets that are on their way.
     pub fn retain(
         &mut self,
         context: &Context,
         specs: &[InterfaceSpec],
         ports: &BTreeMap<IfIndex, Port>,
-        publish: impl Fn(Vec<(IfIndex, fib::Interface)>),
+        publish: impl Fn(Served),
     ) {
         let specs = BTreeMap::from_iter(specs.iter().map(|spec| (spec.row.index, spec)));
         let is_gone = |index: &IfIndex, (_, old): &mut (u16, InterfaceSpec)| {
@@ -121,11 +149,15 @@ impl Interfaces {
         Ok(known.is_none().then_some(number))
     }
 
-    /// Puts their filters in force, lets frames find the interfaces, and says which ports make up each bond.
+    /// Puts their filters in force, all at once.
+    pub fn bind_filters(&self, context: &Context) {
+        let filters = self.iter().map(|(number, spec)| (number, spec.filters.clone()));
+        context.maps.filters.set(filters.collect(), &context.shared().interfaces, context.cpus.len());
+    }
+
+    /// Lets frames find the interfaces, and says which ports make up each bond.
     pub fn share(&self, context: &Context, ports: &BTreeMap<IfIndex, Port>) {
         let table = &context.shared().interfaces;
-        let filters = self.iter().map(|(number, spec)| (number, spec.filters.clone()));
-        context.maps.filters.set(filters.collect(), table, context.cpus.len());
         let (mut bonds, mut receiving, mut plain, mut carrying) = (BTreeMap::new(), BTreeMap::new(), 0, 0u64);
         for (number, spec) in self.iter() {
             let members = members(spec, ports);
@@ -149,13 +181,20 @@ impl Interfaces {
         table.set_index(self.iter().map(|(number, _)| number), carrying | all & !plain);
     }
 
-    pub fn for_fib(&self, ports: &BTreeMap<IfIndex, Port>) -> Vec<(IfIndex, fib::Interface)> {
+    pub fn for_fib(&self, ports: &BTreeMap<IfIndex, Port>) -> Served {
         let egress = |(number, spec): (u16, &InterfaceSpec)| {
             let Row { index, mac, mtu, vlans, .. } = &spec.row;
             let longest =
                 spec.ports.iter().filter_map(|index| ports.get(index)).map(|port| port.limit(vlans.len() * TAG));
             Some((*index, fib::Interface { number, mac: *mac, mtu: *mtu, limit: longest.min()?.min(*mtu) }))
         };
-        self.iter().filter(|(_, spec)| spec.sends).filter_map(egress).collect()
+        let ways = |(number, spec): (u16, &InterfaceSpec)| {
+            let own = (!spec.sends).then_some(spec.row.index);
+            own.into_iter().chain(spec.shares_link_with).map(move |index| (index, number))
+        };
+        Served {
+            egresses: self.iter().filter(|(_, spec)| spec.sends).filter_map(egress).collect(),
+            sharers: self.iter().flat_map(ways).collect(),
+        }
     }
 }

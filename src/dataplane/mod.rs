@@ -40,11 +40,11 @@ pub mod umem;
 mod worker;
 mod workers;
 
-pub use attachment::try_programs;
+pub use attachment::{Foreign, try_programs};
 pub use context::Context;
 pub use diverted::datagram_of;
 pub use driver_table::DriverTable;
-pub use interfaces::InterfaceSpec;
+pub use interfaces::{InterfaceSpec, Served};
 pub use port::PortSpec;
 pub use ports::{OnClose, Ports};
 pub use shared::MAX_QUEUES;

@@ -124,8 +124,6 @@ impl Nic {
         if has_empty_buffers && HEADERS_OUT_OF_REACH.contains(&self.kernel) {
             let most = quirks.one_buffer_mtu;
             Some(format!("above an MTU of {most}, {} hides the headers from XDP before Linux 6.18", self.driver))
-        } else if self.driver == "bridge" {
-            Some("a bridge hides VLAN tags from XDP".to_owned())
         // A veth has a tag to hide only if its peer offloads tagging, which is a stated limit.
         } else if self.strips_tags && !reads_tags && self.driver != "veth" {
             Some("it strips VLAN tags, and XDP cannot see them: `ethtool -k` lists the rx-vlan offloads".to_owned())
@@ -170,7 +168,10 @@ impl Nic {
     /// Which frames it takes from another port's program, once it has a program in its driver.
     pub fn redirects(&self) -> Redirects {
         let presumed = if self.quirks().takes_redirects { Redirects::Linear } else { Redirects::Refused };
-        self.features.map_or(presumed, |features| features.redirects)
+        match self.features.map_or(presumed, |features| features.redirects) {
+            Redirects::Any if self.quirks().cuts_redirects => Redirects::Linear,
+            redirects => redirects,
+        }
     }
 
     /// If it takes redirects only from the lowest CPUs, how many those are.

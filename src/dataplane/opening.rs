@@ -14,10 +14,6 @@ use crate::host::{cpus, device};
 use anyhow::{Context as _, Result, anyhow};
 use std::sync::Arc;
 
-/// Where the driver forwards, a ring takes only the exceptions.
-const RING_FOR_WORKERS: u32 = 2048;
-const RING_FOR_EXCEPTIONS: u32 = 512;
-
 /// How many frames each of a port's sockets brings to its lane.
 #[derive(Clone, Copy)]
 struct Share {
@@ -28,7 +24,7 @@ struct Share {
 impl Share {
     fn of(port: &Port, config: &DataplaneConfig) -> Self {
         let by_workers = port.mode.forwarder == Forwarder::Workers;
-        let ring_size = config.ring_size.unwrap_or(if by_workers { RING_FOR_WORKERS } else { RING_FOR_EXCEPTIONS });
+        let ring_size = config.ring_size.of_port(by_workers);
         // In zero-copy mode the NIC's own ring is filled from the same frames, and would leave none for a backlog.
         let in_nic = if port.mode.buffers.zero_copy { device::receive_ring(&port.spec.name) } else { 0 };
         Self { ring_size, receiving: (ring_size + in_nic) as usize }

@@ -1,11 +1,11 @@
 //! The set of ports, and changing it without disturbing those that stay.
 
 use super::counting::{Totals, WorkerCounts};
-use super::interfaces::{InterfaceSpec, Interfaces};
+use super::interfaces::{InterfaceSpec, Interfaces, Served};
 use super::port::{Port, PortSpec};
 use super::workers::Workers;
 use super::{Context, opening, programs};
-use crate::fib::{self, MAX_PORTS};
+use crate::fib::MAX_PORTS;
 use crate::forward::Fate;
 use crate::forward::report::{FrameCounters, PortCounters, PortView, WorkerCounters};
 use crate::host::xdp;
@@ -64,12 +64,7 @@ impl Ports {
     ///
     /// Only a port that comes, goes or needs other sockets is touched, and the kernel forwards for it meanwhile.
     /// Some drivers take 50 ms for each queue.
-    pub fn set(
-        &mut self,
-        specs: &[PortSpec],
-        interfaces: &[InterfaceSpec],
-        publish: impl Fn(Vec<(IfIndex, fib::Interface)>),
-    ) -> Refused {
+    pub fn set(&mut self, specs: &[PortSpec], interfaces: &[InterfaceSpec], publish: impl Fn(Served)) -> Refused {
         let (before, context) = (self.views(), self.context.clone());
         let spec_of = |index: IfIndex| specs.iter().find(|spec| spec.index == index);
         let is_outdated = |(index, port): &mut (&IfIndex, &mut Port)| {
@@ -96,8 +91,7 @@ impl Ports {
             port.steer_ospf(new.contains(&&port.spec));
             port.share(&context.maps.shared);
         }
-        self.set_interfaces(interfaces);
-        publish(self.interfaces.for_fib(&self.ports));
+        self.set_interfaces(interfaces, &publish);
         for port in self.ports.values() {
             if new.contains(&&port.spec)
                 && let Err(error) = self.connect(port)
@@ -116,14 +110,37 @@ impl Ports {
         refused
     }
 
-    fn set_interfaces(&mut self, specs: &[InterfaceSpec]) {
-        let (context, mut new) = (self.context.clone(), Vec::new());
+    /// Returns when no worker has a packet, or a version of a table, from before the call.
+    pub fn wait_for_workers(&self) {
+        self.workers.iter().for_each(Workers::catch_up);
+    }
+
+    /// Returns the ones that are new, each with its number.
+    fn write_rows<'a>(&mut self, specs: impl Iterator<Item = &'a InterfaceSpec>) -> Vec<(u16, &'a InterfaceSpec)> {
+        let mut new = Vec::new();
         for spec in specs {
-            match self.interfaces.set(&context, spec, &self.ports) {
+            match self.interfaces.set(&self.context, spec, &self.ports) {
                 Ok(number) => new.extend(number.map(|number| (number, spec))),
                 Err(error) => tracing::warn!("{}: the kernel forwards for it, as {error:#}", spec.name),
             }
         }
+        new
+    }
+
+    /// A packet meets a check of its source and then the filters. So the checks are the stricter of the old and the new
+    /// while the filters change, and a new interface has its filters before any packet can find it.
+    fn set_interfaces(&mut self, specs: &[InterfaceSpec], publish: impl Fn(Served)) {
+        let context = self.context.clone();
+        let strict = |spec: &InterfaceSpec| match self.interfaces.get(spec.row.index) {
+            Some(old) => spec.as_strict_as(old),
+            None => spec.clone(),
+        };
+        let strict = Vec::from_iter(specs.iter().map(strict));
+        let new = self.write_rows(strict.iter());
+        self.wait_for_workers();
+        self.interfaces.bind_filters(&context);
+        self.wait_for_workers();
+        self.write_rows(specs.iter().zip(&strict).filter(|(spec, strict)| spec != strict).map(|(spec, _)| spec));
         if let Some(highest) = new.iter().map(|(number, _)| *number).max() {
             context.detours().add_interfaces(highest, &context.maps.shared, &context.maps.detours);
         }
@@ -132,6 +149,7 @@ impl Ports {
         self.earlier.extend(new.iter().map(|spec| spec.row.index).zip(counted));
         let served = BTreeSet::from_iter(self.interfaces.iter().map(|(_, spec)| spec.row.index));
         self.earlier.retain(|index, _| served.contains(index));
+        publish(self.interfaces.for_fib(&self.ports));
         self.interfaces.share(&context, &self.ports);
         for spec in new {
             tracing::info!("{}: its packets are forwarded on {}", spec.name, self.names(spec).join(" and "));

@@ -27,6 +27,8 @@ const TURNS_BETWEEN_UPDATES: u64 = 1024;
 pub enum Order {
     /// New lanes, and the relay by which to reach each new port from a lane that has no transmit queue for it.
     Add(Vec<Lane>, Vec<(u8, Arc<Relay>)>),
+    /// Handle all that has been received so far, while more comes.
+    CatchUp,
     /// Handle all that these ports have received. Their programs offer no more.
     Drain(u64),
     /// Give up their sockets, once what is to leave by them has left.
@@ -66,13 +68,13 @@ impl<'a> Worker<'a> {
             if self.doorbell.answer() {
                 self.has_relayed = true;
                 match orders.try_recv() {
-                    Ok(new) => order = Some((new, Instant::now())),
+                    Ok(new) => order = Some((new, (Instant::now(), self.counts.turns.get()))),
                     Err(TryRecvError::Empty) => {}
                     Err(TryRecvError::Disconnected) => return,
                 }
             }
             let (handled, is_owed_frames) = self.turn();
-            if let Some((done, _)) = order.take_if(|(order, given)| self.can_finish(order, given.elapsed())) {
+            if let Some((done, _)) = order.take_if(|(order, given)| self.can_finish(order, *given)) {
                 let _ = answers.send(self.finish(done));
             }
             if handled > 0 {
@@ -168,16 +170,23 @@ impl<'a> Worker<'a> {
         self.doorbell.doze(|| poll(&mut waits, milliseconds).is_ok() && waits[0].any() == Some(true));
     }
 
-    fn can_finish(&mut self, order: &Order, waited: Duration) -> bool {
+    fn has_drained(&mut self, slots: u64) -> bool {
+        let mut rx_queues = self.lanes.iter_mut().flat_map(|lane| &mut lane.rx_queues);
+        rx_queues.all(|rx| slots >> rx.slot & 1 == 0 || rx.receiver.ring.waiting() == 0)
+    }
+
+    /// The order was given at this time, and after this many turns.
+    fn can_finish(&mut self, order: &Order, (given, turns): (Instant, u64)) -> bool {
         match *order {
             Order::Add(..) => true,
-            Order::Drain(slots) => {
-                let mut rx_queues = self.lanes.iter_mut().flat_map(|lane| &mut lane.rx_queues);
-                rx_queues.all(|rx| slots >> rx.slot & 1 == 0 || rx.receiver.ring.waiting() == 0)
+            Order::CatchUp => {
+                let turns_for_a_ring = u64::from(self.context.config.ring_size.of_port(true)) / BATCH as u64;
+                self.has_drained(u64::MAX) || self.counts.turns.get() - turns > turns_for_a_ring
             }
+            Order::Drain(slots) => self.has_drained(slots),
             Order::Remove(slots) => {
                 let mut tx_queues = self.lanes.iter().flat_map(|lane| &lane.tx_queues);
-                waited > COMPLETION || tx_queues.all(|tx| slots >> tx.slot & 1 == 0 || tx.is_idle())
+                given.elapsed() > COMPLETION || tx_queues.all(|tx| slots >> tx.slot & 1 == 0 || tx.is_idle())
             }
         }
     }
@@ -189,7 +198,7 @@ impl<'a> Worker<'a> {
                 self.lanes.extend(lanes);
                 relays.into_iter().for_each(|(slot, relay)| self.batches.relays[usize::from(slot)] = Some(relay));
             }
-            Order::Drain(_) => {}
+            Order::CatchUp | Order::Drain(_) => {}
             Order::Remove(slots) => {
                 for lane in &mut self.lanes {
                     let leaving = lane.tx_queues.iter_mut().filter(|tx| slots >> tx.slot & 1 == 1);

@@ -76,6 +76,11 @@ impl Workers {
         }));
     }
 
+    /// Returns when no worker has a packet, or a version of a table, from before the call.
+    pub fn catch_up(&self) {
+        self.order(std::iter::repeat_with(|| Order::CatchUp));
+    }
+
     /// Closes the sockets of a set of slots, whose programs have stopped. What they hold is forwarded first.
     pub fn remove(&self, slots: u64) {
         self.order(std::iter::repeat_with(|| Order::Drain(slots)));

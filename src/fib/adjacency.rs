@@ -1,6 +1,6 @@
 //! What is known about interfaces and neighbors, which turns a next hop into an entry.
 
-use super::entry::{Action, Entry};
+use super::entry::{Action, Entry, Sources};
 use crate::net::{Failures, IfIndex, MacAddr, NextHop};
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
@@ -29,6 +29,8 @@ pub struct Neighbor {
 pub struct Adjacencies {
     interfaces: FxHashMap<IfIndex, Interface>,
     by_number: Arc<[Interface]>,
+    /// See [`Self::set_sharers`].
+    sharers: BTreeSet<(IfIndex, u16)>,
     neighbors: BTreeMap<(IpAddr, IfIndex), Neighbor>,
     failures: Failures,
     /// The interfaces on which the kernel must send.
@@ -44,6 +46,11 @@ impl Adjacencies {
         let mut by_number = vec![Interface::default(); count];
         self.interfaces.values().for_each(|it| by_number[usize::from(it.number)] = *it);
         self.by_number = by_number.into();
+    }
+
+    /// A source whose route leaves by one of these interfaces may also come in by the number beside it.
+    pub fn set_sharers(&mut self, sharers: BTreeSet<(IfIndex, u16)>) {
+        self.sharers = sharers;
     }
 
     /// Adds, changes or removes a neighbor. Returns what was known of it.
@@ -116,8 +123,10 @@ impl Adjacencies {
         if self.has_later_tables { Action::KernelRoute } else { Action::NoRoute }
     }
 
-    pub fn number(&self, interface: IfIndex) -> Option<u16> {
-        self.interfaces.get(&interface).map(|interface| interface.number)
+    /// Notes that a route leaves by this interface.
+    pub fn add_way(&self, sources: &mut Sources, interface: IfIndex) {
+        sources.add(self.interfaces.get(&interface).map(|interface| interface.number));
+        self.sharers.range((interface, 0)..=(interface, u16::MAX)).for_each(|(_, number)| sources.add(Some(*number)));
     }
 }
 

@@ -143,6 +143,17 @@ impl Compiler {
         self.groups.invalidate();
     }
 
+    /// A source whose route leaves by one of these interfaces passes a strict check on the number beside it too.
+    pub fn set_sharers(&mut self, sharers: BTreeSet<(IfIndex, u16)>) {
+        self.adjacencies.set_sharers(sharers);
+        self.groups.invalidate();
+    }
+
+    /// The interfaces that are one of several paths of a route.
+    pub fn on_equal_paths(&self) -> BTreeSet<IfIndex> {
+        self.groups.equal_paths().map(|hop| hop.interface).collect()
+    }
+
     /// Leaves to the kernel the packets that go out on these ports. If the kernel has tables to look in
     /// after the main one, it also gets the packets that have no route.
     pub fn set_kernel_exits(&mut self, ports: BTreeSet<IfIndex>, has_later_tables: bool) {

@@ -63,6 +63,12 @@ impl Content {
         paths.iter().flat_map(|path| path.target.next_hops().iter().chain(&path.backup))
     }
 
+    /// The next hops of a route that has several in the default topology.
+    pub fn equal_paths(&self) -> &[NextHop] {
+        let Self::Paths(paths) = self else { return &[] };
+        Some(paths[0].target.next_hops()).filter(|hops| hops.len() > 1).unwrap_or_default()
+    }
+
     pub fn resolve(&self, topologies: &[TopologyId], adjacencies: &Adjacencies, buckets: &mut BucketCache) -> Resolved {
         let everywhere =
             |entry, sources| Resolved { by_topology: vec![Forwarding::Single(entry); topologies.len()], sources };
@@ -70,7 +76,7 @@ impl Content {
             Self::Fixed(leaf) => return everywhere(Entry::of(fixed_action(*leaf, adjacencies)), Sources::default()),
             Self::Host(interface, address) => {
                 let mut sources = Sources::default();
-                sources.add(adjacencies.number(*interface));
+                adjacencies.add_way(&mut sources, *interface);
                 return everywhere(adjacencies.host_entry(*interface, *address), sources);
             }
             Self::Paths(paths) => paths,
@@ -85,7 +91,7 @@ impl Content {
         for topology in topologies {
             let path = paths.iter().find(|path| path.topology == *topology).unwrap_or(&paths[0]);
             let hops = adjacencies.failures().survivors(&path.target, path.backup);
-            hops.iter().for_each(|hop| resolved.sources.add(adjacencies.number(hop.interface)));
+            hops.iter().for_each(|hop| adjacencies.add_way(&mut resolved.sources, hop.interface));
             resolved.by_topology.push(match (&path.target, &hops[..]) {
                 (Target::Blackhole, _) => only(Action::Blackhole),
                 (Target::Unreachable | Target::Prohibit, _) => only(Action::Unreachable),

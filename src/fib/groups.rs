@@ -146,6 +146,11 @@ impl Groups {
         self.groups.iter().flatten().flat_map(|group| group.content.hops())
     }
 
+    /// The next hops of every route that has several.
+    pub fn equal_paths(&self) -> impl Iterator<Item = &NextHop> {
+        self.groups.iter().flatten().flat_map(|group| group.content.equal_paths())
+    }
+
     /// Whether a worker has sent to the group's stale neighbor since this was last asked.
     pub fn take_used(&self, leaf: Leaf) -> bool {
         self.used[usize::from(leaf)].swap(false, Relaxed)

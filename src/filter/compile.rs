@@ -2,7 +2,7 @@
 
 use super::image::{FilterLine, Image, Spent, Writer};
 use super::rule::{Reader, Rule};
-use crate::config::{Config, FilterRule, InterfaceFilters};
+use crate::config::{Config, FilterRule};
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
@@ -65,8 +65,8 @@ fn write_image(reader: &mut Reader<'_>, rules: &[Rule]) -> Result<Image, Spent> 
 
 impl Filters {
     /// In and out.
-    pub fn of(&self, names: &InterfaceFilters) -> [Option<Arc<Filter>>; 2] {
-        names.names().map(|name| self.0.get(name?).cloned())
+    pub fn of(&self, names: [Option<&String>; 2]) -> [Option<Arc<Filter>>; 2] {
+        names.map(|name| self.0.get(name?).cloned())
     }
 
     /// Those that are as in `earlier` are shared with it.

@@ -1,7 +1,7 @@
 //! Reading the files that users write.
 
-use crate::config::Config;
-use crate::config::yaml::{self, MAX_FILE_BYTES, Node};
+use crate::config::yaml::{self, KeyPath, MAX_FILE_BYTES};
+use crate::config::{Action, Config, SecretReader};
 use crate::filter::{Filters, hidden_rules};
 use anyhow::{Context, Result, anyhow};
 use std::io::Read;
@@ -9,6 +9,7 @@ use std::path::Path;
 
 /// For each filter.
 const MOST_WARNINGS: usize = 20;
+pub const RUNTIME_FOLDER: &str = "/run/crowfly";
 
 /// The text of a file in any of the encodings that editors save, within the limit of size.
 pub fn read_text(path: &Path) -> Result<String> {
@@ -18,25 +19,23 @@ pub fn read_text(path: &Path) -> Result<String> {
     yaml::decode_text(&bytes).map_err(|error| anyhow!(error.in_file(path)))
 }
 
-pub fn read_yaml(path: &Path) -> Result<Node> {
-    yaml::parse(&read_text(path)?).map_err(|error| anyhow!(error.in_file(path)))
-}
-
 /// Reads the secrets that `file` names. A relative path starts from its folder.
 pub fn secrets_beside(file: &Path) -> impl Fn(&Path) -> Result<String, String> {
     move |secret| read_text(&file.parent().unwrap_or(file).join(secret)).map_err(|error| format!("{error:#}"))
 }
 
-/// Reads a configuration, and logs what it cannot have meant.
-pub fn read_config(path: &Path) -> Result<Config> {
-    read_config_warning(path, |warning| tracing::warn!("{warning}"))
-}
-
-pub fn read_config_warning(path: &Path, mut warn: impl FnMut(String)) -> Result<Config> {
-    let node = read_yaml(path)?;
-    crate::config::warnings(&node).iter().for_each(|warning| warn(warning.in_file(path)));
-    let config = Config::from_node(&node, &secrets_beside(path)).map_err(|error| anyhow!(error.in_file(path)))?;
-    let place = yaml::KeyPath::root(&node).at("filters");
+/// `read` gives the files that the text names.
+pub(super) fn parse_config(
+    text: &str,
+    path: &Path,
+    read: SecretReader<'_>,
+    mut warn: impl FnMut(String),
+) -> Result<Config> {
+    let node = &yaml::parse(text).map_err(|error| anyhow!(error.in_file(path)))?;
+    let mut warn = |warning: yaml::Error| warn(warning.in_file(path));
+    crate::config::warnings(node).into_iter().for_each(&mut warn);
+    let config = Config::from_node(node, read).map_err(|error| anyhow!(error.in_file(path)))?;
+    let place = KeyPath::root(node).at("filters");
     let filters = Filters::compile(&config, &Filters::default())
         .map_err(|error| anyhow!(place.at(&error.filter).error(error.to_string()).in_file(path)))?;
     for filter in filters.0.values() {
@@ -49,13 +48,36 @@ pub fn read_config_warning(path: &Path, mut warn: impl FnMut(String)) -> Result<
                         .to_owned()
                 }
             };
-            warn(place.at(rule).error(cause).in_file(path));
+            warn(place.at(rule).error(cause));
         }
         if hidden.len() > MOST_WARNINGS {
-            warn(place.error(format!("{} more rules are never reached", hidden.len() - MOST_WARNINGS)).in_file(path));
+            warn(place.error(format!("{} more rules are never reached", hidden.len() - MOST_WARNINGS)));
+        }
+    }
+    const REMEDY: &str = "as no rule permits any: end it with `{action: permit}` to let the others pass";
+    for (name, rules) in config.filters.iter() {
+        if rules.iter().all(|rule| rule.action == Action::Deny && !rule.matches_all()) {
+            warn(place.at(name).error(format!("this filter denies every packet, {REMEDY}")));
+        }
+    }
+    for (name, rules) in config.policies.iter() {
+        if rules.iter().all(|rule| rule.action == Action::Deny && !rule.matches_all()) {
+            warn(
+                KeyPath::root(node).at("policies").at(name).error(format!("this policy denies every route, {REMEDY}")),
+            );
         }
     }
     Ok(config)
+}
+
+/// Reads a configuration, and tells `warn` what it cannot have meant.
+pub fn read_config_warning(path: &Path, warn: impl FnMut(String)) -> Result<Config> {
+    parse_config(&read_text(path)?, path, &secrets_beside(path), warn)
+}
+
+#[cfg(feature = "internals")]
+pub fn read_config(path: &Path) -> Result<Config> {
+    read_config_warning(path, drop)
 }
 
 /// The bytes that this process can still take: the least of the machine's, its control group's and its own limit.
@@ -78,5 +100,5 @@ pub fn namespace_number() -> u64 {
 
 /// Each network namespace and table has its own, so `ip netns exec r1 crowfly show …` finds the right router.
 pub fn default_socket(table: &super::table::Table) -> std::path::PathBuf {
-    format!("/run/crowfly/router-{}{}.sock", namespace_number(), table.suffix()).into()
+    format!("{RUNTIME_FOLDER}/router-{}{}.sock", namespace_number(), table.suffix()).into()
 }

@@ -4,6 +4,8 @@ use super::netlink::{self, Attributes, Request};
 use crate::net::{IfIndex, Vlan};
 
 const VLAN_ID: u16 = 1;
+const VLAN_FLAGS: u16 = 2;
+const VLAN_LOOSE_BINDING: u32 = 4;
 const VLAN_EGRESS_MAP: u16 = 3;
 const VLAN_INGRESS_MAP: u16 = 4;
 const VLAN_PROTOCOL: u16 = 5;
@@ -22,6 +24,15 @@ const MEMBER_QUEUE: u16 = 5;
 const ACTIVE: [u8; 1] = [0];
 const LINK_UP: [u8; 1] = [0];
 const VRF_TABLE: u16 = 1;
+const TUN_PACKET_INFO: u16 = 4;
+/// The attribute that holds all of `net.ipv4.conf.NAME`, and the places of two settings in it.
+const IPV4_SETTINGS: u16 = 1;
+const FORWARDING: usize = 0;
+const RP_FILTER: usize = 7;
+/// The same for `net.ipv6.conf.NAME`. Linux has `force_forwarding` from 6.17.
+const IPV6_SETTINGS: u16 = 2;
+const DISABLE_IPV6: usize = 26;
+const FORCE_FORWARDING: usize = 59;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -51,7 +62,31 @@ pub struct Membership {
     pub has_queue: bool,
 }
 
-/// What only the choice of ports needs to know about an interface.
+/// Those of an interface's sysctls that bear on what it forwards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sysctls {
+    pub forwards_ipv4: bool,
+    pub rp_filter: i8,
+    /// `None` if the kernel has no IPv6 for it, as when its MTU is too low.
+    pub is_ipv6_enabled: Option<bool>,
+    /// It forwards IPv6 although the machine's one switch is off.
+    pub forces_ipv6: bool,
+}
+
+impl Sysctls {
+    fn parse(families: Attributes<'_>) -> Self {
+        let ipv4 = families.nested(netlink::INET.into()).get(IPV4_SETTINGS).unwrap_or_default();
+        let ipv6 = families.nested(netlink::INET6.into()).get(IPV6_SETTINGS);
+        Self {
+            forwards_ipv4: netlink::word(ipv4, 4 * FORWARDING) != 0,
+            rp_filter: netlink::word(ipv4, 4 * RP_FILTER).min(2) as i8,
+            is_ipv6_enabled: ipv6.map(|settings| netlink::word(settings, 4 * DISABLE_IPV6) == 0),
+            forces_ipv6: ipv6.is_some_and(|settings| netlink::word(settings, 4 * FORCE_FORWARDING) != 0),
+        }
+    }
+}
+
+/// What only the plan for the machine needs to know about an interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Traits {
     /// Such as `veth` or `bridge`. Hardware has none.
@@ -63,6 +98,11 @@ pub struct Traits {
     pub master: Option<IfIndex>,
     pub is_in_vrf: bool,
     pub membership: Option<Membership>,
+    /// It is a VLAN that cannot be up while its parent is down.
+    pub needs_parent_up: bool,
+    /// It is a TAP device that tells its reader the protocol of each frame.
+    pub has_packet_info: bool,
+    pub sysctls: Sysctls,
 }
 
 /// For all interfaces. Their statistics are left out, as adding those up takes most of the time.
@@ -105,11 +145,15 @@ impl Traits {
     pub fn parse(index: IfIndex, link: Attributes<'_>) -> Self {
         let info = link.nested(libc::IFLA_LINKINFO);
         let (kind, master_kind) = (info.text(libc::IFLA_INFO_KIND), info.text(libc::IFLA_INFO_SLAVE_KIND));
-        let member = info.nested(libc::IFLA_INFO_SLAVE_DATA);
+        let (data, member) = (info.nested(libc::IFLA_INFO_DATA), info.nested(libc::IFLA_INFO_SLAVE_DATA));
+        let vlan_flags = data.get(VLAN_FLAGS).filter(|_| kind.as_deref() == Some("vlan"));
         // A veth names its peer in the same attribute.
         let has_parent = kind.as_deref() != Some("veth") && link.get(libc::IFLA_LINK_NETNSID).is_none();
         Self {
-            role: kind.as_ref().and_then(|kind| role(kind, info.nested(libc::IFLA_INFO_DATA))).unwrap_or_default(),
+            role: kind.as_ref().and_then(|kind| role(kind, data)).unwrap_or_default(),
+            needs_parent_up: vlan_flags.is_some_and(|flags| netlink::word(flags, 0) & VLAN_LOOSE_BINDING == 0),
+            has_packet_info: kind.as_deref() == Some("tun") && data.array(TUN_PACKET_INFO) == Some([1]),
+            sysctls: Sysctls::parse(link.nested(libc::IFLA_AF_SPEC)),
             kind,
             parent: link.word(libc::IFLA_LINK).map(IfIndex).filter(|parent| has_parent && *parent != index),
             master: link.word(libc::IFLA_MASTER).map(IfIndex),
@@ -119,6 +163,11 @@ impl Traits {
                 has_queue: member.array(MEMBER_QUEUE).is_some_and(|queue| queue != [0, 0]),
             }),
         }
+    }
+
+    /// It is another address on its parent's network, by which the same hosts can reach the router.
+    pub fn shares_parents_link(&self) -> bool {
+        matches!(self.kind.as_deref(), Some("macvlan" | "macvtap" | "ipvlan" | "ipvtap"))
     }
 
     /// The VRF that it belongs to.

@@ -14,6 +14,8 @@ use std::sync::{Mutex, PoisonError};
 pub struct Interfaces {
     pub links: Links,
     pub traits: BTreeMap<IfIndex, Traits>,
+    /// Every address as `ip address add` takes it, whether or not it can be used yet.
+    pub held: BTreeSet<(IfIndex, IpNet)>,
 }
 
 /// A link that has been deleted reads as one that is down.
@@ -46,19 +48,26 @@ pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
     Some((link, traits))
 }
 
-/// Each address with its interface and its scope, which is lower the further the address is valid.
-fn parse_address(message: Message<'_>) -> Option<(IfIndex, u8, Address)> {
+struct HeldAddress {
+    interface: IfIndex,
+    /// It is lower the further the address is valid.
+    scope: u8,
+    address: Address,
+    is_usable: bool,
+}
+
+fn parse_address(message: Message<'_>) -> Option<HeldAddress> {
     let (fixed, attributes) = message.split::<8>().filter(|(fixed, _)| netlink::family_of(fixed[0]).is_some())?;
-    // An IPv6 address is tentative until duplicate address detection has passed it, and stays so if that fails.
-    let is_unusable = u32::from(fixed[2]) & (libc::IFA_F_TENTATIVE | libc::IFA_F_TEMPORARY) != 0;
-    let far_end = attributes.ip(libc::IFA_ADDRESS).filter(|address| address.is_ipv4() || !is_unusable)?;
+    let far_end = attributes.ip(libc::IFA_ADDRESS)?;
     let subnet = IpNet::new(far_end, fixed[1]).ok()?.trunc();
     let (local, scope) = (attributes.ip(libc::IFA_LOCAL).unwrap_or(far_end), fixed[3]);
-    Some((
-        IfIndex(netlink::word(fixed, 4)),
+    Some(HeldAddress {
+        interface: IfIndex(netlink::word(fixed, 4)),
         scope,
-        Address { local, subnet, has_link_scope: scope == libc::RT_SCOPE_LINK },
-    ))
+        address: Address { local, subnet, has_link_scope: scope == libc::RT_SCOPE_LINK },
+        // An IPv6 address is tentative until duplicate address detection has passed it, and stays so if that fails.
+        is_usable: local.is_ipv4() || u32::from(fixed[2]) & (libc::IFA_F_TENTATIVE | libc::IFA_F_TEMPORARY) == 0,
+    })
 }
 
 /// The last [`Link::incarnation`] given out, and that of each interface. Nothing in a dump tells a new
@@ -134,9 +143,11 @@ impl Interfaces {
         all.mark_outsiders();
         let mut addresses = netlink.dump(&Request::new(libc::RTM_GETADDR, 0, &[&[0; 8]]), parse_address)?;
         // The kernel lists an address of narrower scope first, although it is the least fit to speak from.
-        addresses.sort_by_key(|(_, scope, _)| *scope);
-        for (index, _, address) in addresses {
-            all.links.entry(index).and_modify(|link| link.addresses.extend(link.outside.is_none().then_some(address)));
+        addresses.sort_by_key(|held| held.scope);
+        for HeldAddress { interface, address, is_usable, .. } in addresses {
+            all.held.extend(IpNet::new(address.local, address.subnet.prefix_len()).map(|held| (interface, held)));
+            let link = all.links.get_mut(&interface).filter(|link| is_usable && link.outside.is_none());
+            link.into_iter().for_each(|link| link.addresses.push(address));
         }
         Ok(all)
     }
@@ -165,7 +176,9 @@ pub fn set_address(index: IfIndex, address: IpNet, present: bool) -> io::Result<
     let request = Request::new(kind, flags, &[&[family, address.prefix_len(), 0, 0], &index.0.to_ne_bytes()]);
     let octets = octets(address.addr());
     match Netlink::route()?.execute(&request.with(libc::IFA_LOCAL, &octets).with(libc::IFA_ADDRESS, &octets)) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EEXIST | libc::EADDRNOTAVAIL)) => Ok(false),
+        Err(error) if error.raw_os_error() == Some(if present { libc::EEXIST } else { libc::EADDRNOTAVAIL }) => {
+            Ok(false)
+        }
         outcome => outcome.map(|()| true),
     }
 }

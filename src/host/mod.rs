@@ -1,6 +1,7 @@
 //! The Linux host: files, netlink, sockets and devices.
 
 pub mod carrier;
+pub mod confirmed;
 pub mod cpus;
 pub mod datagram;
 pub mod device;
@@ -19,6 +20,7 @@ pub mod privileges;
 pub mod routes;
 pub mod rules;
 pub mod settings;
+pub mod source;
 pub mod state;
 pub mod steering;
 pub mod table;

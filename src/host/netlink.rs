@@ -285,6 +285,18 @@ impl Netlink {
     }
 
     fn exchange(&mut self, request: &Request, flags: i32, mut each: impl FnMut(Message<'_>)) -> io::Result<()> {
+        self.exchange_while(request, flags, |message| {
+            each(message);
+            true
+        })
+    }
+
+    fn exchange_while(
+        &mut self,
+        request: &Request,
+        flags: i32,
+        mut each: impl FnMut(Message<'_>) -> bool,
+    ) -> io::Result<()> {
         let mut bytes = Vec::new();
         self.sequence = self.sequence.wrapping_add(1);
         let sequence = self.sequence;
@@ -294,7 +306,8 @@ impl Netlink {
             for message in self.receive(0)?.filter(|message| message.sequence == sequence) {
                 match message.outcome() {
                     Some(outcome) => return outcome,
-                    None => each(message),
+                    None if each(message) => {}
+                    None => return Ok(()),
                 }
             }
         }
@@ -311,6 +324,21 @@ impl Netlink {
     /// A dump can miss what changes meanwhile, so subscribe first.
     pub fn dump_each(&mut self, request: &Request, each: impl FnMut(Message<'_>)) -> io::Result<()> {
         self.exchange(request, libc::NLM_F_DUMP, each)
+    }
+
+    /// Returns `None` as soon as there are more than `most`, and then closes the socket so that the kernel stops.
+    pub fn dump_at_most<T>(
+        mut self,
+        request: &Request,
+        most: usize,
+        parse: impl Fn(Message<'_>) -> Option<T>,
+    ) -> io::Result<Option<Vec<T>>> {
+        let mut items = Vec::new();
+        self.exchange_while(request, libc::NLM_F_DUMP, |message| {
+            items.extend(parse(message));
+            items.len() <= most
+        })?;
+        Ok(Some(items).filter(|items| items.len() <= most))
     }
 
     /// Starts again if the kernel says that the dump is inconsistent.

@@ -1,11 +1,12 @@
-//! What the router changes on its interfaces, and how to put it back.
+//! What the router changes on its interfaces: reading each setting, and writing it.
 
-use super::{device, links, names, routes, table};
-use crate::net::{IfIndex, Link, LinkKind, Links};
+use super::links::{self, Interfaces};
+use super::{device, names, routes, table};
+use crate::net::{IfIndex, Link, LinkKind};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
@@ -32,6 +33,7 @@ pub enum Sysctl {
     PromoteSecondaries,
     RpFilter,
     Ipv6AcceptRa,
+    Ipv6ForceForwarding,
     Ipv6Forwarding,
     Ipv6IgnoreRoutesWithLinkdown,
     Ipv6KeepAddrOnDown,
@@ -46,14 +48,9 @@ impl Sysctl {
         Path::new("/proc/sys/net").join(family).join("conf").join(folder).join(key)
     }
 
-    /// Returns the value that it had.
-    fn write(self, interface: &str, value: i8) -> Result<i8> {
+    fn write(self, interface: &str, value: i8) -> Result<()> {
         let path = self.path(interface);
-        let before = self.read(interface).with_context(|| format!("cannot read {}", path.display()))?;
-        if before != value {
-            std::fs::write(&path, value.to_string()).with_context(|| format!("cannot write {}", path.display()))?;
-        }
-        Ok(before)
+        std::fs::write(&path, value.to_string()).with_context(|| format!("cannot write {}", path.display()))
     }
 
     pub fn read(self, interface: &str) -> io::Result<i8> {
@@ -72,20 +69,9 @@ pub enum Ipv6Forwarding {
 }
 
 impl Ipv6Forwarding {
-    /// `routed` are the interfaces that the router has settings for. Returns what it was.
-    fn apply(&self, links: &Links, routed: &BTreeSet<IfIndex>) -> Result<Self> {
-        let forward = |value| Sysctl::Ipv6Forwarding.write("all", value).context("IPv6 cannot be routed here");
-        if let Self::Off(names) = self {
-            // The router of another table may depend on it.
-            if table::has_other_routers() {
-                return Ok(Self::On);
-            }
-            forward(0)?;
-            // One that has been deleted since needs nothing.
-            names.iter().for_each(|name| drop(Sysctl::Ipv6AcceptRa.write(name, 1)));
-            return Ok(Self::On);
-        }
-        if Sysctl::Ipv6Forwarding.read("all").is_ok_and(|value| value != 0) {
+    /// `routed` are the interfaces that the router has settings for.
+    fn read(all: &Interfaces, routed: &BTreeSet<IfIndex>) -> Result<Self> {
+        if Sysctl::Ipv6Forwarding.read("all").context("IPv6 cannot be routed here")? != 0 {
             return Ok(Self::On);
         }
         let advertised = routes::links_with_advertised_routes()?;
@@ -95,109 +81,81 @@ impl Ipv6Forwarding {
                 && Sysctl::Ipv6AcceptRa.read(&link.name).is_ok_and(|value| value == 1)
                 && Sysctl::Ipv6Forwarding.read(&link.name).is_ok_and(|value| value == 0)
         };
-        let names = Vec::from_iter(links.values().filter(listens).map(|link| link.name.clone()));
-        names.iter().try_for_each(|name| Sysctl::Ipv6AcceptRa.write(name, 2).map(drop))?;
-        forward(1).map(|_| Self::Off(names))
+        Ok(Self::Off(all.links.values().filter(listens).map(|link| link.name.clone()).collect()))
+    }
+
+    fn write(&self, replaced: &Setting, all: &Interfaces) -> Result<()> {
+        // An interface that has been deleted since needs nothing.
+        let accept = |names: &[String], value| names.iter().for_each(|it| drop(Sysctl::Ipv6AcceptRa.write(it, value)));
+        let Self::Off(listening) = self else {
+            if let Setting::Ipv6Forwarding(Self::Off(listening)) = replaced {
+                accept(listening, 2);
+            }
+            return Sysctl::Ipv6Forwarding.write("all", 1);
+        };
+        // The router of another table may depend on it.
+        if table::has_other_routers() {
+            return Ok(());
+        }
+        Sysctl::Ipv6Forwarding.write("all", 0)?;
+        accept(listening, 1);
+        // The switch has cleared these too (`addrconf_forward_change`).
+        let mut forcing = all.with_traits().filter(|(_, traits)| traits.sysctls.forces_ipv6);
+        forcing.try_for_each(|(link, _)| Sysctl::Ipv6ForceForwarding.write(&link.name, 1))
     }
 }
 
 impl Setting {
-    /// Returns the setting that it replaced, if that was another.
-    fn apply(&self, link: &Link, links: &Links, routed: &BTreeSet<IfIndex>) -> Result<Option<Self>> {
-        let name = &link.name;
-        let before = match *self {
-            Self::Sysctl(key, value) => Self::Sysctl(key, key.write(name, value)?),
-            Self::Ipv6Forwarding(ref state) => Self::Ipv6Forwarding(state.apply(links, routed)?),
-            // Some devices cannot change it, which the choice of ports takes into account.
-            Self::VlanStripping(strips) => {
-                let changed =
-                    device::strips_vlan_tags(name) != strips && device::set_vlan_stripping(name, strips).is_ok();
-                Self::VlanStripping(strips != changed)
+    /// The same for all the values that one thing can have.
+    pub fn subject(&self) -> Self {
+        match *self {
+            Self::Sysctl(key, _) => Self::Sysctl(key, 0),
+            Self::Ipv6Forwarding(_) => Self::Ipv6Forwarding(Ipv6Forwarding::On),
+            Self::VlanStripping(_) => Self::VlanStripping(false),
+            Self::Address(address, _) => Self::Address(address, true),
+            Self::Enabled(_) => Self::Enabled(true),
+        }
+    }
+
+    /// The value that its subject has now. `routed` are the interfaces that the router has settings for.
+    pub fn read(&self, link: &Link, all: &Interfaces, routed: &BTreeSet<IfIndex>) -> Result<Self> {
+        Ok(match *self {
+            Self::Sysctl(key, _) => {
+                let value = key.read(&link.name);
+                Self::Sysctl(key, value.with_context(|| format!("cannot read {}", key.path(&link.name).display()))?)
             }
+            Self::Ipv6Forwarding(_) => Self::Ipv6Forwarding(Ipv6Forwarding::read(all, routed)?),
+            Self::VlanStripping(_) => Self::VlanStripping(device::strips_vlan_tags(&link.name)),
+            Self::Address(address, _) => Self::Address(address, all.held.contains(&(link.index, address))),
+            Self::Enabled(_) => Self::Enabled(link.enabled),
+        })
+    }
+
+    /// Puts it in the place of `replaced`. Returns false if that has changed nothing after all.
+    pub fn write(&self, replaced: &Self, link: &Link, all: &Interfaces) -> Result<bool> {
+        match *self {
+            Self::Sysctl(key, value) => key.write(&link.name, value)?,
+            Self::Ipv6Forwarding(ref state) => state.write(replaced, all)?,
+            // Some devices cannot change it, which the choice of ports takes into account.
+            Self::VlanStripping(strips) => return Ok(device::set_vlan_stripping(&link.name, strips).is_ok()),
             Self::Address(address, present) => {
+                let verb = if present { "add" } else { "remove" };
                 let changed = links::set_address(link.index, address, present);
-                Self::Address(
-                    address,
-                    present != changed.with_context(|| format!("{name}: cannot set the address {address}"))?,
-                )
+                return changed.with_context(|| format!("cannot {verb} the address {address}"));
             }
             Self::Enabled(enabled) => {
-                links::set_enabled(link.index, enabled)
-                    .with_context(|| format!("{name}: cannot bring it up or down"))?;
-                Self::Enabled(link.enabled)
+                let state = if enabled { "up" } else { "down" };
+                links::set_enabled(link.index, enabled).with_context(|| format!("cannot bring it {state}"))?;
             }
-        };
-        Ok(Some(before).filter(|before| before != self))
+        }
+        Ok(true)
     }
 }
 
+/// A setting that the router has made, or is about to make.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Change {
-    interface: u32,
-    set: Setting,
-    was: Setting,
-}
-
-impl Change {
-    pub fn wanted(&self) -> (IfIndex, Setting) {
-        (IfIndex(self.interface), self.set.clone())
-    }
-}
-
-#[derive(Default)]
-pub struct Settings {
-    /// In the order in which they were made. A run that ends without undoing them leaves them to the next.
-    pub changes: Vec<Change>,
-    /// Each is applied once, so what an operator changes afterwards stays.
-    applied: BTreeSet<(IfIndex, Setting)>,
-    /// Of each interface, when the settings were last applied.
-    incarnations: BTreeMap<IfIndex, u64>,
-}
-
-impl Settings {
-    pub fn inheriting(changes: Vec<Change>) -> Self {
-        Self { changes, ..Self::default() }
-    }
-
-    /// An interface that was deleted and made again has none of our settings, and nothing to put back.
-    fn forget_replaced(&mut self, links: &Links) {
-        let now = links.values().map(|link| (link.index, link.incarnation)).collect();
-        let before = std::mem::replace(&mut self.incarnations, now);
-        let is_same = |index: IfIndex| before.get(&index).is_none_or(|old| self.incarnations.get(&index) == Some(old));
-        self.applied.retain(|(index, _)| is_same(*index));
-        self.changes.retain(|change| is_same(IfIndex(change.interface)));
-    }
-
-    /// Applies what is newly wanted, and undoes what no longer is. Goes on after a failure, and returns the first.
-    /// Nothing is applied unless `between` succeeds, which runs when all has been undone.
-    pub fn reconcile(
-        &mut self,
-        wanted: BTreeSet<(IfIndex, Setting)>,
-        links: &Links,
-        between: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        self.forget_replaced(links);
-        let (mut outcome, routed) = (Ok(()), BTreeSet::from_iter(wanted.iter().map(|(index, _)| *index)));
-        let is_unwanted = |change: &mut Change| !wanted.contains(&change.wanted());
-        for change in Vec::from_iter(self.changes.extract_if(.., is_unwanted)).iter().rev() {
-            if let Some(link) = links.get(&IfIndex(change.interface)) {
-                outcome = outcome.and(change.was.apply(link, links, &routed).map(drop));
-            }
-        }
-        self.applied.retain(|setting| wanted.contains(setting));
-        between()?;
-        let made = BTreeSet::from_iter(self.changes.iter().map(Change::wanted));
-        for (index, set) in wanted.difference(&self.applied) {
-            let is_inherited = made.contains(&(*index, set.clone()));
-            match links.get(index).map(|link| set.apply(link, links, &routed)) {
-                Some(Ok(Some(was))) if !is_inherited => {
-                    self.changes.push(Change { interface: index.0, set: set.clone(), was })
-                }
-                Some(Err(error)) => outcome = outcome.and(Err(error)),
-                _ => {}
-            }
-        }
-        self.applied = wanted;
-        outcome
-    }
+    pub interface: u32,
+    pub set: Setting,
+    pub was: Setting,
 }

@@ -6,7 +6,9 @@ use crate::bfd::SavedSession;
 use crate::net::RouterId;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read, Write};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 /// Version 1 had no `handover`.
@@ -24,6 +26,15 @@ pub struct State {
     pub changes: Vec<Change>,
     #[serde(default)]
     pub handover: Handover,
+    /// Counts the writes, so that the later of the file and its spare is known.
+    #[serde(default)]
+    serial: u64,
+    /// The digest of the configuration that runs.
+    #[serde(default)]
+    pub running: Option<String>,
+    /// By interface, the last addresses by which a prefix selected it.
+    #[serde(default)]
+    pub selected_by: BTreeMap<String, Vec<IpAddr>>,
 }
 
 /// What the neighbors know this router by, which a restart must not change. Empty after a clean stop.
@@ -68,62 +79,82 @@ impl State {
     }
 }
 
+/// For a file of this namespace's and this table's router.
+pub(super) fn file_name(ending: &str) -> String {
+    format!("router-{}{}.{ending}", files::namespace_number(), table::served().suffix())
+}
+
+/// A crash leaves either the old file or the new one. Only the router's user can read it.
+pub(super) fn replace_file(path: &Path, value: &impl Serialize) -> Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let write = || {
+        std::fs::create_dir_all(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.as_file_mut().write_all(&serde_json::to_vec_pretty(value)?)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        anyhow::Ok(std::fs::File::open(folder)?.sync_all()?)
+    };
+    write().with_context(|| format!("cannot write {}: make room, or choose a folder with --state-dir", path.display()))
+}
+
+fn read(path: &Path) -> Option<State> {
+    let mut bytes = Vec::new();
+    let state = match std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return None,
+        read => read.map_err(anyhow::Error::from).and_then(|_| State::parse(&bytes)),
+    };
+    let warn = |error: &_| {
+        tracing::warn!("the state in {} is damaged or cannot be read ({error}): making a cold start", path.display())
+    };
+    state.inspect_err(warn).ok()
+}
+
 pub struct StateFile {
     path: PathBuf,
-    handover: Handover,
+    /// Takes the state while its own folder cannot. Most of it means nothing after a reboot in any case.
+    spare: PathBuf,
+    /// As it was last read or written.
+    saved: State,
+    /// Why the spare is in use.
+    pub fault: Option<String>,
 }
 
 impl StateFile {
-    pub fn in_folder(folder: &Path) -> Self {
-        let name = format!("router-{}{}.json", files::namespace_number(), table::served().suffix());
-        Self { path: folder.join(name), handover: Handover::default() }
-    }
-
-    /// Sets what every later [`Self::save`] writes as the handover.
-    pub fn set_handover(&mut self, handover: Handover) {
-        self.handover = handover;
-    }
-
     /// A file that cannot be read means a cold start.
-    pub fn load(&self) -> State {
-        let mut bytes = Vec::new();
-        let state = match std::fs::File::open(&self.path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
-        {
-            Err(error) if error.kind() == ErrorKind::NotFound => return State::default(),
-            read => read.map_err(anyhow::Error::from).and_then(|_| State::parse(&bytes)),
-        };
-        match state {
-            Ok(state) if state.kernel == kernel() => state,
-            Ok(state) => State { sequence: state.sequence, ..State::default() },
-            Err(error) => {
-                tracing::warn!(
-                    "the state in {} is damaged or cannot be read ({error}): making a cold start",
-                    self.path.display()
-                );
-                State::default()
-            }
-        }
+    pub fn open(folder: &Path) -> Self {
+        let (path, spare) =
+            (folder.join(file_name("json")), Path::new(files::RUNTIME_FOLDER).join(file_name("spare.json")));
+        let found = Vec::from_iter([&path, &spare].into_iter().filter_map(|path| read(path)));
+        let sequence = found.iter().map(|state| state.sequence).max().unwrap_or(0);
+        let latest = found.into_iter().filter(|state| state.kernel == kernel()).max_by_key(|state| state.serial);
+        let saved = State { version: VERSION, kernel: kernel(), sequence, ..latest.unwrap_or_default() };
+        Self { path, spare, saved, fault: None }
     }
 
-    /// A crash leaves either the old file or the new one.
-    pub fn save(&self, sequence: u32, ending: Ending, changes: &[Change]) -> Result<()> {
-        let state = State {
-            version: VERSION,
-            kernel: kernel(),
-            sequence,
-            ending,
-            changes: changes.to_vec(),
-            handover: self.handover.clone(),
+    pub fn state(&self) -> &State {
+        &self.saved
+    }
+
+    /// Writes the state with this edit, unless that changes nothing. If it fails, the edit is not made.
+    pub fn update(&mut self, edit: impl FnOnce(&mut State)) -> Result<()> {
+        let mut state = self.saved.clone();
+        edit(&mut state);
+        if state == self.saved {
+            return Ok(());
+        }
+        state.serial += 1;
+        self.fault = match replace_file(&self.path, &state) {
+            Ok(()) => {
+                let _ = std::fs::remove_file(&self.spare);
+                None
+            }
+            Err(error) if replace_file(&self.spare, &state).is_ok() => {
+                Some(format!("{error:#}; until then the state is in {}", self.spare.display()))
+            }
+            Err(error) => return Err(error),
         };
-        let folder = self.path.parent().unwrap_or(Path::new("."));
-        let write = || {
-            std::fs::create_dir_all(folder)?;
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
-            file.write_all(&serde_json::to_vec_pretty(&state)?)?;
-            file.as_file().sync_all()?;
-            file.persist(&self.path)?;
-            anyhow::Ok(())
-        };
-        write().with_context(|| format!("cannot write {}: choose a folder with --state-dir", self.path.display()))
+        self.saved = state;
+        Ok(())
     }
 }

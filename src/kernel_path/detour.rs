@@ -80,7 +80,32 @@ pub struct Decision {
     pub covers_ipv6: bool,
 }
 
+const RELOAD: &str = "a reload that is in progress";
+
+impl Decision {
+    /// Adds the packets from and to the prefixes whose routes a reload is changing.
+    pub fn add_reload(&mut self, prefixes: &[IpNet]) {
+        for prefix in prefixes {
+            let all = Selector::all(Family::of_prefix(*prefix));
+            let detour = |it| Detour {
+                cause: Cause::Setting,
+                rule: RELOAD.to_owned(),
+                traffic: Traffic::Transit(it),
+                port: None,
+            };
+            self.detours
+                .extend([Selector { source: *prefix, ..all }, Selector { destination: *prefix, ..all }].map(detour));
+        }
+        self.detours.sort();
+        self.detours.dedup();
+    }
+}
+
 impl Detour {
+    pub fn is_for_reload(&self) -> bool {
+        self.rule == RELOAD
+    }
+
     /// Whether it can take a packet that comes in by this port or leaves by it.
     pub fn concerns(&self, port: IfIndex) -> bool {
         match self.traffic {

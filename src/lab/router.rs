@@ -156,8 +156,15 @@ impl Crowfly {
     /// Kills the router if it still runs, and starts another with the same files and a new log.
     #[cfg(feature = "internals")]
     pub fn start_again(&mut self) -> Result<()> {
+        self.spawn_again()?;
+        self.wait_ready()
+    }
+
+    /// The same, without waiting for it.
+    #[cfg(feature = "internals")]
+    pub fn spawn_again(&mut self) -> Result<()> {
         self.process.kill();
         self.process = self.launch.run(&self.namespace, self.folder.path())?;
-        self.wait_ready()
+        Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! What a report needs to know of the machine, beside what the router knows.
 
 use crate::bfd;
+use crate::config::RpFilter;
 use crate::forward::report::PortView;
-use crate::net::{IfIndex, MacAddr, NextHop};
+use crate::net::{Family, IfIndex, MacAddr, NextHop};
 use std::net::IpAddr;
 
 /// What only a real host knows.
@@ -19,6 +20,14 @@ pub trait Host {
     /// The filters in and out that are in force on an interface.
     fn filters_of(&self, _interface: &str) -> [Option<std::sync::Arc<crate::filter::Filter>>; 2] {
         Default::default()
+    }
+    /// The check of an interface's sources, and another interface by which the way back may leave.
+    fn source_check_of(&self, _interface: &str, _family: Family) -> (RpFilter, Option<IfIndex>) {
+        (RpFilter::Off, None)
+    }
+    /// What the file asks of an interface and the machine does not give.
+    fn problems_of(&self, _interface: &str) -> Vec<String> {
+        Vec::new()
     }
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State>;
     fn bfd_sessions(&self) -> Vec<(bfd::Peer, bfd::Watch, bfd::Status)> {

@@ -56,6 +56,7 @@ pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter)
         views.extend(router.links.values().filter_map(|link| without_ospf(router, link, filter.family(router), host)));
         views.extend(missing(router));
     }
+    views.iter_mut().for_each(|view| view.problems.extend(host.problems_of(&view.name)));
     Ok(views)
 }
 
@@ -97,9 +98,10 @@ fn with_ospf(interface: &Interface, host: &dyn Host, now: Time) -> InterfaceView
 }
 
 fn without_ospf(router: &Router, link: &Link, family: Family, host: &dyn Host) -> Option<InterfaceView> {
-    if let Some(reason) = router.config.leaves_out(link) {
+    let reason = router.config.leaves_out(link);
+    if reason.is_some() || (router.config.interface(link).is_none() && !host.problems_of(&link.name).is_empty()) {
         let (name, state) = (link.name.clone(), if link.running { "Up" } else { "Down" }.to_owned());
-        return Some(InterfaceView { name, state, problems: vec![reason], ..InterfaceView::default() });
+        return Some(InterfaceView { name, state, problems: Vec::from_iter(reason), ..InterfaceView::default() });
     }
     let runs_ospf = router
         .ospf()

@@ -26,6 +26,8 @@ pub enum Request {
         confirm: Option<u32>,
     },
     Confirm,
+    /// Answered with whether an earlier configuration runs in the place of a file that has been tried.
+    HasFallenBack,
     /// Answered with whether it is graceful. The connection closes when the old process has gone.
     Restart {
         exit: bool,
@@ -59,6 +61,9 @@ pub struct Reloaded {
     /// In a dry run, what would happen to routes.
     #[serde(default)]
     pub routes: Vec<String>,
+    /// What the file cannot have meant, and what it asks for and the machine does not give.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

@@ -19,6 +19,7 @@ macro_rules! on_both_engines {
 }
 
 mod cables;
+mod changes;
 mod companions;
 mod congestion;
 mod differential;
@@ -35,6 +36,7 @@ mod overload;
 mod ports;
 mod router;
 mod routes;
+mod sequences;
 mod setups;
 mod soak;
 mod sources;
@@ -44,3 +46,5 @@ pub mod support;
 mod tables;
 #[path = "../traffic/mod.rs"]
 pub mod traffic;
+mod watching;
+mod ways_in;

@@ -27,7 +27,7 @@ fn settings(namespace: &Namespace) -> Result<Vec<String>> {
     Ok(lines)
 }
 
-fn is_as_it_was(namespace: &Namespace, before: &[String]) -> Result<()> {
+pub fn is_as_it_was(namespace: &Namespace, before: &[String]) -> Result<()> {
     let now = settings(namespace)?;
     let only_in =
         |one: &[String], other: &[String]| one.iter().filter(|line| !other.contains(line)).cloned().collect::<Vec<_>>();
@@ -36,7 +36,7 @@ fn is_as_it_was(namespace: &Namespace, before: &[String]) -> Result<()> {
 }
 
 /// The settings, once the kernel has finished bringing the links up.
-fn settled(namespace: &Namespace) -> Result<Vec<String>> {
+pub fn settled(namespace: &Namespace) -> Result<Vec<String>> {
     wait_for("the links", || {
         ensure!(namespace.ip("link show")?.matches("state UP").count() >= 3, "some are not up");
         settings(namespace)

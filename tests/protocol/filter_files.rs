@@ -34,6 +34,11 @@ fn a_bad_rule_is_refused_with_its_line() {
         ("source: listd", "there is no prefix set \"listd\": did you mean \"listed\"?"),
         ("source: 10.0.0.1/8", "has host bits set"),
         ("source: []", "this is empty"),
+        ("protocol: tcp, established", "this is empty"),
+        ("protocol: tcp, established: ", "this is empty"),
+        ("protocol: tcp, established: null", "this is empty"),
+        ("fragment", "this is empty"),
+        ("fragment: ~", "this is empty"),
         ("dscp: 64", "64 is not a DSCP value"),
     ] {
         let error = check(&rules(&["protocol: gre", rule]), b"").unwrap_err();
@@ -63,11 +68,19 @@ fn a_rule_that_an_earlier_one_hides_gets_a_warning() {
         "c:6: filters.edge.1: this rule is never reached: the one on line 5",
         "c:9: filters.edge.4: this rule is never reached: the one on line 8",
         "c:11: filters.edge.6: no packet matches",
+        "c:4: filters.edge: this filter denies every packet",
     ];
     assert!(
-        warnings.len() == 3 && warnings.iter().zip(starts).all(|(it, start)| it.starts_with(start)),
+        warnings.len() == 4 && warnings.iter().zip(starts).all(|(it, start)| it.starts_with(start)),
         "{warnings:#?}"
     );
+}
+
+#[test]
+fn a_filter_that_only_denies_gets_a_warning_unless_it_says_that_it_denies_all() {
+    let warnings = |last: &str| check(&(rules(&["source: 192.0.2.1"]) + last), b"").unwrap().1;
+    assert!(warnings("").concat().contains("end it with `{action: permit}`"));
+    assert_eq!([warnings("  - {action: deny}"), warnings("  - {action: permit, protocol: tcp}")].concat(), [""; 0]);
 }
 
 #[test]

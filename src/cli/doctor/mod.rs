@@ -4,13 +4,14 @@ mod findings;
 mod ports;
 
 use super::client::Socket;
-use crate::config::{Config, yaml};
-use crate::daemon::plan::{self, Inventory, Plan};
+use crate::config::{Config, Selector, yaml};
+use crate::daemon::machine::inventory;
 use crate::daemon::preflight;
 use crate::host::links::Interfaces;
 use crate::host::{features, files, privileges, table, version};
 use crate::kernel_path::{self, Decision};
 use crate::net::{Family, Links};
+use crate::plan::{self, Need, Plan};
 use crate::status::request::Request;
 use crate::status::{InterfaceView, Query};
 use anyhow::{Context, Result, anyhow, ensure};
@@ -109,6 +110,16 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool)
     }
 }
 
+fn check_filters(findings: &mut Findings, plan: &Plan<'_>) {
+    plan.problems().iter().for_each(|problem| findings.advise(&problem.interface, &problem.cause, ""));
+    for (selector, entry) in plan.config.interfaces.iter() {
+        if matches!(selector, Selector::Prefix(_)) && !entry.filter.is_empty() {
+            let finding = "an interface has this entry's filters only once it has had such an address";
+            findings.advise(&selector.to_string(), finding, "select it by its name, or by a pattern");
+        }
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let mut findings = Findings::default();
     let config = match args.config.as_deref().or(Some(Path::new(super::DEFAULT_CONFIG)).filter(|path| path.exists())) {
@@ -121,7 +132,7 @@ pub fn run(args: &Args) -> Result<()> {
         }
     };
     table::serve(&config.kernel.table)?;
-    let (inventory, is_running) = (Inventory::read(&Links::new())?, table::has_router(table::served().id));
+    let (inventory, is_running) = (inventory::read_afresh(&config)?, table::has_router(table::served().id));
     let (plan, all) = (Plan::new(&config, &inventory), &inventory.all);
     check_system(&mut findings, is_running);
     match preflight::check_interfaces(&config, all) {
@@ -131,12 +142,17 @@ pub fn run(args: &Args) -> Result<()> {
         Err(error) => findings.fail("interfaces", &error.to_string(), "ip -br link"),
     }
     plan::left_out(&config, all).for_each(|(name, reason)| findings.advise(name, &reason, ""));
-    plan.obstacles()
+    plan.left_to_kernel()
         .for_each(|(link, why)| findings.advise(&link.name, &format!("the kernel forwards for it, as {why}"), ""));
     let query = Request::Query(Query::Interfaces(Default::default()));
     let views = args.socket.ask::<InterfaceView>(&query).ok().filter(|_| is_running).into_iter().flatten().flatten();
     let views = views.map(|view| (view.name, view.forwarding)).collect();
     ports::check(&mut findings, &plan, &ports::Router { is_running, views });
+    // What keeps a device from being a port has been said with the ports.
+    for (_, problem) in plan.obstacles().iter().filter(|(need, _)| !matches!(need, Need::Port(_))) {
+        findings.fail(&problem.interface, &problem.cause, "");
+    }
+    check_filters(&mut findings, &plan);
     for (subject, error) in preflight::other_obstacles(&plan, is_running) {
         findings.fail(subject, &format!("{error:#}"), "");
     }

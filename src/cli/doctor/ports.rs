@@ -2,12 +2,12 @@
 
 use super::findings::Findings;
 use crate::config::Engine;
-use crate::daemon::plan::{self, Plan};
-use crate::daemon::preflight;
+use crate::daemon::machine::inventory;
 use crate::dataplane::PortSpec;
 use crate::dataplane::mode::{Forwarder, Mode, Refusals};
 use crate::host::netdev::Redirects;
 use crate::host::{cpus, device, steering};
+use crate::plan::Plan;
 use crate::status::PortView;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,7 +30,7 @@ fn list<'a>(cpus: impl IntoIterator<Item = &'a usize>) -> String {
 
 pub fn check(findings: &mut Findings, plan: &Plan<'_>, router: &Router) {
     let (config, ports) = (plan.config, plan.ports());
-    let workers = plan::worker_cpus(config, &ports)
+    let workers = inventory::worker_cpus(config, &ports)
         .inspect_err(|error| findings.fail("cpus", &error.to_string(), "lscpu"))
         .unwrap_or_default();
     let mut served = Vec::new();
@@ -67,7 +67,7 @@ pub fn check(findings: &mut Findings, plan: &Plan<'_>, router: &Router) {
         };
         findings.good(names[0], &format!("its packets are forwarded on {}{more}", ports.join(" and ")));
     }
-    for name in preflight::with_foreign_programs(plan) {
+    for name in ports.iter().filter(|port| plan.has_foreign_program(port.index)).map(|port| &port.name) {
         findings.fail(name, "another XDP program is attached", &format!("ip link set {} xdp off", quoted(name)));
     }
     if !workers.is_empty() {

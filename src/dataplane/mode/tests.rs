@@ -147,3 +147,8 @@ fn only_drivers_that_wrap_the_cpus_number_get_redirects_from_every_cpu() {
     let limits = ["mlx5_core", "i40e", "a_new_driver", "ice", "igb", "veth"].map(|it| nic(it, 1500).redirect_cpus());
     assert_eq!(limits, [Some(4), Some(4), Some(4), None, None, None]);
 }
+
+#[test]
+fn bnxt_gets_no_redirected_frame_that_lies_in_several_buffers() {
+    assert_eq!(["bnxt_en", "ice"].map(|it| nic(it, 9000).redirects()), [Redirects::Linear, Redirects::Any]);
+}

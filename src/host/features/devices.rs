@@ -1,20 +1,12 @@
 //! The settings of each interface that bear on forwarding.
 
 use crate::host::link_kinds::{self, Role, Traits};
-use crate::host::netlink::{self, INET, INET6, Message, Netlink};
+use crate::host::netlink::{Message, Netlink};
 use crate::host::{links, table};
 use crate::kernel_path::Device;
 use crate::net::{Family, IfIndex};
 use std::collections::BTreeMap;
 use std::io;
-
-/// The attribute that holds all of `net.ipv4.conf.NAME`, and the places of two settings in it.
-const IPV4_SETTINGS: u16 = 1;
-const FORWARDING: usize = 0;
-const RP_FILTER: usize = 7;
-/// The same for `net.ipv6.conf.NAME`, which an interface with too low an MTU lacks.
-const IPV6_SETTINGS: u16 = 2;
-const DISABLE_IPV6: usize = 26;
 
 fn ipv6_setting(interface: &str, setting: &str) -> Option<u32> {
     std::fs::read_to_string(format!("/proc/sys/net/ipv6/conf/{interface}/{setting}")).ok()?.trim().parse().ok()
@@ -25,9 +17,16 @@ pub fn forwards_ipv6() -> bool {
     ipv6_setting("all", "forwarding").is_some_and(|value| value != 0)
 }
 
-/// On any interface, in either family. What cannot be read may.
+/// On any interface, one that is yet to be made too, and in either family. What cannot be read may.
 pub fn forwards_anything() -> bool {
-    forwards_ipv6() || !read(Family::Ipv4).is_ok_and(|devices| devices.iter().all(|device| !device.forwards))
+    let forwards = |message: Message<'_>| {
+        links::parse(message).filter(|(_, traits)| traits.sysctls.forwards_ipv4 || traits.sysctls.forces_ipv6)
+    };
+    let forwarding = Netlink::route().and_then(|mut netlink| netlink.dump(&link_kinds::dump_request(), forwards));
+    forwards_ipv6()
+        || is_on("default", "forwarding")
+        || ipv6_setting("default", "force_forwarding").is_some_and(|value| value != 0)
+        || !forwarding.is_ok_and(|links| links.is_empty())
 }
 
 /// Whether a forwarded IPv4 packet gets its priority from its type of service, as it does by default.
@@ -49,15 +48,10 @@ pub fn read(family: Family) -> io::Result<Vec<Device>> {
     let all_check_sources = is_on("all", "rp_filter");
     let parse = |message: Message<'_>| {
         let ((link, traits), (_, attributes)) = links::parse(message).zip(message.split::<16>())?;
-        let settings = attributes.nested(libc::IFLA_AF_SPEC).nested(INET.into()).get(IPV4_SETTINGS).unwrap_or_default();
-        let kind = traits.kind.as_deref().unwrap_or_default();
-        let ipv6 = attributes.nested(libc::IFLA_AF_SPEC).nested(INET6.into()).get(IPV6_SETTINGS);
+        let (kind, sysctls) = (traits.kind.as_deref().unwrap_or_default(), traits.sysctls);
         let (forwards, checks_sources) = match family {
-            Family::Ipv4 => (
-                netlink::word(settings, 4 * FORWARDING) != 0,
-                all_check_sources || netlink::word(settings, 4 * RP_FILTER) != 0,
-            ),
-            Family::Ipv6 => (ipv6.is_some_and(|settings| netlink::word(settings, 4 * DISABLE_IPV6) == 0), false),
+            Family::Ipv4 => (sysctls.forwards_ipv4, all_check_sources || sysctls.rp_filter != 0),
+            Family::Ipv6 => (sysctls.is_ipv6_enabled == Some(true), false),
         };
         let device = Device {
             index: link.index,

@@ -49,13 +49,13 @@ fn replace<T: PartialEq>(old: &mut T, new: T) -> bool {
 
 fn small_tables(family: Family, tables: impl Iterator<Item = u32>) -> BTreeMap<u32, Vec<IpNet>> {
     let prefixes = |table| {
-        let routes = routes::read_table(family, table).ok().filter(|routes| routes.len() <= MOST_ROUTES)?;
+        let prefixes = routes::small_table(family, table, MOST_ROUTES).ok()??;
         // The fast path forwards to none of these in any case.
         let is_routable = |prefix: &IpNet| {
             let address = prefix.addr();
             table != routes::LOCAL || !(address.is_loopback() || (address.is_ipv6() && is_link_local(address)))
         };
-        Some((table, Vec::from_iter(BTreeSet::from_iter(routes.iter().map(|route| route.prefix).filter(is_routable)))))
+        Some((table, Vec::from_iter(BTreeSet::from_iter(prefixes.into_iter().filter(is_routable)))))
     };
     BTreeSet::from_iter(tables).into_iter().filter_map(prefixes).collect()
 }

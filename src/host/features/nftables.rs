@@ -6,6 +6,7 @@ use crate::host::netlink::{Attributes, Message, Request};
 use crate::host::nftables;
 use crate::kernel_path::{Cause, Devices, Hook, Point};
 use crate::net::Family;
+use std::collections::BTreeSet;
 use std::io;
 
 const GET_TABLES: u16 = 10 << 8 | 1;
@@ -67,9 +68,6 @@ fn parse_chain(wanted: Family, message: Message<'_>) -> Option<Chain> {
         _ => return None,
     };
     let (table, name) = (attributes.text(TABLE)?, attributes.text(CHAIN_NAME)?);
-    if family_name == "inet" && nftables::is_harmless(&table) {
-        return None;
-    }
     Some(Chain {
         description: format!("nftables chain {name:?} of table {family_name} {table:?}, on the {hook_name} hook"),
         family,
@@ -89,14 +87,19 @@ fn parse_dormant_table(message: Message<'_>) -> Option<(u8, String)> {
 /// Those that have a rule, or drop by their policy.
 pub fn read(family: Family) -> io::Result<Vec<Hook>> {
     let Some(mut netlink) = super::socket::open(libc::NETLINK_NETFILTER)? else { return Ok(Vec::new()) };
-    let chains = match netlink.dump(&Request::new(GET_CHAINS, 0, &[&[0; 4]]), |message| parse_chain(family, message)) {
+    let parse = |message: Message<'_>| Some((nftables::harmless_table(message), parse_chain(family, message)));
+    let (harmless, chains): (BTreeSet<_>, Vec<_>) = match netlink.dump(&Request::new(GET_CHAINS, 0, &[&[0; 4]]), parse)
+    {
         // A kernel without nftables.
         Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) => return Ok(Vec::new()),
-        chains => chains?,
+        chains => chains?.into_iter().unzip(),
     };
+    let is_harmless =
+        |chain: &Chain| i32::from(chain.family) == libc::NFPROTO_INET && harmless.contains(&Some(chain.table.clone()));
+    let chains = chains.into_iter().flatten().filter(|chain| !is_harmless(chain));
     let (dormant, mut hooks) =
         (netlink.dump(&Request::new(GET_TABLES, 0, &[&[0; 4]]), parse_dormant_table)?, Vec::new());
-    for chain in chains.into_iter().filter(|chain| !dormant.contains(&(chain.family, chain.table.clone()))) {
+    for chain in chains.filter(|chain| !dormant.contains(&(chain.family, chain.table.clone()))) {
         let rules = Request::new(GET_RULES, 0, &[&[chain.family, 0, 0, 0]])
             .with(TABLE, format!("{}\0", chain.table).as_bytes())
             .with(RULE_CHAIN, format!("{}\0", chain.name).as_bytes());

@@ -3,9 +3,12 @@
 //! The chain with the filter's name drops malformed packets, and sends the others on by their family and their place in
 //! a datagram. There each rule of the filter that can match them is one rule.
 
-use super::messages::{self, Conditions, Field, Verdict};
+use super::messages::{self, Field};
+use super::naming::{filter_chain, versioned};
+use super::rules::{Conditions, Verdict};
 use crate::filter::{ESTABLISHED, Filter, Fragment, Ranges, Rule, TCP, transport_bytes};
 use crate::host::netlink::Request;
+use crate::net::Family;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -29,14 +32,14 @@ const FAMILIES: [Layout; 2] = [
     Layout {
         name: "ipv4",
         number: libc::NFPROTO_IPV4 as u8,
-        addresses: [Field::Network(12, 4), Field::Network(16, 4)],
+        addresses: Field::addresses(Family::Ipv4),
         dscp: (Field::Network(1, 1), 2, 0),
         fragment: (Field::Network(6, 2), 0x1fff, 0x2000),
     },
     Layout {
         name: "ipv6",
         number: libc::NFPROTO_IPV6 as u8,
-        addresses: [Field::Network(8, 16), Field::Network(24, 16)],
+        addresses: Field::addresses(Family::Ipv6),
         dscp: (Field::Network(0, 2), 6, 0x6000),
         fragment: (Field::Ipv6Fragment, 0xfff8, 1),
     },
@@ -44,15 +47,14 @@ const FAMILIES: [Layout; 2] = [
 
 pub struct Chains<'a> {
     table: &'a str,
-    /// How the name of each chain and set starts.
-    version: &'a str,
+    version: u32,
     pub requests: Vec<Request>,
     /// By a list and the type of its keys. The list is held so that its address is not used again.
     sets: HashMap<(usize, u32), (String, Ranges)>,
 }
 
 impl<'a> Chains<'a> {
-    pub fn new(table: &'a str, version: &'a str) -> Self {
+    pub fn new(table: &'a str, version: u32) -> Self {
         Self { table, version, requests: Vec::new(), sets: HashMap::new() }
     }
 
@@ -74,7 +76,7 @@ impl<'a> Chains<'a> {
         let id = self.sets.len() as u32;
         let (name, _) = self.sets.entry((Arc::as_ptr(ranges).addr(), field.printed_as())).or_insert_with(|| {
             let (name, placed) =
-                (format!("{}list.{id}", self.version), Vec::from_iter(ranges.iter().copied().map(place)));
+                (versioned(self.version, &format!("list.{id}")), Vec::from_iter(ranges.iter().copied().map(place)));
             self.requests.extend(messages::set(self.table, &name, id, field, &placed));
             (name, ranges.clone())
         });
@@ -109,7 +111,7 @@ impl<'a> Chains<'a> {
     /// Returns the name of the chain.
     fn add_rules(&mut self, filter: &Filter, family: usize, fragment: Fragment) -> String {
         let suffix = ["", ".first", ".later"][fragment as usize];
-        let chain = format!("{}{}.{}{suffix}", self.version, filter.name, FAMILIES[family].name);
+        let chain = format!("{}.{}{suffix}", filter_chain(self.version, &filter.name), FAMILIES[family].name);
         self.requests.push(messages::chain(self.table, &chain));
         for (rule, number) in filter.rules.iter().zip(1..) {
             if rule.fragments[fragment as usize] && rule.has_family(family) {
@@ -123,7 +125,7 @@ impl<'a> Chains<'a> {
 
     /// Returns the name of a chain that drops a packet whose protocol or transport header cannot be read.
     fn add_header_check(&mut self, filter: &Filter) -> String {
-        let chain = format!("{}{}.headers", self.version, filter.name);
+        let chain = filter_chain(self.version, &filter.name) + ".headers";
         self.requests.push(messages::chain(self.table, &chain));
         let mut others = Conditions::default();
         for protocol in (0..=255).filter(|protocol| transport_bytes(*protocol) > 0) {
@@ -138,7 +140,7 @@ impl<'a> Chains<'a> {
     }
 
     pub fn add(&mut self, filter: &Filter) {
-        let (entry, check) = (format!("{}{}", self.version, filter.name), self.add_header_check(filter));
+        let (entry, check) = (filter_chain(self.version, &filter.name), self.add_header_check(filter));
         self.requests.push(messages::chain(self.table, &entry));
         for (family, Layout { number, fragment: (field, offset, more), .. }) in FAMILIES.into_iter().enumerate() {
             let own = || Conditions::default().is(Field::Family, number);

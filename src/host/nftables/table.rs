@@ -4,60 +4,56 @@
 //! then the removal of the old. In one transaction, a packet could meet a new rule whose set the kernel has yet to fill.
 
 use super::chains::{Chains, MALFORMED};
-use super::messages::{self, Conditions, Field, Verdict, message, text};
+use super::dispatch::Writer;
+use super::guard;
+use super::messages::{self, Hook, message};
+use super::naming::{filter_chain, table_names, version_of, versioned};
+use super::policy::{Policy, Ruleset};
+use super::rules::{Conditions, Verdict};
+use super::session::{Contents, Session, attributes_in};
 use crate::filter::Filter;
-use crate::host::netlink::{self, Attributes, Message, Netlink, Request};
-use crate::host::{names, table};
+use crate::host::netlink::{Attributes, Netlink, Request};
+use crate::host::table;
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-const BASE_CHAIN: &str = "forward";
-/// In the names of the sets of interfaces.
-const INTERFACES: &str = "interfaces";
-/// Each transaction also walks the sets that it adds to, so they must not be too many.
-const TRANSACTION_BYTES: usize = 1 << 20;
+const FORWARD: &str = "forward";
+/// Only a VRF's table has this one.
+const PREROUTING: &str = "prerouting";
 const NEWS_GROUP: u32 = 7;
-/// `NFT_META_SDIFNAME`: in a VRF, the plain name of the ingress is that of the VRF.
-const MEMBER_NAME: u32 = 34;
-
-/// By the name of an interface, its filters in and out.
-pub type Bindings = BTreeMap<String, [Option<Arc<Filter>>; 2]>;
 
 /// By a filter's name, the packets of each rule and then the malformed ones.
 pub type Hits = BTreeMap<String, (Arc<Filter>, Vec<u64>)>;
 
-fn own_name() -> String {
-    match table::served() {
-        served if served.is_main() => "crowfly".to_owned(),
-        served => format!("crowfly-{}-{}", if served.vrf.is_some() { "vrf" } else { "table" }, served.id),
-    }
+/// The chains and sets of some filters.
+struct Loaded {
+    version: u32,
+    filters: Vec<Arc<Filter>>,
 }
 
-/// Whether an `inet` table does nothing to this router's packets that the fast path does not. It is the router's own,
-/// or that of a router whose interfaces are in another VRF.
-pub fn is_harmless(name: &str) -> bool {
-    let is_of = |kind: &str| name.strip_prefix(kind).is_some_and(|id| id.parse::<u32>().is_ok());
-    name == own_name()
-        || is_of("crowfly-vrf-")
-        || (table::served().vrf.is_some() && (name == "crowfly" || is_of("crowfly-table-")))
-}
-
-fn used(bindings: &Bindings) -> BTreeMap<&str, &Arc<Filter>> {
-    bindings.values().flatten().flatten().map(|filter| (&*filter.name, filter)).collect()
+struct InForce {
+    ruleset: Ruleset,
+    /// Of the chains that lead to the filters.
+    version: u32,
+    /// What the kernel has refused of it, and why.
+    shortfall: Option<String>,
 }
 
 pub struct Table {
     name: String,
-    /// For requests, and for news of what others do. `None` if the kernel has no netfilter.
-    sockets: Option<(Netlink, Netlink)>,
+    session: Session,
+    /// Of what others do.
+    news: Option<Netlink>,
+    loaded: Vec<Loaded>,
     /// `None` if the kernel may hold anything.
-    installed: Option<Bindings>,
-    /// How the names of its filters' chains and sets start, such as `v1.`.
-    version: String,
-    /// The rules and flags that it had then.
-    summary: (usize, u32),
+    in_force: Option<InForce>,
+    /// Whether it may hold chains that nothing leads to.
+    is_untidy: bool,
+    last_version: u32,
+    /// Its rules and flags after the last change.
+    summary: (usize, Option<u32>),
     /// What had been counted for each filter by rules that have been replaced.
     earlier: Hits,
 }
@@ -70,181 +66,231 @@ impl Table {
                 (Netlink::open(libc::NETLINK_NETFILTER)?, Netlink::subscribe(libc::NETLINK_NETFILTER, &[NEWS_GROUP])?);
             news.ignore(&requests).map(|()| (requests, news))
         };
+        let ((requests, news), [name, _]) = (open().ok().unzip(), table_names());
         Self {
-            name: own_name(),
-            sockets: open().ok(),
-            installed: None,
-            version: String::new(),
-            summary: (0, 0),
+            name,
+            session: Session(requests),
+            news,
+            loaded: Vec::new(),
+            in_force: None,
+            is_untidy: false,
+            last_version: 0,
+            summary: (0, None),
             earlier: BTreeMap::new(),
         }
     }
 
     /// Becomes readable when somebody changes any table.
     pub fn news(&self) -> Option<BorrowedFd<'_>> {
-        self.sockets.as_ref().map(|(_, news)| news.as_fd())
+        self.news.as_ref().map(Netlink::as_fd)
     }
 
-    /// Returns whether somebody has changed this table. The next [`Self::install`] then writes all of it.
+    /// Returns whether somebody has changed this table. The next [`Self::enforce`] then writes all of it.
     pub fn was_changed(&mut self) -> bool {
-        let (Some((_, news)), mut is_named) = (&mut self.sockets, false) else { return false };
+        let (Some(news), mut is_named) = (&mut self.news, false) else { return false };
         let is_complete =
-            news.notifications(usize::MAX, |message| is_named |= own_attributes(&self.name, message).is_some());
+            news.notifications(usize::MAX, |message| is_named |= attributes_in(&self.name, message).is_some());
         let is_changed = is_named || (!is_complete && self.read_summary() != self.summary);
-        is_changed && self.installed.take().is_some()
-    }
-
-    fn dump<T>(&mut self, kind: u16, parse: impl Fn(Attributes<'_>) -> Option<T>) -> Vec<T> {
-        let Some((netlink, _)) = &mut self.sockets else { return Vec::new() };
-        netlink
-            .dump(&message(kind, 0, &self.name), |message| parse(own_attributes(&self.name, message)?))
-            .unwrap_or_default()
-    }
-
-    fn read_summary(&mut self) -> (usize, u32) {
-        let flags = self.dump(messages::GET_TABLE, |table| table.word(messages::TABLE_FLAGS));
-        (self.dump(messages::GET_RULE, |_| Some(())).len() + flags.len(), flags.into_iter().sum())
-    }
-
-    fn commit(&mut self, requests: Vec<Request>) -> io::Result<()> {
-        let (netlink, _) = self.sockets.as_mut().ok_or(io::Error::from_raw_os_error(libc::EPROTONOSUPPORT))?;
-        netlink
-            .execute_all(&messages::transaction(requests))?
-            .into_iter()
-            .next()
-            .map_or(Ok(()), |(_, error)| Err(error))
-    }
-
-    /// Until a transaction ends, the kernel holds a notice of 4 KiB or more for each rule and each element in it.
-    fn commit_in_parts(&mut self, requests: Vec<Request>) -> io::Result<()> {
-        let (mut part, mut bytes) = (Vec::new(), 0);
-        for request in requests {
-            bytes += request.size();
-            part.push(request);
-            if bytes > TRANSACTION_BYTES {
-                self.commit(std::mem::take(&mut part))?;
-                bytes = 0;
-            }
+        if is_changed {
+            self.loaded.clear();
         }
-        if part.is_empty() { Ok(()) } else { self.commit(part) }
+        is_changed && self.in_force.take().is_some_and(|it| !it.ruleset.is_empty())
     }
 
-    fn new_table(&self) -> Request {
-        message(messages::NEW_TABLE, netlink::CREATE, &self.name).with(messages::TABLE_FLAGS, &[0; 4])
+    fn read_summary(&mut self) -> (usize, Option<u32>) {
+        (self.session.dump(&self.name, messages::GET_RULE, |_| Some(())).len(), self.session.flags(&self.name))
     }
 
-    /// The names of its chains, and of its sets.
-    fn names(&mut self) -> [Vec<String>; 2] {
-        let is_named = |set: Attributes<'_>| {
-            set.array(messages::SET_FLAGS).map_or(0, u32::from_be_bytes) & messages::ANONYMOUS == 0
-        };
-        let chains = self.dump(messages::GET_CHAIN, |chain| chain.text(messages::CHAIN_NAME));
-        [chains, self.dump(messages::GET_SET, |set| set.text(messages::SET_NAME).filter(|_| is_named(set)))]
+    fn is_ours(&mut self, name: &str) -> bool {
+        self.session.contents(name).chains.iter().any(|chain| version_of(chain).is_some())
     }
 
-    fn flush(&self, chain: &str) -> Request {
-        message(messages::DELETE_RULE, 0, &self.name).with(messages::RULE_CHAIN, &text(chain))
+    /// Settles on a table that is crowfly's or does not exist, and wakes it. Returns a version that nothing in it has.
+    fn claim(&mut self) -> io::Result<u32> {
+        let own = [self.name.clone()].into_iter().chain(table_names()).find(|name| self.is_ours(name));
+        let name = own.or_else(|| table_names().into_iter().find(|name| self.session.flags(name).is_none()));
+        let taken = || io::Error::other(format!("the tables {} are somebody else's", table_names().join(" and ")));
+        self.name = name.ok_or_else(taken)?;
+        if self.session.flags(&self.name).is_some_and(|flags| flags != 0) {
+            self.session.commit(vec![messages::table(&self.name, 0)])?;
+        }
+        let Contents { chains, sets } = self.session.contents(&self.name);
+        let used = Vec::from_iter(chains.iter().chain(&sets).filter_map(|name| version_of(name)));
+        let mut later = (self.last_version % u32::from(u16::MAX) + 1..u32::MAX).filter(|it| !used.contains(it));
+        (self.last_version, self.is_untidy) = (later.next().unwrap_or(1), true);
+        Ok(self.last_version)
     }
 
-    fn removal(&self, [chains, sets]: &[Vec<String>; 2]) -> Vec<Request> {
-        let delete = |kind, key, name: &String| message(kind, 0, &self.name).with(key, &text(name));
-        let sets = sets.iter().map(|name| delete(messages::DELETE_SET, messages::SET_NAME, name));
-        let deleted = chains.iter().map(|name| delete(messages::DELETE_CHAIN, messages::CHAIN_NAME, name));
-        chains.iter().map(|name| self.flush(name)).chain(sets).chain(deleted).collect()
+    /// Adds chains and sets that nothing leads to yet. The first request must make a chain, which marks the table.
+    fn add(&mut self, mut requests: Vec<Request>) -> io::Result<()> {
+        requests.insert(0, messages::table(&self.name, 0));
+        let outcome = self.session.commit_in_parts(requests);
+        self.summary = self.read_summary();
+        outcome
     }
 
-    /// The new chains and sets, and the base chain with its rules. The filters' chains are new if `of_filters` is `version`.
-    fn contents(&self, bindings: &Bindings, version: &str, of_filters: &str) -> [Vec<Request>; 2] {
+    /// Gives the kernel these filters, which may take long, without any packet meeting them. Returns their version.
+    pub fn load(&mut self, filters: &[Arc<Filter>]) -> io::Result<u32> {
+        match self.loaded.iter().find(|loaded| loaded.filters == filters) {
+            Some(loaded) => return Ok(loaded.version),
+            None if filters.is_empty() => return Ok(0),
+            None => {}
+        }
+        let version = self.claim()?;
         let mut chains = Chains::new(&self.name, version);
-        used(bindings).values().filter(|_| of_filters == version).for_each(|filter| chains.add(filter));
-        let (mut parts, mut groups) =
-            ([vec![self.new_table()], chains.requests].concat(), BTreeMap::<_, Vec<_>>::new());
-        for (name, filters) in bindings {
-            let mut bytes = names::kernel_name(name);
-            bytes.resize(libc::IFNAMSIZ, 0);
-            let name = bytes.into_iter().fold(0, |number, byte| number << 8 | u128::from(byte));
-            for (direction, filter) in filters.iter().enumerate() {
-                filter
-                    .iter()
-                    .for_each(|filter| groups.entry((direction, &filter.name)).or_default().push((name, name)));
-            }
-        }
-        let mut jumps = vec![messages::base_chain(&self.name, BASE_CHAIN), self.flush(BASE_CHAIN)];
-        let ingress = if table::served().vrf.is_some() { MEMBER_NAME } else { libc::NFT_META_IIFNAME as u32 };
-        for (((direction, filter), interfaces), id) in groups.into_iter().zip((0..u32::MAX).rev()) {
-            let field = Field::Name([ingress, libc::NFT_META_OIFNAME as u32][direction]);
-            let set = format!("{version}{filter}.{INTERFACES}.{}", ["in", "out"][direction]);
-            parts.extend(messages::set(&self.name, &set, id, field, &interfaces));
-            let conditions = Conditions::default().in_set(field, &set);
-            jumps.push(conditions.rule(&self.name, BASE_CHAIN, Verdict::Jump(&format!("{of_filters}{filter}")), None));
-        }
-        [parts, jumps]
+        filters.iter().for_each(|filter| chains.add(filter));
+        self.add(chains.requests)?;
+        self.loaded.push(Loaded { version, filters: filters.to_vec() });
+        Ok(version)
     }
 
-    /// Returns the hits of the filters that were there, if their chains are gone.
-    fn replace(&mut self, bindings: &Bindings) -> io::Result<Option<Hits>> {
-        let mut old = self.names();
-        let is_free = |version: &String| old.iter().flatten().all(|name| !name.starts_with(version));
-        let version = (1..u32::MAX).map(|number| format!("v{number}.")).find(is_free).unwrap_or_default();
-        let keeps_filters = self.installed.as_ref().is_some_and(|old| used(old) == used(bindings));
-        let of_filters = if keeps_filters { self.version.clone() } else { version.clone() };
-        let [parts, jumps] = self.contents(bindings, &version, &of_filters);
-        if self.commit_in_parts(parts).and_then(|()| self.commit(jumps)).is_err() {
-            // Somebody may have put the table to sleep, or have given its chain another hook.
-            let [parts, jumps] = self.contents(bindings, &version, &version);
-            let (hits, mut requests) = (self.hits(), self.deletion());
-            requests.extend(parts.into_iter().chain(jumps));
-            return self.commit(requests).map(|()| (self.version = version, Some(hits)).1);
-        }
-        let hits = (!keeps_filters).then(|| self.hits());
-        let is_kept = |name: &String| {
-            name == BASE_CHAIN || (name.starts_with(&of_filters) && name.split('.').nth(2) != Some(INTERFACES))
-        };
-        old.iter_mut().for_each(|names| names.retain(|name| !is_kept(name)));
-        self.version = of_filters;
-        // What cannot be removed is out of any packet's way.
-        let _ = self.commit(self.removal(&old));
-        Ok(hits)
+    /// Has a base chain jump to `entry` alone.
+    fn attach(&self, chain: &str, hook: Hook, entry: &str) -> Vec<Request> {
+        let jump = Conditions::default().rule(&self.name, chain, Verdict::Jump(entry), None);
+        let unmarking = (hook == guard::filter_hook()).then(|| guard::unmarking(&self.name, chain));
+        let base = [messages::base_chain(&self.name, chain, hook), messages::flush(&self.name, chain), jump];
+        base.into_iter().chain(unmarking).collect()
     }
 
-    fn deletion(&mut self) -> Vec<Request> {
-        self.dump(messages::GET_TABLE, |_| Some(()))
-            .iter()
-            .map(|()| message(messages::DELETE_TABLE, 0, &self.name))
-            .collect()
-    }
-
-    /// Makes the table hold just these. A packet meets the old ones or the new. Without any, there is no table.
-    pub fn install(&mut self, bindings: Bindings) -> io::Result<()> {
-        if self.installed.as_ref() == Some(&bindings) {
+    /// A chain cannot change its hook or its priority. Another does its work while it is deleted to be made again.
+    fn clear_hook(&mut self, chain: &str, hook: Hook, entry: &str) -> io::Result<()> {
+        let is_elsewhere =
+            |it: Attributes<'_>| (it.text(messages::CHAIN_NAME)? == chain && Hook::of(it) != Some(hook)).then_some(());
+        if self.session.dump(&self.name, messages::GET_CHAIN, is_elsewhere).is_empty() {
             return Ok(());
         }
-        if bindings.is_empty() {
-            Some(self.deletion())
-                .filter(|requests| !requests.is_empty())
-                .map_or(Ok(()), |requests| self.commit(requests))?;
-        } else if let Some(hits) = self.replace(&bindings)? {
-            self.earlier = hits;
+        let stand_in = versioned(self.claim()?, chain);
+        self.session.commit(self.attach(&stand_in, hook, entry))?;
+        self.session.commit(Contents { chains: vec![chain.to_owned()], sets: Vec::new() }.removal(&self.name))
+    }
+
+    /// Returns the version of the chains that lead to the filters.
+    fn switch_to(&mut self, ruleset: &Ruleset) -> io::Result<u32> {
+        if ruleset.is_empty() {
+            guard::remove(&mut self.session)?;
+            return self.delete_tables(|_| true).map(|()| 0);
         }
-        let filters = used(&bindings);
-        self.earlier.retain(|name, (filter, _)| filters.get(&**name).is_some_and(|it| *it == filter));
-        (self.installed, self.summary) = (Some(bindings), self.read_summary());
+        let filters = ruleset.policies().map(|policy| self.load(&policy.filters)).collect::<io::Result<Vec<_>>>()?;
+        let (version, is_vrf) = (self.claim()?, table::served().vrf.is_some());
+        let mut writer = Writer::new(&self.name, version);
+        let forward = writer.chain("routed");
+        let prerouting = is_vrf.then(|| writer.chain("arriving"));
+        let own = writer.policy("", &ruleset.policy, filters[0]);
+        let beside = ruleset
+            .beside
+            .as_ref()
+            .map(|(policy, prefixes)| (writer.policy("beside.", policy, filters[1]), writer.concerning(prefixes)));
+        for (entries, whose) in [(own, vec![Conditions::default()])].into_iter().chain(beside) {
+            for conditions in whose {
+                writer.rule(
+                    prerouting.as_ref().unwrap_or(&forward),
+                    conditions.clone(),
+                    Verdict::Jump(&entries.sources),
+                );
+                entries
+                    .filters
+                    .iter()
+                    .for_each(|chain| writer.rule(&forward, conditions.clone(), Verdict::Jump(chain)));
+            }
+        }
+        self.add(writer.requests)?;
+        let arriving =
+            prerouting.map(|entry| (PREROUTING, Hook { number: libc::NF_INET_PRE_ROUTING, priority: 0 }, entry));
+        let mut jumps = Vec::new();
+        for (chain, hook, entry) in [(FORWARD, guard::filter_hook(), forward)].into_iter().chain(arriving) {
+            self.clear_hook(chain, hook, &entry)?;
+            jumps.extend(self.attach(chain, hook, &entry));
+        }
+        self.session.commit(jumps).map(|()| version)
+    }
+
+    /// Makes this what packets meet. Each meets the old or the new. If the kernel cannot check sources, it has the rest.
+    pub fn enforce(&mut self, ruleset: Ruleset) -> io::Result<()> {
+        if self.in_force.as_ref().is_some_and(|it| it.ruleset == ruleset) {
+            return Ok(());
+        }
+        let (version, mut shortfall) = match self.switch_to(&ruleset) {
+            Err(error) if ruleset.policies().any(Policy::has_source_checks) => {
+                let shortfall = format!("nftables has refused the rules that check sources for the kernel ({error})");
+                (self.switch_to(&ruleset.filters_only())?, Some(shortfall))
+            }
+            version => (version?, None),
+        };
+        if version != 0
+            && let Err(error) = guard::install(&mut self.session, &ruleset.policy, version)
+        {
+            shortfall.get_or_insert(format!("nftables has refused the table that guards against a flush ({error})"));
+        }
+        (self.in_force, self.summary) = (Some(InForce { ruleset, version, shortfall }), self.read_summary());
         Ok(())
     }
 
-    pub fn hits(&mut self) -> Hits {
-        let mut hits = self.earlier.clone();
-        for filter in self.installed.iter().flat_map(|bindings| used(bindings).into_values()) {
-            hits.entry(filter.name.clone()).or_insert_with(|| (filter.clone(), vec![0; filter.malformed() + 1]));
+    /// What the kernel has refused of the last ruleset, and why.
+    pub fn shortfall(&self) -> Option<&str> {
+        self.in_force.as_ref()?.shortfall.as_deref()
+    }
+
+    /// Of those that are crowfly's.
+    fn delete_tables(&mut self, picks: impl Fn(&str) -> bool) -> io::Result<()> {
+        for name in table_names().into_iter().filter(|name| picks(name)) {
+            if self.is_ours(&name) {
+                self.session.commit(vec![message(messages::DELETE_TABLE, 0, &name)])?;
+            }
+            self.loaded.retain(|_| name != self.name);
         }
-        let counters = if self.installed.is_some() && !hits.is_empty() {
-            self.dump(messages::GET_RULE, parse_counter)
+        Ok(())
+    }
+
+    /// Removes all that is out of every packet's way. If no ruleset is in force, that is only what this run has loaded.
+    pub fn tidy(&mut self) {
+        if !std::mem::take(&mut self.is_untidy) {
+            return;
+        }
+        let (name, hits) = (self.name.clone(), self.hits());
+        let mut stale = if self.is_ours(&name) { self.session.contents(&name) } else { Contents::default() };
+        let chains = stale.chains.len();
+        if let Some(InForce { ruleset, version, .. }) = &self.in_force {
+            let is_used = |loaded: &Loaded| ruleset.policies().any(|policy| policy.filters == loaded.filters);
+            self.loaded.retain(is_used);
+            let used = Vec::from_iter(self.loaded.iter().map(|loaded| loaded.version).chain([*version]));
+            let is_base = |name: &str| name == FORWARD || (name == PREROUTING && table::served().vrf.is_some());
+            stale.retain(|name| !is_base(name) && version_of(name).is_none_or(|version| !used.contains(&version)));
+            let _ = self.delete_tables(|other| other != name);
         } else {
-            Vec::new()
+            let loaded = Vec::from_iter(self.loaded.drain(..).map(|loaded| loaded.version).chain([self.last_version]));
+            stale.retain(|name| version_of(name).is_some_and(|version| loaded.contains(&version)));
+        }
+        let _ = match stale.chains.len() == chains {
+            true => self.delete_tables(|other| other == name),
+            false => self.session.commit(stale.removal(&name)),
         };
-        for (chain, comment, packets) in counters {
-            let name = chain.strip_prefix(&self.version).and_then(|rest| rest.split('.').next());
-            let Some((filter, counts)) = name.and_then(|name| hits.get_mut(name)) else { continue };
+        // What the removed rules had counted is all that is missing now.
+        self.earlier.clear();
+        self.earlier = self.hits();
+        for (name, (filter, counts)) in &mut self.earlier {
+            let before = hits.get(name).filter(|(old, _)| old == filter).into_iter().flat_map(|(_, counts)| counts);
+            counts.iter_mut().zip(before).for_each(|(count, before)| *count = before.saturating_sub(*count));
+        }
+        self.summary = self.read_summary();
+    }
+
+    /// Of the filters that are in force.
+    pub fn hits(&mut self) -> Hits {
+        let mut hits = Hits::new();
+        for filter in self.in_force.iter().flat_map(|it| &it.ruleset.policy.filters) {
+            let earlier = self.earlier.get(&filter.name).filter(|(old, _)| old == filter).cloned();
+            hits.insert(filter.name.clone(), earlier.unwrap_or((filter.clone(), vec![0; filter.malformed() + 1])));
+        }
+        if hits.is_empty() {
+            return hits;
+        }
+        let loaded = self.loaded.iter().flat_map(|it| it.filters.iter().map(|filter| (it.version, filter)));
+        let by_chain =
+            BTreeMap::from_iter(loaded.map(|(version, filter)| (filter_chain(version, &filter.name), filter)));
+        for (chain, comment, packets) in self.session.dump(&self.name, messages::GET_RULE, parse_counter) {
+            let entry = chain.match_indices('.').nth(1).map_or(&*chain, |(end, _)| &chain[..end]);
+            let counted = by_chain.get(entry).and_then(|it| hits.get_mut(&it.name).filter(|(own, _)| own == *it));
+            let Some((filter, counts)) = counted else { continue };
             let number = comment.strip_prefix("rule ").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
             let place = number.or((comment == MALFORMED).then(|| filter.malformed()));
             place.and_then(|place| counts.get_mut(place)).into_iter().for_each(|count| *count += packets);
@@ -257,11 +303,6 @@ impl Default for Table {
     fn default() -> Self {
         Self::new()
     }
-}
-
-fn own_attributes<'a>(table: &str, message: Message<'a>) -> Option<Attributes<'a>> {
-    let (&[family, ..], attributes) = message.split::<4>()?;
-    (i32::from(family) == libc::NFPROTO_INET && attributes.text(messages::TABLE)? == table).then_some(attributes)
 }
 
 /// A rule's chain, its comment and its packets.

@@ -1,5 +1,6 @@
 //! The kernel's routes, and what they depend on, as netlink messages.
 
+pub mod by_hand;
 pub mod link_updates;
 pub mod objects;
 mod read;
@@ -7,7 +8,7 @@ mod write;
 
 pub use read::{
     KernelRoute, Properties, Via, dump_request, links_with_advertised_routes, parse, parse_with_source, read_protocol,
-    read_table,
+    read_table, small_table,
 };
 pub use write::RouteKey;
 

@@ -155,7 +155,7 @@ pub fn parse_with_source(message: Message<'_>) -> Option<(KernelRoute, IpNet)> {
     Some((KernelRoute { prefix, properties, skipped }, source))
 }
 
-fn dump_of(family: Family, protocol: u8) -> Request {
+pub(super) fn dump_of(family: Family, protocol: u8) -> Request {
     Request::new(libc::RTM_GETROUTE, 0, &[&[netlink::family_number(family), 0, 0, 0, 0, protocol], &[0; 6]])
 }
 
@@ -181,6 +181,19 @@ pub fn read_table(family: Family, table: u32) -> io::Result<Vec<KernelRoute>> {
     read_filtered(family, &dump_request(family).with(libc::RTA_TABLE, &table.to_ne_bytes()), |route| {
         route.table == table
     })
+}
+
+/// The prefixes of a table's routes, or `None` if it has more than `most`. Takes no longer for a large one.
+pub fn small_table(family: Family, table: u32, most: usize) -> io::Result<Option<Vec<IpNet>>> {
+    let prefix = |message: Message<'_>| {
+        let (route, _) = parse_with_source(message)?;
+        (Family::of_prefix(route.prefix) == family && route.properties.table == table).then_some(route.prefix)
+    };
+    let request = dump_request(family).with(libc::RTA_TABLE, &table.to_ne_bytes());
+    match Netlink::filtering()?.dump_at_most(&request, most, prefix) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Some(Vec::new())),
+        prefixes => prefixes,
+    }
 }
 
 /// The routes of one protocol. The kernel leaves out the others itself.

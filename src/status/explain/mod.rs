@@ -2,6 +2,7 @@
 
 mod claims;
 mod policies;
+mod sources;
 mod text;
 
 use super::filter::Filter;
@@ -38,6 +39,9 @@ pub struct Explanation {
     /// The packets for it that the kernel handles, each with the rule that causes that.
     #[serde(default)]
     pub kernel_path: Vec<String>,
+    /// For a flow whose interface checks sources.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source_check: Option<sources::SourceDecision>,
     /// For a flow, the filters on its way, as far as one that denies it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub filters: Vec<FilterDecision>,
@@ -132,6 +136,7 @@ pub(super) fn explain(
         route: winner.map(view),
         losers: candidates.filter_map(loser).collect(),
         lsas: Vec::new(),
+        source_check: None,
         filters: Vec::new(),
         policies: Vec::new(),
         paths: Vec::new(),
@@ -165,6 +170,15 @@ impl Explanation {
         };
         if self.exits.is_empty() {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
+            return Ok(());
+        }
+        let passed = [ingress].into_iter().chain(self.exits.iter().filter_map(|exit| named(&exit.hop.interface)));
+        let problems = |link: &crate::net::Link| {
+            Vec::from_iter(host.problems_of(&link.name).into_iter().map(|problem| format!("{}: {problem}", link.name)))
+        };
+        self.problems.extend(std::collections::BTreeSet::from_iter(passed.flat_map(problems)));
+        self.source_check = sources::SourceDecision::new(router, host, ingress, source);
+        if self.source_check.as_ref().is_some_and(|check| check.action == Action::Deny) {
             return Ok(());
         }
         let first = FilterDecision::new(&router.config, host, ingress, 0, key);

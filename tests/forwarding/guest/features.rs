@@ -120,12 +120,32 @@ fn vrf() -> Result<()> {
 fn offloads() -> Result<()> {
     for engine in [Engine::Xdp, Engine::AfXdp] {
         let network = Network::new(engine)?;
-        let _router = network.start(json!({}))?;
+        let router = network.start(json!({"interfaces": {"tap*": {}}}))?;
         ["gre", "gretap key 7", "ipip"].iter().try_for_each(|kind| tcp_crosses_in(&network, kind))?;
+        leaves_by_listed_tunnels(&network, &router)?;
         let mut server = network.hosts[1].namespace.command("socat");
         let _server = crate::support::Process::spawn(server.args(["SCTP4-LISTEN:7", "SYSTEM:head -c 100000 | wc -c"]))?;
         let client = "head -c 100000 /dev/zero | timeout 30 socat -t 1 -,ignoreeof SCTP4-CONNECT:10.0.1.2:7,retry=50,interval=0.2 | head -n 1";
         assert_eq!(network.hosts[0].namespace.sh(client)?.trim(), "100000");
+    }
+    Ok(())
+}
+
+/// The router's own tunnels to host 1, which build their headers from what a socket's frame lacks.
+fn leaves_by_listed_tunnels(network: &Network, router: &crate::support::Crowfly) -> Result<()> {
+    for (namespace, name, [own, other]) in
+        [(&network.router, "p1", [1, 2]), (&network.hosts[1].namespace, "eth0", [2, 1])]
+    {
+        namespace.sysctl(&format!("net.ipv6.conf.{name}.disable_ipv6"), "0")?;
+        namespace.ip(&format!(
+            "address add fd01::{own}/64 dev {name} nodad
+             link add tap4 up type gretap local 10.0.1.{own} remote 10.0.1.{other}\naddress add 10.0.4.{own}/24 dev tap4
+             link add tap6 up type ip6gretap local fd01::{own} remote fd01::{other}\naddress add 10.0.6.{own}/24 dev tap6"
+        ))?;
+    }
+    for (name, kind, far_end) in [("tap4", "gretap", "10.0.4.2"), ("tap6", "ip6gretap", "10.0.6.2")] {
+        wait_until(name, || Ok(view(router, name)?.port_reason == Some(format!("it is a {kind} device, and no NIC"))))?;
+        (0..3).try_for_each(|_| wait_for(name, || crate::support::ping(&network.hosts[0].namespace, far_end)))?;
     }
     Ok(())
 }

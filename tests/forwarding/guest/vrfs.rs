@@ -3,7 +3,7 @@
 use crate::network::{Network, flows};
 use crate::router::{Engine, towards_bird, view};
 use crate::support::{Launch, PROGRAM, Veth, launch, output_of, wait_for, wait_until};
-use crate::traffic::Datagram;
+use crate::traffic::{Datagram, Ipv6Packet};
 use anyhow::Result;
 use serde_json::{Value, json};
 
@@ -31,7 +31,19 @@ fn two_vrfs() -> Result<()> {
     network.hosts[1].namespace.sysctl("net.ipv4.ip_forward", "0")?;
     let mut red = start("red", json!({"p0": {}, "p1": towards_bird()}), json!([]))?;
     wait_for("red", || ask("show counters --vrf red"))?;
-    let config = json!({"kernel": {"table": 1000}, "interfaces": {"p*": {"filter": {"in": "udp"}}}, "filters": {"udp": {"action": "permit", "protocol": "udp"}}, "static-routes": [{"prefix": "242.0.0.0/8", "via": "10.0.3.2"}]});
+    let config = json!({
+        "kernel": {"table": 1000},
+        "interfaces": {"p*": {"filter": {"in": "udp"}, "rp-filter": "strict"}},
+        "filters": {"udp": {"action": "permit", "protocol": "udp"}},
+        "static-routes": [
+            {"prefix": "242.0.0.0/8", "via": "10.0.3.2"},
+            {"prefix": "243.0.0.0/8", "via": "10.0.2.2"},
+            {"prefix": "fd02::/16", "via": "fe80::2", "interface": "p3"},
+            {"prefix": "fd03::/16", "via": "fe80::2", "interface": "p2"},
+        ],
+    });
+    network.router.sh("sysctl -q net.ipv6.conf.all.disable_ipv6=0 net.ipv4.conf.all.rp_filter=2
+                       ip neighbor add fe80::2 lladdr 02:00:00:00:03:02 dev p3")?;
     let blue = crate::support::crowfly(&network.router, &config.to_string())?;
     network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))?;
     wait_until("red's route", || Ok(network.router.ip("route show vrf red")?.contains("242.0.0.0/8 via 10.0.1.2")))?;
@@ -49,9 +61,29 @@ fn two_vrfs() -> Result<()> {
     network.hosts[2].sender.send(&network.hosts[2].frames(&[by_kernel]));
     wait_until("blue's filter in the kernel", || Ok(blue.show::<Value>("filters")?[0]["rules"][1]["hits"] == 1))?;
 
+    holds_in_the_kernel(&network)?;
+
     red.stop()?;
     wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;
     assert!(!network.router.ip("route show vrf red")?.contains("242."));
     assert!(network.router.ip("route show vrf blue")?.contains("242.0.0.0/8 via 10.0.3.2"));
     network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))
+}
+
+/// From host 2 to host 3, in the VRF whose filter permits only UDP and whose check of sources is strict.
+fn holds_in_the_kernel(network: &Network) -> Result<()> {
+    let (from, to) = ("fd03::1".parse()?, "fd02::1".parse()?);
+    // Hop-by-hop options take it through the kernel.
+    let udp = |source| Ipv6Packet::udp(source, to, (1024, 1024), &[0; 18]).behind(0, [1, 4, 0, 0, 0, 0]);
+    let like_discovery = (133..=137).map(|kind| Ipv6Packet::new(from, to, 58, vec![kind, 0, 0, 0, 0, 0, 0, 0]));
+    let (host, by_kernel) = (&network.hosts[2], Datagram { options: vec![1; 4], ..flows(2, 1, 1).remove(0) });
+    let framed = |packet: Ipv6Packet| packet.frame(host.gateway, host.sender.mac);
+    let mut denied = Vec::from_iter(like_discovery.chain([udp("fd02::9".parse()?)]).map(framed));
+    denied.extend(host.frames(&[Datagram { source: [242, 0, 0, 9].into(), ..by_kernel.clone() }]));
+    network.passes_only_from(2, &[host.frames(&[by_kernel]).remove(0), framed(udp(from))], &denied)?;
+    let folder = crate::support::scratch_folder()?;
+    network
+        .router
+        .sh(&format!("cd {}; (echo flush ruleset; nft list ruleset) >saved; nft -f saved", folder.path().display()))
+        .map(drop)
 }

@@ -55,7 +55,7 @@ impl Network {
         self.router.sysctl("net.ipv6.conf.all.forwarding", if is_on { "1" } else { "0" })
     }
 
-    fn ipv6_frames(&self, packets: &[Ipv6Packet]) -> Vec<Frame> {
+    pub fn ipv6_frames(&self, packets: &[Ipv6Packet]) -> Vec<Frame> {
         packets.iter().map(|packet| packet.frame(self.hosts[0].gateway, self.hosts[0].sender.mac)).collect()
     }
 

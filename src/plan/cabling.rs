@@ -1,6 +1,6 @@
 //! What each configured interface lies on, and whether the fast path can serve it there. This is a pure decision.
 
-use crate::config::{Config, InterfaceConfig, InterfaceFilters};
+use crate::config::{Config, InterfaceConfig};
 use crate::host::link_kinds::{Role, Traits};
 use crate::host::links::Interfaces;
 use crate::host::xdp::Device;
@@ -8,6 +8,8 @@ use crate::net::{IfIndex, Link, LinkKind, Vlan};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MOST_TAGS: usize = 2;
+/// The kernel lets no stack of devices grow taller.
+const MOST_LEVELS: usize = 8;
 const BOND_MODES: [&str; 3] = ["802.3ad", "active-backup", "balance-xor"];
 /// The software devices that frames first arrive by, as they do by a NIC.
 const LIKE_NICS: [&str; 2] = ["veth", "tun"];
@@ -35,15 +37,19 @@ pub struct Cabled<'a> {
     pub traits: &'a Traits,
     /// `None` for a VRRP interface that the file does not list.
     pub config: Option<&'a InterfaceConfig>,
-    /// Its own, or for such an interface those of its parent.
-    pub filters: &'a InterfaceFilters,
     /// `None` if the fast path is not wanted for it, and otherwise its stack or why the kernel forwards for it.
     pub stack: Option<Result<Stack, String>>,
 }
 
-/// RFC 5798 §7.3.
-fn has_vrrp_address(link: &Link) -> bool {
-    matches!(link.mac.0, [0, 0, 0x5e, 0, 1 | 2, _])
+/// Whether it sends a frame as it is. A socket's frame has neither a protocol nor a network header set, and any other
+/// device may go by those: a tunnel to build its own header, a bridge for its rules, and a bond for its hash.
+fn is_like_nic(traits: &Traits) -> bool {
+    traits.kind.as_deref().is_none_or(|kind| LIKE_NICS.contains(&kind)) && !traits.has_packet_info
+}
+
+/// Whether it is the macvlan of a virtual router (RFC 5798 §7.3).
+pub fn is_vrrp(link: &Link, traits: &Traits) -> bool {
+    matches!(traits.role, Role::Macvlan { .. }) && matches!(link.mac.0, [0, 0, 0x5e, 0, 1 | 2, _])
 }
 
 impl Cabled<'_> {
@@ -52,7 +58,7 @@ impl Cabled<'_> {
     pub fn receives(&self) -> bool {
         let addresses = &self.link.addresses;
         let is_master = addresses.len() > 1 || addresses.iter().any(|it| it.local.is_ipv4() || !it.is_link_local());
-        is_master || !(matches!(self.traits.role, Role::Macvlan { .. }) && has_vrrp_address(self.link))
+        is_master || !is_vrrp(self.link, self.traits)
     }
 
     pub fn sends(&self) -> bool {
@@ -95,10 +101,10 @@ impl<'a> Survey<'a> {
     /// Why a device must be left alone, although something on top of it is configured.
     fn objection(&self, link: &Link, traits: &Traits) -> Option<&'static str> {
         let program = self.devices.get(&link.index).and_then(|device| device.program);
-        match &traits.kind {
+        match program {
             _ if self.config.interface(link).is_some_and(|(_, it)| !it.port) => Some("has `port: false`"),
-            _ if program.is_some_and(|it| !it.is_ours && it.other_router.is_none()) => Some("has another XDP program"),
-            Some(kind) if traits.role == Role::Other && !LIKE_NICS.contains(&&**kind) => Some("is not a NIC"),
+            Some(it) if !it.is_ours && it.other_router.is_none() => Some("has another XDP program"),
+            _ if traits.role == Role::Other && !is_like_nic(traits) => Some("is not a NIC"),
             _ => None,
         }
     }
@@ -159,25 +165,42 @@ impl<'a> Survey<'a> {
             }
             Role::Macvlan { .. } => Ok(Stack { is_macvlan: true, ..self.beneath(traits, depth)? }),
             Role::Bond { mode, has_arp_monitor } => self.bond(link, mode, has_arp_monitor),
-            _ if traits.kind.as_deref() == Some("team") => refuse("AF_XDP cannot receive on a team device"),
-            _ => self.port(link),
+            _ if is_like_nic(traits) => self.port(link),
+            _ if traits.has_packet_info => refuse("it is a TAP device with packet information"),
+            _ => refuse(&format!("it is a {} device, and no NIC", traits.kind.as_deref().unwrap_or_default())),
+        }
+    }
+
+    /// A VLAN or a macvlan can be a port itself if all that it sends ends up on a NIC as it is.
+    fn own_port(&self, link: &Link, traits: &Traits) -> Result<Stack, String> {
+        let mut lower = (link, traits);
+        for _ in 0..MOST_LEVELS {
+            if !matches!(lower.1.role, Role::Vlan(_) | Role::Macvlan { .. }) {
+                break;
+            }
+            let parent = lower.1.parent.and_then(|parent| self.get(parent).ok());
+            lower = parent.ok_or("it lies on a device in another namespace")?;
+        }
+        match is_like_nic(lower.1) {
+            true => self.port(link).map_err(|_| "it is a port of another crowfly".to_owned()),
+            false => Err(format!("it lies on {}, whose packets only the kernel can send", lower.0.name)),
         }
     }
 
     fn cabled(&self, link: &'a Link, traits: &'a Traits) -> Option<Cabled<'a>> {
         let config = self.config.interface(link).map(|(_, interface)| interface);
-        let is_vrrp = matches!(traits.role, Role::Macvlan { .. }) && has_vrrp_address(link) && link.outside.is_none();
+        let is_vrrp = is_vrrp(link, traits) && link.outside.is_none();
         let parent = || self.config.interface(self.all.links.get(&traits.parent.filter(|_| is_vrrp)?)?);
         let governing = config.or_else(|| Some(parent()?.1))?;
-        let is_wanted = governing.port && link.kind == LinkKind::Ethernet;
+        let is_wanted = governing.port && link.kind == LinkKind::Ethernet && traits.kind.as_deref() != Some("dummy");
         let stack = || match self.stack(link, traits, 0) {
             _ if traits.is_enslaved() => Err("it is a member of a bridge or a bond".to_owned()),
-            Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is a port in generic mode".to_owned()),
-            Err(Obstacle::OwnPort) => self.port(link).map_err(|_| "it is a port of another crowfly".to_owned()),
+            Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is on no port of its own".to_owned()),
+            Err(Obstacle::OwnPort) => self.own_port(link, traits),
             Err(Obstacle::Kernel(reason)) => Err(reason),
             Ok(stack) => Ok(stack),
         };
-        Some(Cabled { link, traits, config, filters: &governing.filter, stack: is_wanted.then(stack) })
+        Some(Cabled { link, traits, config, stack: is_wanted.then(stack) })
     }
 }
 

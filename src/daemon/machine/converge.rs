@@ -1,0 +1,386 @@
+//! The one path by which the machine comes to match a file: at a start, a reload, a rollback and any change of its own.
+//!
+//! 1. [`Machine::prepare`] checks the file, loads its filters, opens its ports and adds its addresses. The old file's
+//!    filters are still in force, and all of it can be taken back.
+//! 2. [`Machine::switch`] closes what is to be closed, replaces the filters, and then opens what is to be open.
+//! 3. The control thread changes the routes.
+//! 4. [`Machine::release`] takes away what only the old file needed.
+//!
+//! A step that finds the machine as it should be does nothing, so [`Machine::look`] can run them all at any time.
+
+use super::fast_path::FastPath;
+use super::filtering::Filtering;
+use super::inventory;
+use super::journal::{self, Journal, Step};
+use super::report::Report;
+use super::spared_routes::SparedRoutes;
+use crate::config::Config;
+use crate::daemon::fib_writer::FibWriter;
+use crate::daemon::kernel_watch::KernelWatch;
+use crate::daemon::preflight;
+use crate::dataplane::{Context, OnClose};
+use crate::filter::Filters;
+use crate::host::routes::by_hand;
+use crate::host::state::StateFile;
+use crate::net::Links;
+use crate::plan::{History, Inventory, Need, Plan, Problem, Transition, Wanted};
+use crate::status::PortView;
+use anyhow::{Result, bail};
+use arc_swap::ArcSwap;
+use ipnet::IpNet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// Which of its needs a file is refused for. Any other that the machine refuses is a problem, and is tried again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Demands {
+    All,
+    /// Those that the running file does not have too.
+    New,
+    /// The file has run before.
+    None,
+}
+
+/// A file with its filters compiled.
+#[derive(Clone)]
+pub(super) struct Target {
+    pub config: Arc<Config>,
+    pub filters: Filters,
+}
+
+/// A target, and what it wants of the machine as that was last read.
+struct Survey {
+    target: Target,
+    inventory: Inventory,
+    wanted: Wanted,
+}
+
+/// A change that has yet to act on any packet.
+pub struct Prepared {
+    survey: Survey,
+    /// `None` if every need is.
+    excused: Option<BTreeSet<Need>>,
+    /// See [`Transition::changing`]. Empty unless the filters change too.
+    changing: Vec<IpNet>,
+}
+
+/// A change that waits for the routes to follow.
+pub struct Switched {
+    pub links: Links,
+    /// Whether the release could let a packet pass, or lose one, if it came before the routes.
+    pub must_wait: bool,
+}
+
+pub struct Machine {
+    /// `None` until the first switch.
+    pub(super) running: Option<Target>,
+    pub(super) context: Arc<Context>,
+    pub(super) fib: Arc<FibWriter>,
+    pub watch: Arc<KernelWatch>,
+    pub(super) state: StateFile,
+    pub(super) filtering: Filtering,
+    pub(super) fast_path: FastPath,
+    pub(super) report: Arc<ArcSwap<Report>>,
+    pub(super) links: Links,
+    journal: Journal,
+    /// What an earlier run had set.
+    inherited: journal::Wanted,
+    selected_by: BTreeMap<String, Vec<std::net::IpAddr>>,
+    pub(super) spared: SparedRoutes,
+    /// What has been logged, and still holds.
+    said: BTreeSet<String>,
+}
+
+impl Machine {
+    /// Changes nothing yet.
+    pub fn new(context: Arc<Context>, fib: Arc<FibWriter>, state: StateFile) -> Self {
+        let (watch, changes) = (Arc::new(KernelWatch::new(context.clone(), fib.clone())), &state.state().changes);
+        Self {
+            running: None,
+            fast_path: FastPath::new(context.clone(), fib.clone(), watch.clone()),
+            context,
+            fib,
+            watch,
+            filtering: Filtering::default(),
+            report: Arc::default(),
+            links: Links::new(),
+            journal: Journal::inheriting(changes.clone()),
+            inherited: changes.iter().map(|it| (crate::net::IfIndex(it.interface), it.set.clone())).collect(),
+            selected_by: state.state().selected_by.clone(),
+            state,
+            spared: SparedRoutes::default(),
+            said: BTreeSet::new(),
+        }
+    }
+
+    fn read(&mut self, config: &Config) -> Result<Inventory> {
+        let on_equal_paths = self.fib.read(|compiler| compiler.on_equal_paths());
+        let history = History { selected_by: self.selected_by.clone(), on_equal_paths, ..History::default() };
+        let mut inventory = inventory::read(config, &self.links, history)?;
+        self.links = inventory.all.links.clone();
+        self.journal.follow(&self.links);
+        inventory.history.rp_filters = self.journal.rp_filters();
+        Ok(inventory)
+    }
+
+    fn survey(&mut self, target: Target) -> Result<Survey> {
+        let inventory = self.read(&target.config)?;
+        let wanted = Plan::new(&target.config, &inventory).wanted(&target.filters);
+        Ok(Survey { target, inventory, wanted })
+    }
+
+    /// Reads the machine again if it `has_changed`. If that fails, the last reading has to do.
+    fn update(&mut self, survey: &mut Survey, has_changed: bool) {
+        if has_changed && let Ok(new) = self.survey(survey.target.clone()) {
+            *survey = new;
+        }
+    }
+
+    fn make(&mut self, step: Step, survey: &mut Survey) {
+        let has_changed = self.journal.make(step, &survey.wanted.settings, &survey.inventory, &mut self.state);
+        self.update(survey, has_changed);
+    }
+
+    /// Refuses a file for what can be known without changing anything. Returns the needs that it is excused.
+    pub fn check(&mut self, config: &Config, demands: Demands) -> Result<Option<BTreeSet<Need>>> {
+        if demands == Demands::None {
+            return Ok(None);
+        }
+        let inventory = self.read(config)?;
+        preflight::check_interfaces(config, &inventory.all)?;
+        let running = self.running.as_ref().filter(|_| demands == Demands::New);
+        let excused = running.map(|it| Plan::new(&it.config, &inventory).needs()).unwrap_or_default();
+        refuse_for(Plan::new(config, &inventory).obstacles(), Some(&excused)).map(|()| Some(excused))
+    }
+
+    /// All that is wanted and that the machine has refused, or is sure to.
+    fn refusals(&self, Survey { inventory, wanted, .. }: &Survey) -> BTreeMap<Need, Problem> {
+        let settings = self.journal.refusals.iter().filter_map(|((index, setting), cause)| {
+            let problem = Problem { interface: inventory.get(*index)?.0.name.clone(), cause: cause.clone() };
+            Some((Need::Setting(*index, setting.clone()), problem))
+        });
+        let ports = self.fast_path.refusals.iter().map(|(index, refusal)| {
+            (Need::Port(*index), Problem { interface: refusal.spec.name.clone(), cause: refusal.cause.clone() })
+        });
+        wanted.obstacles.clone().into_iter().chain(settings).chain(ports).collect()
+    }
+
+    /// If this fails, [`Self::take_back`] or [`Self::abandon`] removes back what it has added.
+    pub fn prepare(&mut self, config: Arc<Config>, demands: Demands) -> Result<Prepared> {
+        let excused = self.check(&config, demands)?;
+        let filters =
+            Filters::compile(&config, &self.running.as_ref().map(|it| it.filters.clone()).unwrap_or_default())?;
+        let mut survey = self.survey(Target { config, filters })?;
+        self.journal.refusals.clear();
+        // A rollback goes on without the kernel's copy, which is then a problem.
+        let is_rollback = demands == Demands::None && self.running.is_some();
+        self.filtering.load(&survey.wanted.policy).or_else(|error| if is_rollback { Ok(()) } else { Err(error) })?;
+        self.update(&mut survey, true);
+        self.make(Step::Harmless, &mut survey);
+        let has_changed = FastPath::keep_tags_in_frames(&survey.wanted);
+        self.update(&mut survey, has_changed);
+        refuse_for(self.refusals(&survey), excused.as_ref())?;
+        let has_changed = self.fast_path.add_ports(&survey.wanted);
+        self.update(&mut survey, has_changed);
+        refuse_for(self.refusals(&survey), excused.as_ref())?;
+
+        let has_other_checks = survey.wanted.screenings != self.report.load().screenings;
+        let old = self.running.as_ref().filter(|_| has_other_checks).map(|running| &running.config);
+        let transition = old.map(|old| Transition::between(old, &survey.target.config, &survey.inventory.all));
+        let Transition { connected, changing } = transition.unwrap_or_default();
+        if !connected.is_empty() {
+            let old = self.filtering.policy().clone();
+            self.filtering
+                .enforce(&old, (&survey.wanted.policy, &connected))
+                .or_else(|it| if is_rollback { Ok(()) } else { Err(it) })?;
+            self.divert(connected);
+        }
+        self.make(Step::Addresses, &mut survey);
+        refuse_for(self.refusals(&survey), excused.as_ref())?;
+        Ok(Prepared { survey, excused, changing })
+    }
+
+    /// Has the kernel forward the packets from and to these prefixes, as only it can apply two files' filters.
+    fn divert(&self, prefixes: Vec<IpNet>) {
+        if self.watch.set_changing(prefixes) {
+            self.fast_path.ports.wait_for_workers();
+        }
+    }
+
+    /// Returns an error only if the kernel has not taken the filters. No forwarding is turned on then.
+    fn put_in_force(&mut self, survey: &mut Survey, changing: &[IpNet]) -> Result<()> {
+        let accepts_bypass = survey.target.config.dataplane.accept_bypass;
+        self.fast_path.narrow(&survey.wanted, accepts_bypass);
+        if self.journal.undo(Step::Close, &survey.wanted.settings, &survey.inventory.all) {
+            self.watch.catch_up();
+            self.fast_path.ports.wait_for_workers();
+        }
+        self.make(Step::Close, survey);
+
+        self.divert(changing.to_vec());
+        let old = self.filtering.policy().clone();
+        let enforced = self.filtering.enforce(&survey.wanted.policy, (&old, changing));
+        self.fast_path.replace_filters(&survey.wanted);
+        self.running = Some(survey.target.clone());
+        self.selected_by = survey.wanted.selected_by.clone();
+        enforced?;
+
+        self.make(Step::Open, survey);
+        // Attaching a program changes what a driver says that it accepts.
+        if self.fast_path.widen(&survey.wanted, accepts_bypass) {
+            self.update(survey, true);
+            self.fast_path.widen(&survey.wanted, accepts_bypass);
+        }
+        Ok(())
+    }
+
+    /// Puts a prepared file in force. If that fails, the same must follow.
+    pub fn switch(&mut self, Prepared { mut survey, excused, changing }: Prepared) -> Result<Switched> {
+        let old = self.running.clone();
+        self.update(&mut survey, true);
+        let enforced = self.put_in_force(&mut survey, &changing);
+        let outcome = match (&old, &excused) {
+            // A router that has come so far is of more use running than stopped.
+            (None, _) => enforced,
+            (Some(_), None) => Ok(()),
+            (Some(_), excused) => enforced.and_then(|()| refuse_for(self.refusals(&survey), excused.as_ref())),
+        };
+        outcome.inspect_err(|_| self.running = old)?;
+        self.context.set_rates(&survey.target.config.dataplane);
+        let must_wait =
+            !changing.is_empty() || self.journal.endangers_routes(&survey.wanted.settings, &survey.inventory.all);
+        Ok(Switched { links: self.links.clone(), must_wait })
+    }
+
+    /// Undoes the settings that are not `kept`, and saves the routes that the kernel would delete with them.
+    fn undo(&mut self, kept: &journal::Wanted, inventory: &Inventory, then: impl FnOnce(&mut Self)) {
+        let routes = self.journal.endangers_routes(kept, &inventory.all).then(by_hand::read);
+        if self.journal.undo(Step::Release, kept, &inventory.all) {
+            then(self);
+        }
+        routes.into_iter().for_each(|routes| self.spared.put_back(routes));
+    }
+
+    /// The last step of a change, and with [`Self::put_in_force`] all that a change of the machine takes.
+    fn release(&mut self, mut survey: Survey) {
+        self.make(Step::Release, &mut survey);
+        let (mut later, target) = (None, survey.target.clone());
+        // An IPv6 address can have its new length only when it is rid of the old.
+        self.undo(&survey.wanted.settings, &survey.inventory, |machine| {
+            later = machine.survey(target).ok();
+            later.iter_mut().for_each(|survey| machine.make(Step::Addresses, survey));
+        });
+        let mut survey = later.unwrap_or(survey);
+        self.divert(Vec::new());
+        let _ = self.put_in_force(&mut survey, &[]);
+        self.filtering.table.tidy();
+        self.publish(survey);
+    }
+
+    /// Call it when the routes have followed a [`Self::switch`].
+    pub fn finish_change(&mut self) {
+        match self.running.clone().map(|target| self.survey(target)) {
+            Some(Ok(survey)) => self.release(survey),
+            Some(Err(error)) => tracing::warn!("{error:#}"),
+            None => {}
+        }
+    }
+
+    /// Compares the machine with the running file, and mends what differs.
+    pub fn look(&mut self) {
+        let Some(target) = self.running.clone() else { return };
+        let Ok(mut survey) = self.survey(target).inspect_err(|error| tracing::warn!("{error:#}")) else { return };
+        self.journal.refusals.clear();
+        self.make(Step::Harmless, &mut survey);
+        let has_changed = FastPath::keep_tags_in_frames(&survey.wanted);
+        self.update(&mut survey, has_changed);
+        let _ = self.put_in_force(&mut survey, &[]);
+        self.make(Step::Addresses, &mut survey);
+        self.release(survey);
+    }
+
+    /// Returns to the running file after a change has failed. Its addresses go first, while its filters still cover them.
+    pub fn take_back(&mut self) {
+        if let Some(Ok(survey)) = self.running.clone().map(|target| self.survey(target)) {
+            let kept = self.journal.without_unwanted_addresses(&survey.wanted.settings);
+            self.undo(&kept, &survey.inventory, |_| {});
+        }
+        self.look();
+    }
+
+    fn publish(&mut self, survey: Survey) {
+        let explain = |(need, problem): (Need, Problem)| match need {
+            Need::Port(_) => Problem { cause: format!("the kernel forwards for it, as {}", problem.cause), ..problem },
+            _ => problem,
+        };
+        let mut problems = BTreeSet::from_iter(self.refusals(&survey).into_iter().map(explain));
+        let Survey { inventory, wanted, .. } = survey;
+        problems.extend(wanted.problems);
+        if let Some(cause) = self.filtering.refusal.as_deref().or(self.filtering.table.shortfall()) {
+            let checked = wanted.policy.checked_interfaces();
+            problems.extend(checked.map(|name| Problem { interface: name.to_owned(), cause: cause.to_owned() }));
+        }
+        let restored =
+            self.fast_path.ports.restore_programs(&inventory.devices).into_iter().map(
+                |(name, outcome)| match outcome {
+                    Ok(()) => {
+                        format!("{name}: its XDP program was removed: put it back; `port: false` frees the interface")
+                    }
+                    Err(error) => format!("{name}: its XDP program is gone, so the kernel forwards for it: {error:#}"),
+                },
+            );
+        let mut remarks =
+            BTreeSet::from_iter(restored.chain(wanted.remarks).chain(problems.iter().map(Problem::to_string)));
+        let unsaved = self.save_changes().err().map(|error| format!("{error:#}"));
+        remarks.extend(unsaved.or(self.state.fault.clone()));
+        remarks.difference(&self.said).for_each(|remark| tracing::warn!("{}", crate::status::printable(remark)));
+        self.said = remarks;
+        let view = |(index, why)| (index, PortView { port_reason: Some(why), ..PortView::default() });
+        let views = wanted.left_to_kernel.into_iter().map(view).chain(self.fast_path.ports.views()).collect();
+        self.report.store(Report { views, screenings: wanted.screenings, problems }.into());
+    }
+
+    fn save_changes(&mut self) -> Result<()> {
+        self.state.update(|state| {
+            self.journal.changes().clone_into(&mut state.changes);
+            state.selected_by.clone_from(&self.selected_by);
+        })
+    }
+
+    /// Puts back all the settings but those that are `kept`.
+    fn put_back(&mut self, config: &Config, kept: &journal::Wanted) {
+        self.journal.refusals.clear();
+        match self.read(config) {
+            Ok(inventory) => {
+                self.journal.undo(Step::Close, kept, &inventory.all);
+                self.undo(kept, &inventory, |_| {});
+            }
+            Err(error) => tracing::warn!("{error:#}"),
+        }
+        self.journal.refusals.values().for_each(|cause| tracing::warn!("{cause}"));
+        let _ = self.save_changes().inspect_err(|error| tracing::warn!("{error:#}"));
+    }
+
+    /// After a failed start: leaves the machine as this run found it.
+    pub fn abandon(mut self, config: &Config) {
+        self.fast_path.close(OnClose::AsFound);
+        let inherited = std::mem::take(&mut self.inherited);
+        self.put_back(config, &inherited);
+        self.filtering.table.tidy();
+    }
+
+    /// After a clean stop, when the ports are closed.
+    pub(super) fn leave(&mut self) {
+        let Some(target) = self.running.take() else { return };
+        self.put_back(&target.config, &journal::Wanted::new());
+        self.filtering.leave();
+    }
+}
+
+/// Fails with the first of these that is not excused. With `None`, all are.
+fn refuse_for(refusals: BTreeMap<Need, Problem>, excused: Option<&BTreeSet<Need>>) -> Result<()> {
+    match refusals.into_iter().find(|(need, _)| excused.is_some_and(|excused| !excused.contains(need))) {
+        Some((_, problem)) => bail!("{problem}"),
+        None => Ok(()),
+    }
+}

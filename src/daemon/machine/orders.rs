@@ -1,0 +1,125 @@
+//! What the other threads can ask of the supervisor, and their end of its mailbox.
+
+use super::converge::{Demands, Switched};
+use super::report::Report;
+use crate::config::Config;
+use crate::daemon::kernel_watch::KernelWatch;
+use crate::daemon::mailbox::Mailbox;
+use crate::dataplane::OnClose;
+use crate::host::state::{Ending, Handover};
+use crate::kernel_path::{self, Decision};
+use crate::net::IfIndex;
+use crate::status::counters::Counters;
+use crate::status::{FilterHits, PortView};
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use tokio::sync::oneshot::{self, Sender};
+
+/// With the configuration that they belong to.
+type Hits = (Arc<Config>, BTreeMap<String, FilterHits>);
+
+pub(super) enum Order {
+    Look,
+    Probe,
+    GiveMemoryBack,
+    Check(Arc<Config>, Sender<Result<()>>),
+    Change(Arc<Config>, Demands, Sender<Result<Switched>>),
+    FinishChange { digest: String, is_rollback: bool, done: Sender<()> },
+    Counters(Sender<Counters>),
+    Hits { since_start: bool, answer: Sender<Option<Hits>> },
+    ClearHits(Sender<()>),
+    HandOver(Ending, Handover, Sender<Result<()>>),
+    ClosePorts(OnClose, Sender<()>),
+    End { keeps_settings: bool, done: Sender<()> },
+}
+
+#[derive(Clone)]
+pub struct Supervision {
+    pub(super) orders: Arc<Mailbox<Order>>,
+    pub watch: Arc<KernelWatch>,
+    pub report: Arc<ArcSwap<Report>>,
+}
+
+impl Supervision {
+    /// An interface has changed.
+    pub fn look(&self) {
+        self.orders.send(Order::Look);
+    }
+
+    /// There may be a new gateway.
+    pub fn probe(&self) {
+        self.orders.send(Order::Probe);
+    }
+
+    pub fn give_memory_back(&self) {
+        self.orders.send(Order::GiveMemoryBack);
+    }
+
+    async fn ask<T>(&self, order: impl FnOnce(Sender<T>) -> Order) -> Result<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.orders.send(order(sender));
+        receiver.await.context("the router is stopping")
+    }
+
+    /// Refuses a file for what a reload would, as far as that is known without changing anything.
+    pub async fn check(&self, config: Arc<Config>) -> Result<()> {
+        self.ask(|answer| Order::Check(config, answer)).await?
+    }
+
+    /// All or nothing. Unless it fails, [`Self::finish_change`] must follow.
+    pub async fn change(&self, config: Arc<Config>, demands: Demands) -> Result<Switched> {
+        self.ask(|answer| Order::Change(config, demands, answer)).await?
+    }
+
+    /// `digest` is that of the file which now runs.
+    pub async fn finish_change(&self, digest: String, is_rollback: bool) -> Result<()> {
+        self.ask(|done| Order::FinishChange { digest, is_rollback, done }).await
+    }
+
+    /// Those of the ports and the workers.
+    pub async fn counters(&self) -> Result<Counters> {
+        self.ask(Order::Counters).await
+    }
+
+    /// Since the start, or else since they were cleared.
+    pub async fn filter_hits(&self, since_start: bool) -> Result<Hits> {
+        self.ask(|answer| Order::Hits { since_start, answer }).await?.context("the router is stopping")
+    }
+
+    pub async fn clear_filter_hits(&self) -> Result<()> {
+        self.ask(Order::ClearHits).await
+    }
+
+    /// Writes down what the next run needs. From then on the machine is left as it is.
+    pub async fn hand_over(&self, ending: Ending, handover: Handover) -> Result<()> {
+        self.ask(|answer| Order::HandOver(ending, handover, answer)).await?
+    }
+
+    /// From here on the kernel forwards.
+    pub async fn close_ports(&self, on_close: OnClose) -> Result<()> {
+        self.ask(|done| Order::ClosePorts(on_close, done)).await
+    }
+
+    /// The last thing that a run does. No OSPF packet may follow.
+    pub async fn end(&self, keeps_settings: bool) -> Result<()> {
+        self.ask(|done| Order::End { keeps_settings, done }).await
+    }
+
+    pub fn port_view(&self, interface: IfIndex) -> PortView {
+        let view = self.report.load().views.get(&interface).cloned().unwrap_or_default();
+        if view.port.is_none() {
+            return view;
+        }
+        PortView {
+            kernel_path: kernel_path::lines(self.decision().detours.iter().filter(|it| it.concerns(interface))),
+            ..view
+        }
+    }
+
+    /// Which traffic takes the kernel's path.
+    pub fn decision(&self) -> Arc<Decision> {
+        self.watch.decision.load_full()
+    }
+}

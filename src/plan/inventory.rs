@@ -1,0 +1,47 @@
+//! All that a plan depends on beside the file.
+
+use crate::dataplane::mode::Nic;
+use crate::host::link_kinds::Traits;
+use crate::host::links::Interfaces;
+use crate::host::table::Table;
+use crate::host::version::Version;
+use crate::host::xdp;
+use crate::net::{IfIndex, Link};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+pub struct Hardware {
+    pub nic: Nic,
+    /// The CPUs of its NUMA node.
+    pub near_cpus: Vec<usize>,
+}
+
+/// What only a running router knows.
+#[derive(Default)]
+pub struct History {
+    /// By interface, the last address of each family by which a prefix selected it.
+    pub selected_by: BTreeMap<String, Vec<IpAddr>>,
+    /// The `rp_filter` that the router has given an interface. It gives none twice, so another value is an operator's.
+    pub rp_filters: BTreeMap<IfIndex, i8>,
+    /// The interfaces that are one of several paths of a route.
+    pub on_equal_paths: BTreeSet<IfIndex>,
+}
+
+pub struct Inventory {
+    pub all: Interfaces,
+    pub devices: BTreeMap<IfIndex, xdp::Device>,
+    /// Of the devices that the file would make ports.
+    pub hardware: BTreeMap<IfIndex, Hardware>,
+    pub kernel: Version,
+    pub table: Table,
+    /// `net.ipv4.conf.all.rp_filter`.
+    pub rp_filter_for_all: i8,
+    pub prioritizes_by_tos: bool,
+    pub history: History,
+}
+
+impl Inventory {
+    pub fn get(&self, index: IfIndex) -> Option<(&Link, &Traits)> {
+        self.all.links.get(&index).zip(self.all.traits.get(&index))
+    }
+}
