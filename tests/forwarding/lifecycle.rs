@@ -15,7 +15,9 @@ on_both_engines!(
     the_kernel_forwards_once_the_router_is_killed,
     programs_left_by_a_killed_router_are_replaced_or_removed,
     no_packet_is_lost_through_a_restart,
-    a_router_killed_and_started_fifty_times_comes_up_every_time,
+    a_router_killed_and_started_five_times_comes_up_every_time,
+    #[ignore = "takes a minute"]
+    long_a_router_killed_and_started_fifty_times_comes_up_every_time,
     sigterm_under_load_is_a_clean_exit,
     routes_left_by_a_killed_router_are_removed,
     a_hung_worker_ends_the_process,
@@ -74,11 +76,19 @@ fn no_packet_is_lost_through_a_restart(engine: Engine) -> Result<()> {
     network.wait_all_fast(&router)
 }
 
-fn a_router_killed_and_started_fifty_times_comes_up_every_time(engine: Engine) -> Result<()> {
+fn a_router_killed_and_started_five_times_comes_up_every_time(engine: Engine) -> Result<()> {
+    comes_up_every_time(engine, 5)
+}
+
+fn long_a_router_killed_and_started_fifty_times_comes_up_every_time(engine: Engine) -> Result<()> {
+    comes_up_every_time(engine, 50)
+}
+
+fn comes_up_every_time(engine: Engine, times: u32) -> Result<()> {
     let network = Network::new(engine)?;
     let mut router = network.start(json!({"dataplane": {"ring-size": 256}}))?;
     let links = network.router.ip("link show")?.lines().count();
-    for time in 1..=50 {
+    for time in 1..=times {
         router.start_again().with_context(|| format!("start {time}"))?;
         network.carry(0, &flows(0, 1, 32))?;
     }

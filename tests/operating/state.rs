@@ -52,6 +52,15 @@ fn a_real_file_of_each_version_opens_whole() -> anyhow::Result<()> {
 }
 
 #[test]
+fn a_real_copy_of_a_confirmed_configuration_opens_whole() -> anyhow::Result<()> {
+    let bytes = include_bytes!("states/confirmed-version-1.json");
+    let mut confirmed = crowfly::internals::host::confirmed::Confirmed::parse(bytes)?;
+    assert_eq!(serde_json::to_value(&confirmed)?, serde_json::from_slice::<Value>(bytes)?);
+    assert_eq!(confirmed.source.open("crowfly.yaml".as_ref(), drop)?.interfaces.0.len(), 4);
+    Ok(())
+}
+
+#[test]
 fn a_state_file_of_a_later_version_is_refused_by_name() {
     let refusal = State::parse(br#"{"version": 3}"#).unwrap_err().to_string();
     assert!(refusal.contains("its version is 3"), "{refusal}");

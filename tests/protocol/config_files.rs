@@ -148,6 +148,7 @@ fn what_check_prints_reads_back_as_the_same_configuration() {
     for path in yaml_files("config").into_iter().filter(|path| !path.ends_with("multi-area.yaml")) {
         let printed = crate::simulate::crowfly(&["check", "--json", "--config", path.to_str().unwrap()]).unwrap();
         assert_eq!(read(&printed).unwrap(), read_config(&path).unwrap());
+        assert!(serde_json::from_str::<serde_json::Value>(&printed).unwrap()["dataplane"]["ring-size"].is_u64());
     }
 }
 

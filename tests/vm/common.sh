@@ -73,12 +73,14 @@ begin_root() {
 # Needs neither KVM nor a network. Succeeds if the guest's last word is that nothing failed.
 boot() {
     local root=$1 kernel=$2 qemu
+    # The emulator is slow at the string instructions that Linux would choose, and at these checks of each page.
+    local cpu=max,erms=off,fsrm=off,fsrs=off,la57=off,pku=off,pks=off,smap=off
     shift 2
     find_qemu
     (cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$root.initrd"
-    timeout --foreground 1200 "${qemu[@]}" -machine q35 -accel tcg -cpu max -smp 2 -m 3072 -nodefaults -display none \
+    timeout --foreground 1200 "${qemu[@]}" -machine q35 -accel tcg -cpu "$cpu" -smp 2 -m 3072 -nodefaults -display none \
         -no-reboot -serial stdio -kernel "$kernel" -initrd "$root.initrd" "$@" \
-        -append 'console=ttyS0 quiet oops=panic panic=-1 mitigations=off no_timer_check' </dev/null 2>&1 |
+        -append 'console=ttyS0 quiet oops=panic panic=-1 mitigations=off no_timer_check init_on_alloc=0' </dev/null 2>&1 |
         sed -u 's/\r//; /not connected to host network/d' | tee "$root.log"
     grep -qE '^[1-9][0-9]* passed, 0 failed$' "$root.log"
 }

@@ -42,7 +42,7 @@ fn two_vrfs() -> Result<()> {
             {"prefix": "fd03::/16", "via": "fe80::2", "interface": "p2"},
         ],
     });
-    network.router.sh("sysctl -q net.ipv6.conf.all.disable_ipv6=0 net.ipv4.conf.all.rp_filter=2
+    network.router.sh("sysctl -q net.ipv6.conf.all.disable_ipv6=0
                        ip neighbor add fe80::2 lladdr 02:00:00:00:03:02 dev p3")?;
     let blue = crate::support::crowfly(&network.router, &config.to_string())?;
     network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))?;
@@ -72,6 +72,8 @@ fn two_vrfs() -> Result<()> {
 
 /// From host 2 to host 3, in the VRF whose filter permits only UDP and whose check of sources is strict.
 fn holds_in_the_kernel(network: &Network) -> Result<()> {
+    network.router.sysctl("net.ipv4.conf.all.rp_filter", "2")?;
+    wait_for("the rule for IPv4", || network.router.sh("nft list ruleset | grep 'ipv4 .* fib saddr'"))?;
     let (from, to) = ("fd03::1".parse()?, "fd02::1".parse()?);
     // Hop-by-hop options take it through the kernel.
     let udp = |source| Ipv6Packet::udp(source, to, (1024, 1024), &[0; 18]).behind(0, [1, 4, 0, 0, 0, 0]);
