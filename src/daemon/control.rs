@@ -174,6 +174,10 @@ impl Control {
         self.is_settled() && self.installer.fib.read(|compiler| compiler.is_settled())
     }
 
+    pub fn has_installed_statics(&self) -> bool {
+        !self.router.has_pending_statics() && self.kernel.has_written_all()
+    }
+
     fn is_settled(&self) -> bool {
         self.router.is_settled() && self.kernel.is_settled()
     }

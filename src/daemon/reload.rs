@@ -1,12 +1,13 @@
 //! Applying an edited configuration, all or nothing, and taking it back unless it is confirmed.
 
-use super::kernel::Order;
+use super::kernel::{LONGEST_WRITING, Order};
 use super::listener::bind_metrics;
 use super::machine::Demands;
 use super::running::{Loaded, Running};
 use super::shared::{Daemon, Tasks};
 use super::{differences, ipv6, metrics};
 use crate::config::Config;
+use crate::host::applied::Applied;
 use crate::net::RouterId;
 use crate::routing::{Preview, Router};
 use crate::status::request::Reloaded;
@@ -24,8 +25,22 @@ pub fn serve_metrics(daemon: &Rc<Daemon>, tasks: &mut Tasks, listener: Option<Tc
     std::mem::replace(&mut tasks.metrics, new).inspect(JoinHandle::abort);
 }
 
+async fn note_applied(tasks: &mut Tasks, edit: impl FnOnce(&mut Applied) + Send + 'static) -> Result<()> {
+    let mut applied = tasks.applied.clone();
+    tasks.applied = spawn_blocking(move || (edit(&mut applied), applied).1).await?;
+    Ok(())
+}
+
 /// A rollback demands nothing, so that nothing can keep it from happening.
 async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands: Demands) -> Result<()> {
+    let (before, source) = (tasks.applied.sources.clone(), loaded.source.clone());
+    note_applied(tasks, move |applied| applied.add(&source)).await?;
+    let outcome = change(daemon, tasks, loaded, demands).await;
+    let after = if outcome.is_ok() { vec![loaded.source.clone()] } else { before };
+    note_applied(tasks, |applied| applied.set(after)).await.and(outcome)
+}
+
+async fn change(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands: Demands) -> Result<()> {
     let (old, config) = (daemon.control.borrow().router.config.clone(), loaded.config.clone());
     let is_rollback = demands == Demands::None;
     if config.routes_ipv6() {
@@ -71,9 +86,10 @@ async fn apply(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands:
     // A large table of static routes takes a while to free.
     spawn_blocking(|| drop(old));
     let started = Instant::now();
-    while switched.must_wait && started.elapsed() < SETTLING {
+    while switched.must_wait && started.elapsed() < LONGEST_WRITING {
         tokio::time::sleep(Duration::from_millis(2)).await;
-        if daemon.control.borrow().has_installed_all() {
+        let control = daemon.control.borrow();
+        if control.has_installed_all() || (started.elapsed() > SETTLING && control.has_installed_statics()) {
             break;
         }
     }

@@ -5,6 +5,7 @@ use super::running::Running;
 use super::shared::{Daemon, Exit, Tasks, notify};
 use super::{hindrance_log, ipv6, listener, logging, reload, server, startup};
 use crate::dataplane::OnClose;
+use crate::host::applied::Applied;
 use crate::host::state::StateFile;
 use crate::host::{files, table};
 use anyhow::{Context, Result};
@@ -42,13 +43,19 @@ async fn serve(options: &Options, program: PathBuf, confirmed: Running) -> Resul
     let (control_listener, _socket_file) = listener::bind_control(&socket)?;
     let metrics_listener = listener::bind_metrics(config.metrics.listen)?;
     let wakeup = installer.context.diverted.wakeup.clone();
-    let control = startup::start(&confirmed.loaded, installer, StateFile::open(&options.state_folder))?;
+    let mut applied = Applied::open(&options.state_folder);
+    let (earlier, before) = (confirmed.loaded.earlier(&applied, &options.config), applied.sources.clone());
+    applied.add(&confirmed.loaded.source);
+    let control = startup::start(&confirmed.loaded, earlier, installer, StateFile::open(&options.state_folder));
+    applied.set(if control.is_ok() { vec![confirmed.loaded.source.clone()] } else { before });
+    let control = control?;
     if confirmed.is_settled() {
         let _ = confirmed.save().inspect_err(|error| tracing::warn!("{error:#}"));
     }
     tracing::info!("crowfly {} is forwarding, with router ID {}", env!("CARGO_PKG_VERSION"), control.router.router_id);
 
-    let (tasks, (cleared, exit)) = (Tasks { confirmed, rollback: None, metrics: None }.into(), Default::default());
+    let (tasks, (cleared, exit)) =
+        (Tasks { confirmed, applied, rollback: None, metrics: None }.into(), Default::default());
     let daemon = Rc::new(Daemon {
         control: control.into(),
         wakeup,
@@ -123,6 +130,9 @@ pub fn run(options: &Options) -> Result<()> {
     kernel.finish(exit.hands_over);
     close_ports()?;
     runtime.block_on(supervision.end(exit.hands_over))?;
+    if !exit.hands_over {
+        daemon.tasks.into_inner().applied.set(Vec::new());
+    }
     runtime.shutdown_background();
     if exit.runs_again {
         return run_again(&program);

@@ -1,6 +1,7 @@
 //! Which configuration runs: the file, unless that has been tried and has failed or was never confirmed.
 
 use crate::config::Config;
+use crate::host::applied::Applied;
 use crate::host::confirmed::ConfirmedFile;
 use crate::host::source::{Packed, Source};
 use crate::host::table;
@@ -20,6 +21,12 @@ impl Loaded {
         let config = source.open(path, |warning| warnings.push(warning))?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok((Self { config: config.into(), source: source.pack()? }, warnings))
+    }
+
+    /// The other configurations of which an earlier run may have left a part, the oldest first.
+    pub fn earlier(&self, applied: &Applied, path: &Path) -> Vec<Arc<Config>> {
+        let others = applied.sources.iter().filter(|source| **source != self.source);
+        others.filter_map(|source| source.unpack().ok()?.open(path, drop).ok()).map(Arc::new).collect()
     }
 
     /// Logs what the file cannot have meant, and returns that too.

@@ -26,6 +26,7 @@ pub struct Exit {
 pub struct Tasks {
     /// While a reload waits to be confirmed, this is still the configuration from before it.
     pub confirmed: Running,
+    pub applied: crate::host::applied::Applied,
     /// That reload's configuration, and the task that will roll it back.
     pub rollback: Option<(Loaded, JoinHandle<()>)>,
     pub metrics: Option<JoinHandle<()>>,

@@ -3,7 +3,7 @@
 use super::clock::{self, Clock};
 use super::control::{Control, Installer};
 use super::fib_writer::FibWriter;
-use super::kernel::{Kernel, Order, Tables};
+use super::kernel::{Kernel, LONGEST_WRITING, Order, Tables};
 use super::kernel_watch::{KernelWatch, News};
 use super::link_watch::LinkWatch;
 use super::liveness::Liveness;
@@ -18,12 +18,14 @@ use crate::fib::Compiler;
 use crate::host::state::{Ending, Handover, StateFile};
 use crate::host::{features, privileges};
 use crate::net::{Family, Time};
-use crate::plan::Plan;
+use crate::plan::{Plan, withdrawn_statics};
 use crate::rib::Source;
 use crate::routing::Router;
 use anyhow::{Context as _, Result};
+use ipnet::IpNet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Checks the machine, and claims its table. Nothing that this does outlives the process.
 pub fn prepare(config: &Config) -> Result<Installer> {
@@ -55,40 +57,49 @@ fn await_other_programs(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// If this fails, the machine is as it was.
-pub fn start(Loaded { config, source }: &Loaded, mut installer: Installer, file: StateFile) -> Result<Control> {
+/// If this fails, the machine is as it was. For `earlier`, see [`Loaded::earlier`].
+pub fn start(
+    Loaded { config, source }: &Loaded,
+    earlier: Vec<Arc<Config>>,
+    mut installer: Installer,
+    file: StateFile,
+) -> Result<Control> {
     let state = file.state().clone();
     // After a crash the same file must run again, whatever its router had been living with.
     let demands = if state.running.as_ref() == Some(&source.digest) { Demands::None } else { Demands::All };
     let (clock, context, fib) = (Clock::new(state.sequence), installer.context.clone(), installer.fib.clone());
     let mut ospf = OspfIo::new(context.clone()).context("cannot open a raw socket for OSPF")?;
     let news = News::subscribe().context("cannot follow the firewall, IPsec and tc")?;
-    let mut machine = Machine::new(context.clone(), fib.clone(), file);
+    let withdrawn = earlier.iter().flat_map(|old| withdrawn_statics(old, config)).collect();
+    let mut machine = Machine::new(context.clone(), fib.clone(), file, earlier);
     let mut take_over = || {
         let prepared = machine.prepare(config.clone(), demands)?;
         let watch = LinkWatch::new(fib.clone(), context.clone()).context("cannot follow the interfaces")?;
         let (links, last_id) = (watch.links.clone(), state.handover.router_id);
         let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id)?;
-        let (tables, orders) = fill(&mut router, &mut installer, &machine.watch, clock, state.ending)?;
-        machine.switch(prepared)?;
-        anyhow::Ok((watch, router, tables, orders))
+        let (tables, orders) = fill(&mut router, &mut installer, &machine.watch, clock, state.ending, &withdrawn)?;
+        let must_wait = machine.switch(prepared)?.must_wait;
+        anyhow::Ok((watch, router, tables, orders, must_wait))
     };
-    let (watch, mut router, tables, orders) = match take_over() {
+    let (watch, mut router, tables, orders, must_wait) = match take_over() {
         Ok(parts) => parts,
         Err(error) => {
             machine.abandon(config);
             return Err(error);
         }
     };
+    let (sender, receiver) = crossbeam::channel::unbounded();
+    let events = Events { sender, wakeup: context.diverted.wakeup.clone() };
+    let (mut kernel, started) = (Kernel::default(), Instant::now());
+    tables.into_iter().try_for_each(|tables| kernel.start(tables, &orders, events.wakeup.clone()))?;
+    while must_wait && !kernel.has_written_all() && started.elapsed() < LONGEST_WRITING {
+        std::thread::sleep(Duration::from_millis(1));
+    }
     machine.finish_change();
     ospf.join_groups(&router);
     router.ospf_mut().for_each(|instance| instance.begin_silence(clock.now()));
 
-    let (sender, receiver) = crossbeam::channel::unbounded();
-    let events = Events { sender, wakeup: context.diverted.wakeup.clone() };
     let supervision = machine.spawn(clock, news, Handover::of(router.router_id), source.digest.clone())?;
-    let mut kernel = Kernel::default();
-    tables.into_iter().try_for_each(|tables| kernel.start(tables, &orders, events.wakeup.clone()))?;
     let liveness = Liveness::start(clock, fib, events.clone())?.resuming(state.handover);
     let poked = supervision.clone();
     mailbox::spawn("links", move || watch.run(&events, &poked))?;
@@ -109,13 +120,14 @@ pub fn start(Loaded { config, source }: &Loaded, mut installer: Installer, file:
 }
 
 /// Puts every route that is known already into the FIB: with a part of them, a packet could follow a
-/// shorter prefix the wrong way.
+/// shorter prefix the wrong way. The earlier run's static routes to the `withdrawn` prefixes are not inherited.
 fn fill(
     router: &mut Router,
     installer: &mut Installer,
     watch: &Arc<KernelWatch>,
     clock: Clock,
     ending: Ending,
+    withdrawn: &BTreeSet<IpNet>,
 ) -> Result<(Vec<Tables>, Vec<Order>)> {
     let (config, mut tables, mut imports) = (&router.config, Vec::new(), Vec::new());
     let has_ipv6 =
@@ -126,6 +138,7 @@ fn fill(
         tables.push(read);
         imports.extend(found);
     }
+    imports.retain(|(prefix, source, _)| *source != Source::Inherited || !withdrawn.contains(prefix));
     let has_inherited = imports.iter().any(|(_, source, _)| *source == Source::Inherited);
     let now = clock.now();
     router.set_clock(clock.for_authentication());

@@ -1,5 +1,6 @@
 //! The Linux host: files, netlink, sockets and devices.
 
+pub mod applied;
 pub mod carrier;
 pub mod confirmed;
 pub mod cpus;

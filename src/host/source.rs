@@ -17,11 +17,12 @@ pub struct Source {
 }
 
 /// A [`Source`] that takes little memory, as a router keeps its own for as long as it runs.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Packed {
     /// See [`Source::digest`].
     pub digest: String,
-    deflated: std::sync::Arc<[u8]>,
+    #[serde(with = "hex")]
+    deflated: Vec<u8>,
 }
 
 impl Source {
@@ -49,7 +50,7 @@ impl Source {
     pub fn pack(&self) -> Result<Packed> {
         let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), flate2::Compression::fast());
         std::io::Write::write_all(&mut encoder, &serde_json::to_vec(self)?)?;
-        Ok(Packed { digest: self.digest(), deflated: encoder.finish()?.into() })
+        Ok(Packed { digest: self.digest(), deflated: encoder.finish()? })
     }
 }
 

@@ -63,7 +63,7 @@ pub enum Ending {
     Restarting { until: u64 },
 }
 
-fn kernel() -> String {
+pub(super) fn kernel() -> String {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     // The number in a file's name is used again when its namespace has gone. This one never is.
     let cookie = super::device::namespace_cookie();

@@ -17,5 +17,5 @@ pub use cabling::is_vrrp;
 pub use inventory::{Hardware, History, Inventory};
 pub use problems::Problem;
 pub use survey::{Plan, left_out, missing};
-pub use transition::Transition;
+pub use transition::{Transition, withdrawn_statics};
 pub use wanted::{Need, Screening, Wanted};

@@ -1,13 +1,14 @@
 //! The prefixes whose routes differ between two files.
 //!
 //! Filters and routes cannot change in the same instant. A packet that one file stops by a filter and the other by a
-//! route could pass in between. So while a reload changes both, these prefixes' packets must pass both files' filters.
+//! route could pass in between. So while a reload or a restart changes both, these prefixes' packets must pass both files' filters.
 
 use crate::config::{Config, InterfaceConfig, StaticRoute};
 use crate::host::links::Interfaces;
 use crate::net::{Family, Link};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// More are taken for all.
 const MOST_PREFIXES: usize = 1000;
@@ -59,10 +60,19 @@ fn bounded(prefixes: Vec<IpNet>) -> Vec<IpNet> {
     }
 }
 
+/// The prefixes to which `old` gives a static route that beats OSPF's, and `new` does not give the same.
+pub fn withdrawn_statics(old: &Config, new: &Config) -> Vec<IpNet> {
+    let changed = changed_statics(old, new);
+    let beats_ospf = |route: &&StaticRoute| route.distance.unwrap_or(old.distances.r#static) <= old.distances.ospf;
+    let prefixes = old.static_routes.iter().filter(beats_ospf).map(|route| route.prefix.0);
+    prefixes.filter(|prefix| changed.binary_search(prefix).is_ok()).collect()
+}
+
 impl Transition {
-    pub fn between(old: &Config, new: &Config, all: &Interfaces) -> Self {
-        let connected = only_in(new, old, all);
-        let changing = [connected.clone(), only_in(old, new, all), changed_statics(old, new)].concat();
-        Self { connected: bounded(connected), changing: bounded(changing) }
+    /// From any of the `olds`.
+    pub fn between(olds: &[Arc<Config>], new: &Config, all: &Interfaces) -> Self {
+        let connected = Vec::from_iter(olds.iter().flat_map(|old| only_in(new, old, all)));
+        let others = olds.iter().flat_map(|old| [only_in(old, new, all), changed_statics(old, new)].concat());
+        Self { changing: bounded(others.chain(connected.clone()).collect()), connected: bounded(connected) }
     }
 }

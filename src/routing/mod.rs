@@ -300,6 +300,10 @@ impl Router {
         }
     }
 
+    pub fn has_pending_statics(&self) -> bool {
+        self.statics.is_pending()
+    }
+
     /// Whether the RIB holds all that the present input gives.
     pub fn is_settled(&self) -> bool {
         !self.statics.is_pending() && self.review.is_none() && self.ospf().all(Instance::is_settled)

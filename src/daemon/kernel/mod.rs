@@ -31,6 +31,9 @@ use std::sync::Arc;
 use thread::Thread;
 use tokio::sync::Notify;
 
+/// How long a change waits for the kernel to take its routes. A million take a few seconds.
+pub const LONGEST_WRITING: std::time::Duration = std::time::Duration::from_secs(20);
+
 /// The control thread's handle on those threads. IPv6 has none until it is needed.
 #[derive(Default)]
 pub struct Kernel(BTreeMap<Family, Thread>);
@@ -74,6 +77,11 @@ impl Kernel {
     /// How many of our routes the kernel holds, and how many it has refused.
     pub fn mirrored_and_refused(&self, family: Family) -> (u64, u64) {
         self.0.get(&family).map_or((0, 0), Thread::mirrored_and_refused)
+    }
+
+    /// Whether the kernel has been given every route that was sent, whatever other programs are doing.
+    pub fn has_written_all(&self) -> bool {
+        self.0.values().all(Thread::has_written_all)
     }
 
     pub fn is_settled(&self) -> bool {

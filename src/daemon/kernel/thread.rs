@@ -39,6 +39,8 @@ pub enum Order {
 struct Progress {
     /// The number of orders that have been carried out in full; `u64::MAX` while there is work.
     settled_after: AtomicU64,
+    /// The number of orders whose routes have been written.
+    written: AtomicU64,
     mirrored: AtomicU64,
     errors: AtomicU64,
 }
@@ -78,6 +80,10 @@ impl Thread {
         if std::mem::replace(&mut self.failures, failures) != self.failures {
             self.send(Order::Failures(self.failures.clone()));
         }
+    }
+
+    pub fn has_written_all(&self) -> bool {
+        self.progress.written.load(SeqCst) == self.sent
     }
 
     pub fn is_settled(&self) -> bool {
@@ -140,6 +146,9 @@ fn run(
         tables.work();
         report.mirrored.store(tables.mirror().count() as u64, SeqCst);
         report.errors.store(tables.mirror().errors(), SeqCst);
+        if tables.mirror().is_settled() {
+            report.written.store(taken, SeqCst);
+        }
         let is_idle = tables.mirror().is_settled() && !has_notifications;
         let is_done = is_idle && !tables.has_imports() && tables.next_dump().is_none();
         report.settled_after.store(if is_done { taken } else { u64::MAX }, SeqCst);

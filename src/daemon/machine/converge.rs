@@ -9,7 +9,7 @@
 //! A step that finds the machine as it should be does nothing, so [`Machine::look`] can run them all at any time.
 
 use super::fast_path::FastPath;
-use super::filtering::Filtering;
+use super::filtering::{Filtering, Overlap};
 use super::inventory;
 use super::journal::{self, Journal, Step};
 use super::report::Report;
@@ -60,8 +60,8 @@ pub struct Prepared {
     survey: Survey,
     /// `None` if every need is.
     excused: Option<BTreeSet<Need>>,
-    /// See [`Transition::changing`]. Empty unless the filters change too.
-    changing: Vec<IpNet>,
+    /// For [`Transition::changing`]. Empty unless the filters change too.
+    overlap: Overlap,
 }
 
 /// A change that waits for the routes to follow.
@@ -85,6 +85,8 @@ pub struct Machine {
     journal: Journal,
     /// What an earlier run had set.
     inherited: journal::Wanted,
+    /// Until the first switch, the other files of which an earlier run may have left a part.
+    earlier: Vec<Arc<Config>>,
     selected_by: BTreeMap<String, Vec<std::net::IpAddr>>,
     pub(super) spared: SparedRoutes,
     /// What has been logged, and still holds.
@@ -93,7 +95,7 @@ pub struct Machine {
 
 impl Machine {
     /// Changes nothing yet.
-    pub fn new(context: Arc<Context>, fib: Arc<FibWriter>, state: StateFile) -> Self {
+    pub fn new(context: Arc<Context>, fib: Arc<FibWriter>, state: StateFile, earlier: Vec<Arc<Config>>) -> Self {
         let (watch, changes) = (Arc::new(KernelWatch::new(context.clone(), fib.clone())), &state.state().changes);
         Self {
             running: None,
@@ -108,6 +110,7 @@ impl Machine {
             inherited: changes.iter().map(|it| (crate::net::IfIndex(it.interface), it.set.clone())).collect(),
             selected_by: state.state().selected_by.clone(),
             state,
+            earlier,
             spared: SparedRoutes::default(),
             said: BTreeSet::new(),
         }
@@ -165,7 +168,7 @@ impl Machine {
         wanted.obstacles.clone().into_iter().chain(settings).chain(ports).collect()
     }
 
-    /// If this fails, [`Self::take_back`] or [`Self::abandon`] removes back what it has added.
+    /// If this fails, [`Self::take_back`] or [`Self::abandon`] removes what it has added.
     pub fn prepare(&mut self, config: Arc<Config>, demands: Demands) -> Result<Prepared> {
         let excused = self.check(&config, demands)?;
         let filters =
@@ -184,20 +187,31 @@ impl Machine {
         self.update(&mut survey, has_changed);
         refuse_for(self.refusals(&survey), excused.as_ref())?;
 
-        let has_other_checks = survey.wanted.screenings != self.report.load().screenings;
-        let old = self.running.as_ref().filter(|_| has_other_checks).map(|running| &running.config);
-        let transition = old.map(|old| Transition::between(old, &survey.target.config, &survey.inventory.all));
-        let Transition { connected, changing } = transition.unwrap_or_default();
-        if !connected.is_empty() {
-            let old = self.filtering.policy().clone();
-            self.filtering
-                .enforce(&old, (&survey.wanted.policy, &connected))
-                .or_else(|it| if is_rollback { Ok(()) } else { Err(it) })?;
-            self.divert(connected);
+        let (overlap, connected) = self.overlap(&survey);
+        if let Some((last, others)) = overlap.policies.split_last().filter(|_| !connected.is_empty()) {
+            let policies = others.iter().chain([&survey.wanted.policy]).cloned().collect();
+            // An earlier run may have been killed with its routes half changed.
+            let prefixes = if self.running.is_some() { connected } else { overlap.prefixes.clone() };
+            let early = Overlap { policies, prefixes };
+            self.filtering.enforce(last, &early).or_else(|it| if is_rollback { Ok(()) } else { Err(it) })?;
+            self.divert(early.prefixes);
         }
         self.make(Step::Addresses, &mut survey);
         refuse_for(self.refusals(&survey), excused.as_ref())?;
-        Ok(Prepared { survey, excused, changing })
+        Ok(Prepared { survey, excused, overlap })
+    }
+
+    /// With the files that are being replaced, and the part of its prefixes that is [`Transition::connected`].
+    fn overlap(&mut self, Survey { target, inventory, wanted }: &Survey) -> (Overlap, Vec<IpNet>) {
+        let of_earlier = |config: Arc<Config>| {
+            let old = Plan::new(&config, inventory).wanted(&Filters::compile(&config, &target.filters).ok()?);
+            (old.screenings != wanted.screenings).then_some((config, old.policy))
+        };
+        let running = self.running.as_ref().filter(|_| wanted.screenings != self.report.load().screenings);
+        let running = running.map(|running| (running.config.clone(), self.filtering.policy().clone()));
+        let (configs, policies): (Vec<_>, _) = self.earlier.drain(..).filter_map(of_earlier).chain(running).unzip();
+        let Transition { connected, changing } = Transition::between(&configs, &target.config, &inventory.all);
+        (Overlap { policies, prefixes: changing }, connected)
     }
 
     /// Has the kernel forward the packets from and to these prefixes, as only it can apply two files' filters.
@@ -208,7 +222,7 @@ impl Machine {
     }
 
     /// Returns an error only if the kernel has not taken the filters. No forwarding is turned on then.
-    fn put_in_force(&mut self, survey: &mut Survey, changing: &[IpNet]) -> Result<()> {
+    fn put_in_force(&mut self, survey: &mut Survey, overlap: &Overlap) -> Result<()> {
         let accepts_bypass = survey.target.config.dataplane.accept_bypass;
         self.fast_path.narrow(&survey.wanted, accepts_bypass);
         if self.journal.undo(Step::Close, &survey.wanted.settings, &survey.inventory.all) {
@@ -217,9 +231,8 @@ impl Machine {
         }
         self.make(Step::Close, survey);
 
-        self.divert(changing.to_vec());
-        let old = self.filtering.policy().clone();
-        let enforced = self.filtering.enforce(&survey.wanted.policy, (&old, changing));
+        self.divert(overlap.prefixes.clone());
+        let enforced = self.filtering.enforce(&survey.wanted.policy, overlap);
         self.fast_path.replace_filters(&survey.wanted);
         self.running = Some(survey.target.clone());
         self.selected_by = survey.wanted.selected_by.clone();
@@ -235,10 +248,10 @@ impl Machine {
     }
 
     /// Puts a prepared file in force. If that fails, the same must follow.
-    pub fn switch(&mut self, Prepared { mut survey, excused, changing }: Prepared) -> Result<Switched> {
+    pub fn switch(&mut self, Prepared { mut survey, excused, overlap }: Prepared) -> Result<Switched> {
         let old = self.running.clone();
         self.update(&mut survey, true);
-        let enforced = self.put_in_force(&mut survey, &changing);
+        let enforced = self.put_in_force(&mut survey, &overlap);
         let outcome = match (&old, &excused) {
             // A router that has come so far is of more use running than stopped.
             (None, _) => enforced,
@@ -247,8 +260,8 @@ impl Machine {
         };
         outcome.inspect_err(|_| self.running = old)?;
         self.context.set_rates(&survey.target.config.dataplane);
-        let must_wait =
-            !changing.is_empty() || self.journal.endangers_routes(&survey.wanted.settings, &survey.inventory.all);
+        let must_wait = !overlap.prefixes.is_empty()
+            || self.journal.endangers_routes(&survey.wanted.settings, &survey.inventory.all);
         Ok(Switched { links: self.links.clone(), must_wait })
     }
 
@@ -272,7 +285,7 @@ impl Machine {
         });
         let mut survey = later.unwrap_or(survey);
         self.divert(Vec::new());
-        let _ = self.put_in_force(&mut survey, &[]);
+        let _ = self.put_in_force(&mut survey, &Overlap::default());
         self.filtering.table.tidy();
         self.publish(survey);
     }
@@ -294,7 +307,7 @@ impl Machine {
         self.make(Step::Harmless, &mut survey);
         let has_changed = FastPath::keep_tags_in_frames(&survey.wanted);
         self.update(&mut survey, has_changed);
-        let _ = self.put_in_force(&mut survey, &[]);
+        let _ = self.put_in_force(&mut survey, &Overlap::default());
         self.make(Step::Addresses, &mut survey);
         self.release(survey);
     }
@@ -366,6 +379,10 @@ impl Machine {
         self.fast_path.close(OnClose::AsFound);
         let inherited = std::mem::take(&mut self.inherited);
         self.put_back(config, &inherited);
+        let earlier = self.filtering.policy().clone();
+        if !earlier.is_empty() {
+            let _ = self.filtering.enforce(&earlier, &Overlap::default());
+        }
         self.filtering.table.tidy();
     }
 

@@ -11,6 +11,13 @@ use std::sync::Arc;
 
 const REFUSED: &str = "cannot give the kernel its copy of the filters, which takes nftables";
 
+/// While the routes of these prefixes change, the packets from and to them must pass these policies too.
+#[derive(Default)]
+pub struct Overlap {
+    pub policies: Vec<Policy>,
+    pub prefixes: Vec<IpNet>,
+}
+
 #[derive(Default)]
 pub struct Filtering {
     pub table: nftables::Table,
@@ -32,11 +39,12 @@ impl Filtering {
         self.table.load(policy.filters()).map(drop).context(REFUSED)
     }
 
-    /// The packets from and to `prefixes` must pass `other` too.
-    pub fn enforce(&mut self, policy: &Policy, (other, prefixes): (&Policy, &[IpNet])) -> Result<()> {
+    pub fn enforce(&mut self, policy: &Policy, overlap: &Overlap) -> Result<()> {
         self.notice_tampering();
-        let beside = (!prefixes.is_empty()).then(|| (other.beyond(policy), prefixes.to_vec()));
-        let outcome = self.table.enforce(Ruleset { policy: policy.clone(), beside }).context(REFUSED);
+        let others = overlap.policies.iter().filter(|_| !overlap.prefixes.is_empty());
+        let beside = others.map(|other| other.beyond(policy)).collect();
+        let ruleset = Ruleset { policy: policy.clone(), beside, changing: overlap.prefixes.clone() };
+        let outcome = self.table.enforce(ruleset).context(REFUSED);
         self.refusal = outcome.as_ref().err().map(|error| format!("{error:#}"));
         outcome.map(|()| self.policy = policy.clone())
     }
@@ -53,7 +61,7 @@ impl Filtering {
     /// When the router has put its settings back. The filters stay for as long as the kernel forwards anything.
     pub fn leave(&mut self) {
         let kept = if features::forwards_anything() { self.policy.filters_only() } else { Policy::default() };
-        match self.enforce(&kept, (&kept, &[])) {
+        match self.enforce(&kept, &Overlap::default()) {
             Err(error) => tracing::warn!("the filters stay in nftables as they are: {error:#}"),
             Ok(()) if kept.is_empty() => {}
             Ok(()) => tracing::info!("the kernel goes on forwarding, so the filters stay in nftables"),

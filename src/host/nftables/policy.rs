@@ -102,13 +102,14 @@ impl Policy {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Ruleset {
     pub policy: Policy,
-    /// During a reload, a second policy for the packets from and to these prefixes. They must pass both.
-    pub beside: Option<(Policy, Vec<IpNet>)>,
+    /// During a change, further policies for the packets from and to the prefixes that are `changing`. They must pass all.
+    pub beside: Vec<Policy>,
+    pub changing: Vec<IpNet>,
 }
 
 impl Ruleset {
     pub(super) fn policies(&self) -> impl Iterator<Item = &Policy> {
-        [&self.policy].into_iter().chain(self.beside.iter().map(|(policy, _)| policy))
+        [&self.policy].into_iter().chain(&self.beside)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -116,7 +117,7 @@ impl Ruleset {
     }
 
     pub(super) fn filters_only(&self) -> Self {
-        let beside = self.beside.as_ref().map(|(policy, prefixes)| (policy.filters_only(), prefixes.clone()));
-        Self { policy: self.policy.filters_only(), beside }
+        let beside = self.beside.iter().map(Policy::filters_only).collect();
+        Self { policy: self.policy.filters_only(), beside, changing: self.changing.clone() }
     }
 }

@@ -176,10 +176,10 @@ impl Table {
         let forward = writer.chain("routed");
         let prerouting = is_vrf.then(|| writer.chain("arriving"));
         let own = writer.policy("", &ruleset.policy, filters[0]);
-        let beside = ruleset
-            .beside
-            .as_ref()
-            .map(|(policy, prefixes)| (writer.policy("beside.", policy, filters[1]), writer.concerning(prefixes)));
+        let changing = writer.concerning(&ruleset.changing);
+        let beside = Vec::from_iter(ruleset.beside.iter().zip(1..).map(|(policy, place)| {
+            (writer.policy(&format!("beside{place}."), policy, filters[place]), changing.clone())
+        }));
         for (entries, whose) in [(own, vec![Conditions::default()])].into_iter().chain(beside) {
             for conditions in whose {
                 writer.rule(
