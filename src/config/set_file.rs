@@ -1,7 +1,7 @@
 //! The files that prefix sets name: block lists, and columns saved from a spreadsheet.
 //!
 //! A line has cells, which `;`, `,` or a tab separate. Its first cells are entries, and any others are a remark.
-//! Nothing that looks like an address is ever taken for a remark, unless it follows `#`.
+//! Nothing that looks like an address is ever taken for a remark, unless it follows `#` or starts a sentence.
 
 use super::values::prefix_or_address;
 use ipnet::{IpNet, IpSubnets, Ipv4Net, Ipv4Subnets, Ipv6Subnets};
@@ -67,6 +67,27 @@ fn length_in_cell(address: &str, cell: &str) -> Result<Option<String>, String> {
     }
 }
 
+/// Whether a cell that is not plain data has a mask, a prefix or a length that may be meant for the set all the same.
+fn hides_data(address: &str, cell: &str) -> bool {
+    let is_numeric = |word: &str| word.chars().all(|c| c.is_ascii_digit() || "./*".contains(c));
+    let is_mask =
+        |word: &str| word.contains("255.") && is_numeric(word) && (word.starts_with("255.") || word.starts_with("0."));
+    let first = cell.split_whitespace().next().unwrap_or_default();
+    let is_network = first.contains(['/', '*']) && (is_like_entry(first) || (is_numeric(first) && first.contains('.')));
+    let is_length = !matches!(length_in_cell(address, first.strip_suffix(".0").unwrap_or(first)), Ok(None));
+    is_network || is_length || cell.split_whitespace().any(is_mask)
+}
+
+/// Up to the first `#` that is not in a quoted cell.
+fn without_comment(line: &str) -> &str {
+    let mut is_quoted = false;
+    let starts_comment = |c| {
+        is_quoted ^= c == '"';
+        c == '#' && !is_quoted
+    };
+    line.find(starts_comment).map_or(line, |start| &line[..start])
+}
+
 /// The words of a line's entries, each without a space in it.
 fn words(line: &str) -> Result<Vec<String>, String> {
     let mut cells =
@@ -81,6 +102,11 @@ fn words(line: &str) -> Result<Vec<String>, String> {
             text = format!("{text} {cell}");
         } else if let Some(prefix) = length_in_cell(&text, cell)?.filter(|_| !has_remark) {
             text = prefix;
+        } else if hides_data(&text, cell) {
+            let cell = shortened(cell);
+            return Err(format!(
+                "{cell:?} may be part of the entry: write that in full, as in 192.0.2.0/24, and put `#` before a remark"
+            ));
         } else {
             has_remark = true;
         }
@@ -120,7 +146,7 @@ fn read_line(line: &str, prefixes: &mut Vec<IpNet>) -> Result<(), String> {
                 )
             })?;
             prefixes.push(with_mask(address, length)?);
-        } else if !is_first && word.starts_with("255.") && !word.contains('/') {
+        } else if !is_first && word.starts_with("255.") && word.parse::<IpAddr>().is_ok() {
             return Err(format!("{} is a mask, but no address without a length comes before it", shortened(word)));
         } else {
             prefixes.push(prefix_or_address(shortened(word))?);
@@ -135,7 +161,7 @@ pub(super) fn parse(text: &str, most: usize) -> Result<Vec<IpNet>, String> {
     let lines = text.split('\n').zip(1..).flat_map(|(line, number)| line.split('\r').map(move |part| (part, number)));
     let mut prefixes = Vec::new();
     for (line, number) in lines {
-        let line = line.split('#').next().unwrap_or_default().trim();
+        let line = without_comment(line.trim_start_matches('\u{feff}')).trim();
         if prefixes.len() > most {
             break;
         } else if line.len() > LONGEST_LINE && !line.starts_with(';') {
@@ -187,6 +213,7 @@ mod tests {
             "192.0.2.1 # 10.0.0.0/8",
             "; 10.0.0.0/8\r192.0.2.1",
             "192.0.2.1\t5",
+            "\u{feff}192.0.2.1;25/12/2026;\"Acme #1\"",
             "192.0.2.1;2026-12-25;12:30:00;-",
         ] {
             assert_eq!(read(line).as_deref(), Ok("192.0.2.1/32"), "{line}");
@@ -205,6 +232,16 @@ mod tests {
             ("192.0.2.0;office;255.255.255.0", "follows a remark"),
             ("10.0.0.0/8;172.16.0.300/12", "172.16.0.300/12"),
             ("192.0.2.0/24;255.255.255.0", "is a mask"),
+            ("192.0.2.0;255.255.255.0 office", "may be part of the entry"),
+            ("192.0.2.0;mask 255.255.255.0", "may be part of the entry"),
+            ("192.0.2.0;24 office", "may be part of the entry"),
+            ("192.0.2.0;24.0", "may be part of the entry"),
+            ("192.0.2.0;255.255.255", "may be part of the entry"),
+            ("192.0.2.0;office;24", "may be part of the entry"),
+            ("192.0.2.0/24;198.51.100.0/24 office", "may be part of the entry"),
+            ("192.0.2.0/24;198.51.100/24", "may be part of the entry"),
+            ("192.0.2.0/24;198.51.100.*", "may be part of the entry"),
+            ("\"192.0.2.0/24\",\"Acme #1\",\"198.51.100.0/24\"", "follows a remark"),
             ("192.0.2.10-20", "in full"),
             ("192.0.2.20-192.0.2.10", "is not a range"),
         ] {

@@ -235,7 +235,7 @@ impl KernelWatch {
 
         let only_in = |one: &Decision, other: &Decision| {
             kernel_path::lines(
-                one.detours.iter().filter(|it| !it.is_for_reload() && other.detours.binary_search(it).is_err()),
+                one.detours.iter().filter(|it| it.is_worth_logging() && other.detours.binary_search(it).is_err()),
             )
         };
         let (added, gone) = (only_in(&new, &old), only_in(&old, &new));

@@ -126,6 +126,7 @@ pub fn run(options: &Options) -> Result<()> {
     let close_ports = || runtime.block_on(supervision.close_ports(on_close));
     if !exit.hands_over {
         close_ports()?;
+        runtime.block_on(supervision.stop_forwarding())?;
     }
     kernel.finish(exit.hands_over);
     close_ports()?;

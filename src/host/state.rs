@@ -32,9 +32,9 @@ pub struct State {
     /// The digest of the configuration that runs.
     #[serde(default)]
     pub running: Option<String>,
-    /// By interface, the last addresses by which a prefix selected it.
+    /// By interface index, the last addresses by which a prefix selected it.
     #[serde(default)]
-    pub selected_by: BTreeMap<String, Vec<IpAddr>>,
+    pub selected_by: BTreeMap<u32, Vec<IpAddr>>,
 }
 
 /// What the neighbors know this router by, which a restart must not change. Empty after a clean stop.

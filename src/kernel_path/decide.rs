@@ -1,6 +1,6 @@
 //! From what the kernel holds to the traffic that it must handle.
 
-use super::detour::{Cause, Decision, Detour, Selector, Traffic};
+use super::detour::{Cause, Decision, Detour, IPV6_DISABLED, Selector, Traffic};
 use super::facts::{Devices, Direction, Hook, MAIN, Machine, Point, Policy};
 use super::list::List;
 use super::rules;
@@ -35,7 +35,7 @@ fn add_settings(list: &mut List<'_>, machine: &Machine) {
             }
         } else if !port.forwards && machine.family == Family::Ipv6 {
             for traffic in [Traffic::Transit(entering), Traffic::Ospf(entering)] {
-                list.add(Cause::Setting, &format!("IPv6 being disabled on {name}"), traffic);
+                list.add(Cause::Setting, &format!("{IPV6_DISABLED} on {name}"), traffic);
             }
         } else if !port.forwards {
             list.add(Cause::Setting, &format!("net.ipv4.conf.{name}.forwarding being 0"), Traffic::Transit(entering));

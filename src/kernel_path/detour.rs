@@ -80,6 +80,7 @@ pub struct Decision {
     pub covers_ipv6: bool,
 }
 
+pub(super) const IPV6_DISABLED: &str = "IPv6 being disabled";
 const RELOAD: &str = "a reload that is in progress";
 
 impl Decision {
@@ -102,8 +103,9 @@ impl Decision {
 }
 
 impl Detour {
-    pub fn is_for_reload(&self) -> bool {
-        self.rule == RELOAD
+    /// A reload passes, and nothing is forwarded where IPv6 is disabled, as keepalived has it on its macvlans.
+    pub fn is_worth_logging(&self) -> bool {
+        self.rule != RELOAD && !self.rule.starts_with(IPV6_DISABLED)
     }
 
     /// Whether it can take a packet that comes in by this port or leaves by it.

@@ -67,10 +67,10 @@ fn remembered(config: &Config, link: &Link, earlier: &[IpAddr]) -> Vec<IpAddr> {
 }
 
 /// The next value of [`super::inventory::History::selected_by`].
-pub fn selected_by(config: &Config, inventory: &Inventory) -> BTreeMap<String, Vec<IpAddr>> {
+pub fn selected_by(config: &Config, inventory: &Inventory) -> BTreeMap<u32, Vec<IpAddr>> {
     let of_link = |link: &Link| {
-        let addresses = remembered(config, link, inventory.history.selected_by.get(&link.name).map_or(&[], |it| it));
-        (!addresses.is_empty()).then(|| (link.name.clone(), addresses))
+        let addresses = remembered(config, link, inventory.history.selected_by.get(&link.index.0).map_or(&[], |it| it));
+        (!addresses.is_empty()).then(|| (link.index.0, addresses))
     };
     inventory.all.links.values().filter_map(of_link).collect()
 }
@@ -79,11 +79,11 @@ pub fn selected_by(config: &Config, inventory: &Inventory) -> BTreeMap<String, V
 pub fn survey<'a>(
     config: &'a Config,
     inventory: &Inventory,
-    selected_by: &BTreeMap<String, Vec<IpAddr>>,
+    selected_by: &BTreeMap<u32, Vec<IpAddr>>,
 ) -> BTreeMap<IfIndex, Checks<'a>> {
     let without_parent = |link: &Link| {
         let own = config.interface(link).map_or(Checks::default(), |(_, entry)| Checks::of(entry));
-        let addresses = selected_by.get(&link.name).into_iter().flatten();
+        let addresses = selected_by.get(&link.index.0).into_iter().flatten();
         let lost = addresses.filter_map(|it| selecting_by(config, link, *it)).filter(|(it, _)| !it.matches(link));
         lost.fold(Checks { has_own_rp_filter: own.rp_filter.is_some(), ..own }, |checks, (selector, entry)| Checks {
             former: Some(selector),

@@ -19,8 +19,8 @@ pub struct Hardware {
 /// What only a running router knows.
 #[derive(Default)]
 pub struct History {
-    /// By interface, the last address of each family by which a prefix selected it.
-    pub selected_by: BTreeMap<String, Vec<IpAddr>>,
+    /// By interface index, the last address of each family by which a prefix selected it.
+    pub selected_by: BTreeMap<u32, Vec<IpAddr>>,
     /// The `rp_filter` that the router has given an interface. It gives none twice, so another value is an operator's.
     pub rp_filters: BTreeMap<IfIndex, i8>,
     /// The interfaces that are one of several paths of a route.
@@ -36,6 +36,8 @@ pub struct Inventory {
     pub table: Table,
     /// `net.ipv4.conf.all.rp_filter`.
     pub rp_filter_for_all: i8,
+    /// The one switch for the whole machine.
+    pub forwards_ipv6: bool,
     pub prioritizes_by_tos: bool,
     pub history: History,
 }

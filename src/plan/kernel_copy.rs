@@ -1,7 +1,7 @@
 //! What nftables must do so that the kernel forwards no packet that the fast path would deny.
 
 use super::survey::{Plan, missing};
-use crate::config::{RpFilter, Selector};
+use crate::config::{InterfaceConfig, RpFilter, Selector};
 use crate::filter::Filters;
 use crate::host::link_kinds::{Role, Traits};
 use crate::host::nftables::{self, Policy, SourceCheck};
@@ -22,21 +22,45 @@ pub(super) struct SourceRule {
 }
 
 impl Plan<'_> {
+    fn fib_finds_table(&self) -> bool {
+        let table = &self.inventory.table;
+        table.is_main() || (table.vrf.is_some() && self.inventory.kernel >= EXACT_FIB)
+    }
+
+    /// For the interfaces of an entry that are yet to appear, and so have neither `rp_filter` nor equal paths.
+    fn awaited(&self, name: &str, entry: &InterfaceConfig, filters: &Filters) -> nftables::Interface {
+        let check = match entry.rp_filter.unwrap_or_default() {
+            RpFilter::Strict => Some(SourceCheck::Strict),
+            RpFilter::Loose => self.fib_finds_table().then_some(SourceCheck::Loose),
+            RpFilter::Off => None,
+        };
+        let (filters, source_checks) =
+            (filters.of(entry.filter.names()), [check.clone(), check.filter(|_| self.routes_ipv6)]);
+        nftables::Interface { name: name.to_owned(), filters, source_checks, ..Default::default() }
+    }
+
     pub(super) fn source_rule(&self, index: IfIndex, family: Family) -> SourceRule {
         let (inventory, checks) = (self.inventory, self.checks_of(index));
         let asked = checks.rp_filter.unwrap_or_default();
         let by_sysctl = if family == Family::Ipv4 { self.kernel_rp_filter(index) } else { RpFilter::Off };
-        if by_sysctl.stricter(asked) == by_sysctl || (family == Family::Ipv6 && !self.routes_ipv6) {
+        if by_sysctl.stricter(asked) == by_sysctl {
             return SourceRule::default();
+        } else if family == Family::Ipv6 && !self.routes_ipv6 {
+            let is_routed = |(link, _): (&Link, _)| link.routable_addresses(family).any(|it| !it.is_link_local());
+            let shortfall = "the sources of its IPv6 packets are not checked, as the file does not route IPv6: \
+                give any interface an IPv6 `address` or `ospf3`";
+            let is_forwarded = inventory.forwards_ipv6 && inventory.get(index).is_some_and(is_routed);
+            return SourceRule { check: None, shortfall: is_forwarded.then(|| shortfall.to_owned()) };
         }
         let is_exact = inventory.kernel >= EXACT_FIB;
-        let finds_table = inventory.table.is_main() || (inventory.table.vrf.is_some() && is_exact);
         let has_equal_paths = |index| inventory.history.on_equal_paths.contains(&index);
         let (check, why) = match checks.follows.and_then(|parent| inventory.all.links.get(&parent)) {
             None if asked == RpFilter::Strict && (family == Family::Ipv4 || is_exact || !has_equal_paths(index)) => {
                 (Some(SourceCheck::Strict), None)
             }
-            _ if !finds_table => (None, Some(format!("nftables cannot look them up in {} here", inventory.table))),
+            _ if !self.fib_finds_table() => {
+                (None, Some(format!("nftables cannot look them up in {} here", inventory.table)))
+            }
             _ if asked == RpFilter::Loose => (Some(SourceCheck::Loose), None),
             Some(parent) if !nftables::is_plain_name(&parent.name) => {
                 (Some(SourceCheck::Loose), Some("nftables cannot name its parent".to_owned()))
@@ -60,6 +84,7 @@ impl Plan<'_> {
                 name: link.name.clone(),
                 index: Some(link.index),
                 is_macvlan,
+                outlives_name: self.selected_by.contains_key(&link.index.0),
                 ..Default::default()
             };
             if link.kind == LinkKind::Loopback {
@@ -75,13 +100,10 @@ impl Plan<'_> {
         let absent = BTreeSet::from_iter(missing(self.config, &self.inventory.all));
         let (mut patterns, mut used) = (Vec::new(), BTreeSet::new());
         for (selector, entry) in self.config.interfaces.iter() {
-            let filters = filters.of(entry.filter.names());
             used.extend(entry.filter.names().into_iter().flatten());
             match selector {
-                Selector::Name(name) if absent.contains(&**name) => {
-                    interfaces.push(nftables::Interface { name: name.clone(), filters, ..Default::default() });
-                }
-                Selector::Pattern(pattern) => patterns.push((pattern.clone(), filters)),
+                Selector::Name(name) if absent.contains(&**name) => interfaces.push(self.awaited(name, entry, filters)),
+                Selector::Pattern(pattern) => patterns.push(self.awaited(pattern, entry, filters)),
                 _ => {}
             }
         }

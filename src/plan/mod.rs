@@ -15,7 +15,7 @@ mod wanted;
 
 pub use cabling::is_vrrp;
 pub use inventory::{Hardware, History, Inventory};
-pub use problems::Problem;
+pub use problems::{LOST_ADDRESS, Problem};
 pub use survey::{Plan, left_out, missing};
 pub use transition::{Transition, withdrawn_statics};
 pub use wanted::{Need, Screening, Wanted};

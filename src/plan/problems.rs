@@ -7,6 +7,8 @@ use crate::host::link_kinds::{Role, Traits};
 use crate::net::{Family, Link, LinkKind};
 use std::collections::BTreeSet;
 
+pub const LOST_ADDRESS: &str = "it has lost its address";
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Problem {
     pub interface: String,
@@ -63,7 +65,9 @@ impl Plan<'_> {
         let families = [Family::Ipv4, Family::Ipv6].into_iter();
         let mut found = Vec::from_iter(families.filter_map(|family| self.source_rule(link.index, family).shortfall));
         found.extend(checks.former.map(|prefix| {
-            format!("it has lost its address in {prefix}, and keeps that entry's filters and `rp-filter` until it has another entry")
+            format!(
+                "{LOST_ADDRESS} in {prefix}, and keeps that entry's filters and `rp-filter` until it has another entry"
+            )
         }));
         let by_kernel = self.kernel_rp_filter(link.index);
         if let Some(asked) = checks.rp_filter.filter(|it| checks.has_own_rp_filter && it.stricter(by_kernel) != *it) {

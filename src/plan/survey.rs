@@ -14,7 +14,7 @@ pub struct Plan<'a> {
     pub inventory: &'a Inventory,
     pub(super) cabled: Vec<Cabled<'a>>,
     pub(super) checks: BTreeMap<IfIndex, Checks<'a>>,
-    pub(super) selected_by: BTreeMap<String, Vec<IpAddr>>,
+    pub(super) selected_by: BTreeMap<u32, Vec<IpAddr>>,
     pub(super) routes_ipv6: bool,
 }
 

@@ -46,7 +46,7 @@ pub struct Wanted {
     pub problems: Vec<Problem>,
     pub remarks: BTreeSet<String>,
     /// See [`super::inventory::History::selected_by`].
-    pub selected_by: BTreeMap<String, Vec<IpAddr>>,
+    pub selected_by: BTreeMap<u32, Vec<IpAddr>>,
 }
 
 impl Plan<'_> {

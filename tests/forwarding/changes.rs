@@ -20,6 +20,8 @@ crate::cases! {
     a_file_that_was_never_confirmed_does_not_come_into_force_by_a_restart_or_a_crash: unconfirmed();
     the_machine_is_put_back_after_a_kill_at_any_point_of_the_start_and_with_a_full_disk: killed_early();
     what_the_machine_loses_or_refuses_is_named_and_tried_again: converging();
+    what_the_file_discards_passes_neither_during_a_start_nor_during_a_stop: discarding();
+    a_start_after_a_crash_lets_nothing_pass_between_the_old_routes_and_the_new_filters: crash_and_edit();
     somebody_elses_table_of_the_same_name_stays_and_is_obeyed: foreign_table();
 }
 
@@ -179,8 +181,32 @@ fn unconfirmed() -> Result<()> {
     router.ask("confirm")?;
     router.start_again()?;
     assert!(is_on_trial(&router)?);
-    assert_eq!(std::fs::read_dir(router.state_dir())?.count(), 1);
+    assert!(std::fs::read_dir(router.state_dir())?.flatten().all(|it| !format!("{it:?}").contains("confirmed")));
     Ok(())
+}
+
+fn discarding() -> Result<()> {
+    let network = Network::new(Engine::AfXdp)?;
+    let config = network.config(json!({"static-routes": [{"prefix": "242.0.0.0/16", "blackhole": true}]}));
+    network.router.ip("route add default via 10.0.1.2")?;
+    let start_and_stop = || (0..3).try_for_each(|_| crowfly(&network.router, &config)?.stop().map(drop));
+    assert_eq!(network.watch(&network.hosts[0].frames(&to_port(PERMITTED)), start_and_stop)?.1, [0, 0]);
+    Ok(())
+}
+
+fn crash_and_edit() -> Result<()> {
+    let network = Network::new(Engine::AfXdp)?;
+    let by = |host: u8| {
+        let route = json!({"prefix": "242.0.0.0/16", "via": format!("10.0.{host}.2")});
+        let interfaces = json!({format!("p{host}"): {"filter": {"out": "edge"}}});
+        json!({"filters": {"edge": denying(DENIED)}, "interfaces": interfaces, "static-routes": [route]})
+    };
+    let mut router = network.start(by(1))?;
+    let edits = || {
+        [2, 1, 2].into_iter().try_for_each(|host| network.edit(&router, by(host)).and_then(|()| router.start_again()))
+    };
+    assert_eq!(network.watch(&network.hosts[0].frames(&to_port(DENIED)), edits)?.1, [0, 0]);
+    network.filters()
 }
 
 fn killed_early() -> Result<()> {

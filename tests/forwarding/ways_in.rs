@@ -5,7 +5,7 @@ use crate::router::{Engine, view};
 use crate::support::{PROGRAM, crowfly, output_of, wait_for, wait_until};
 use crate::traffic::{Datagram, Frame, Ipv6Packet, Mac};
 use crate::watching::{ADD_VRRP, DENIED, PERMITTED, VIRTUAL_MAC, denying, ipv6_to_port, problems, to_port};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 on_both_engines!(a_macvlan_has_the_filter_and_the_source_check_of_its_parent_listed_or_not);
@@ -15,6 +15,8 @@ crate::cases! {
     a_filter_on_a_member_of_a_bridge_is_said_to_do_nothing_and_the_bridge_is_no_port: bridged();
     a_vxlan_device_sends_as_the_kernel_would: vxlan();
     an_interface_keeps_its_filter_when_it_loses_the_address_that_selected_it: lease();
+    an_interface_that_a_prefix_selects_keeps_its_filter_under_another_name: renamed();
+    sources_are_checked_on_an_interface_that_the_router_has_not_seen: unseen();
     the_filters_stay_after_a_stop_while_force_forwarding_is_on: forced();
     a_saved_ruleset_loads_whatever_the_names_and_no_flush_opens_a_gap: saved_ruleset();
     a_packet_that_a_worker_takes_over_from_the_driver_is_one_hit: hits();
@@ -155,12 +157,41 @@ fn lease() -> Result<()> {
     network.passes_only(&network.ipv6_frames(&[ipv6_to_port(DENIED)]), &[])
 }
 
+fn rename(network: &Network, from: &str, to: &str) -> Result<()> {
+    network.router.ip(&format!("link set {from} down\nlink set {from} name {to}\nlink set {to} up")).map(drop)
+}
+
+fn renamed() -> Result<()> {
+    let network = Network::new(Engine::AfXdp)?;
+    network.router.sysctl("net.ipv4.ip_forward", "1")?;
+    let mut router = crowfly(&network.router, &network.config(filtered("10.0.0.0/24", json!({"port": false}))))?;
+    network.router.ip("address delete 10.0.0.1/24 dev p0")?;
+    wait_until("the remark", || Ok(network.doctor(&router, true)?.contains("it has lost its address")))?;
+    rename(&network, "p0", "wan0")?;
+    wait_until("the new name", || Ok(problems(&router, "wan0")?.contains("it has lost its address")))?;
+    network.filters()?;
+    router.process.kill();
+    rename(&network, "wan0", "wan1")?;
+    network.filters()
+}
+
+fn unseen() -> Result<()> {
+    for selector in ["wan0", "wan*"] {
+        let network = Network::new(Engine::AfXdp)?;
+        network.router.sh("sysctl -q net.ipv4.ip_forward=1")?;
+        let config = json!({"interfaces": {"p0": null, selector: {"rp-filter": "strict"}}});
+        crowfly(&network.router, &network.config(config))?.process.kill();
+        rename(&network, "p0", "wan0")?;
+        network.router.ip("route replace 241.0.0.0/8 via 10.0.0.2")?;
+        let [honest, forged] = true_and_forged(&network, network.hosts[0].gateway);
+        network.passes_only(&honest, &forged)?;
+    }
+    Ok(())
+}
+
 fn forced() -> Result<()> {
     let network = Network::new(Engine::AfXdp)?.with_ipv6()?;
-    if network.router.sysctl("net.ipv6.conf.p0.force_forwarding", "1").is_err() {
-        eprintln!("NOT RUN: this kernel has no force_forwarding, which came with Linux 6.17");
-        return Ok(());
-    }
+    network.router.sysctl("net.ipv6.conf.p0.force_forwarding", "1").context("this test needs Linux 6.17 or later")?;
     let config = filtered("p0", json!({"address": "2001:db8:7::1/64", "port": false}));
     assert!(crowfly(&network.router, &network.config(config))?.stop()?.success());
     assert_eq!(network.router.read("/proc/sys/net/ipv6/conf/all/forwarding")?, "0");

@@ -110,8 +110,13 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool)
     }
 }
 
-fn check_filters(findings: &mut Findings, plan: &Plan<'_>) {
+fn check_filters(findings: &mut Findings, plan: &Plan<'_>, views: &[InterfaceView]) {
     plan.problems().iter().for_each(|problem| findings.advise(&problem.interface, &problem.cause, ""));
+    // Only the running router knows what an interface has had.
+    for view in views {
+        let former = view.problems.iter().filter(|problem| problem.starts_with(plan::LOST_ADDRESS));
+        former.for_each(|problem| findings.advise(&view.name, problem, ""));
+    }
     for (selector, entry) in plan.config.interfaces.iter() {
         if matches!(selector, Selector::Prefix(_)) && !entry.filter.is_empty() {
             let finding = "an interface has this entry's filters only once it has had such an address";
@@ -146,13 +151,14 @@ pub fn run(args: &Args) -> Result<()> {
         .for_each(|(link, why)| findings.advise(&link.name, &format!("the kernel forwards for it, as {why}"), ""));
     let query = Request::Query(Query::Interfaces(Default::default()));
     let views = args.socket.ask::<InterfaceView>(&query).ok().filter(|_| is_running).into_iter().flatten().flatten();
-    let views = views.map(|view| (view.name, view.forwarding)).collect();
+    let interfaces = Vec::from_iter(views);
+    let views = interfaces.iter().map(|view| (view.name.clone(), view.forwarding.clone())).collect();
     ports::check(&mut findings, &plan, &ports::Router { is_running, views });
     // What keeps a device from being a port has been said with the ports.
     for (_, problem) in plan.obstacles().iter().filter(|(need, _)| !matches!(need, Need::Port(_))) {
         findings.fail(&problem.interface, &problem.cause, "");
     }
-    check_filters(&mut findings, &plan);
+    check_filters(&mut findings, &plan, &interfaces);
     for (subject, error) in preflight::other_obstacles(&plan, is_running) {
         findings.fail(subject, &format!("{error:#}"), "");
     }

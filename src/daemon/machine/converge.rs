@@ -87,7 +87,7 @@ pub struct Machine {
     inherited: journal::Wanted,
     /// Until the first switch, the other files of which an earlier run may have left a part.
     earlier: Vec<Arc<Config>>,
-    selected_by: BTreeMap<String, Vec<std::net::IpAddr>>,
+    selected_by: BTreeMap<u32, Vec<std::net::IpAddr>>,
     pub(super) spared: SparedRoutes,
     /// What has been logged, and still holds.
     said: BTreeSet<String>,
@@ -223,6 +223,10 @@ impl Machine {
 
     /// Returns an error only if the kernel has not taken the filters. No forwarding is turned on then.
     fn put_in_force(&mut self, survey: &mut Survey, overlap: &Overlap) -> Result<()> {
+        self.close(survey, overlap).map(|()| self.open(survey))
+    }
+
+    fn close(&mut self, survey: &mut Survey, overlap: &Overlap) -> Result<()> {
         let accepts_bypass = survey.target.config.dataplane.accept_bypass;
         self.fast_path.narrow(&survey.wanted, accepts_bypass);
         if self.journal.undo(Step::Close, &survey.wanted.settings, &survey.inventory.all) {
@@ -236,22 +240,29 @@ impl Machine {
         self.fast_path.replace_filters(&survey.wanted);
         self.running = Some(survey.target.clone());
         self.selected_by = survey.wanted.selected_by.clone();
-        enforced?;
+        enforced
+    }
 
+    fn open(&mut self, survey: &mut Survey) {
+        let accepts_bypass = survey.target.config.dataplane.accept_bypass;
         self.make(Step::Open, survey);
         // Attaching a program changes what a driver says that it accepts.
         if self.fast_path.widen(&survey.wanted, accepts_bypass) {
             self.update(survey, true);
             self.fast_path.widen(&survey.wanted, accepts_bypass);
         }
-        Ok(())
     }
 
     /// Puts a prepared file in force. If that fails, the same must follow.
     pub fn switch(&mut self, Prepared { mut survey, excused, overlap }: Prepared) -> Result<Switched> {
         let old = self.running.clone();
         self.update(&mut survey, true);
-        let enforced = self.put_in_force(&mut survey, &overlap);
+        // What a new static route is to stop must not follow the kernel's default until then, so the release opens.
+        let old_statics = old.as_ref().map_or(&[][..], |old| &old.config.static_routes);
+        let opens_later = old_statics != survey.target.config.static_routes
+            && self.journal.would_open(&survey.wanted.settings, &survey.inventory);
+        let enforced =
+            if opens_later { self.close(&mut survey, &overlap) } else { self.put_in_force(&mut survey, &overlap) };
         let outcome = match (&old, &excused) {
             // A router that has come so far is of more use running than stopped.
             (None, _) => enforced,
@@ -260,7 +271,8 @@ impl Machine {
         };
         outcome.inspect_err(|_| self.running = old)?;
         self.context.set_rates(&survey.target.config.dataplane);
-        let must_wait = !overlap.prefixes.is_empty()
+        let must_wait = opens_later
+            || !overlap.prefixes.is_empty()
             || self.journal.endangers_routes(&survey.wanted.settings, &survey.inventory.all);
         Ok(Switched { links: self.links.clone(), must_wait })
     }
@@ -384,6 +396,13 @@ impl Machine {
             let _ = self.filtering.enforce(&earlier, &Overlap::default());
         }
         self.filtering.table.tidy();
+    }
+
+    /// In a clean stop, between closing the ports and removing the routes, so that no packet follows others instead.
+    pub(super) fn stop_forwarding(&mut self) {
+        if let Some(Ok(inventory)) = self.running.clone().map(|target| self.read(&target.config)) {
+            self.journal.undo(Step::Close, &journal::Wanted::new(), &inventory.all);
+        }
     }
 
     /// After a clean stop, when the ports are closed.

@@ -64,7 +64,9 @@ impl Filtering {
         match self.enforce(&kept, &Overlap::default()) {
             Err(error) => tracing::warn!("the filters stay in nftables as they are: {error:#}"),
             Ok(()) if kept.is_empty() => {}
-            Ok(()) => tracing::info!("the kernel goes on forwarding, so the filters stay in nftables"),
+            Ok(()) => {
+                tracing::warn!("the kernel goes on forwarding, so the filters stay in nftables, without `rp-filter`")
+            }
         }
         self.table.tidy();
     }

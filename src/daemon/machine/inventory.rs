@@ -41,6 +41,7 @@ pub fn read(config: &Config, earlier: &Links, history: History) -> Result<Invent
         kernel: version::running(),
         table: table::served().clone(),
         rp_filter_for_all: Sysctl::RpFilter.read("all").unwrap_or(0),
+        forwards_ipv6: features::forwards_ipv6(),
         prioritizes_by_tos: features::prioritizes_by_tos(),
         history,
     };

@@ -109,6 +109,17 @@ impl Journal {
         others.map(|change| (IfIndex(change.interface), change.set.clone())).chain(wanted.iter().cloned()).collect()
     }
 
+    /// Whether forwarding has yet to be turned on somewhere.
+    pub fn would_open(&self, wanted: &Wanted, inventory: &Inventory) -> bool {
+        wanted.difference(&self.made).any(|(index, setting)| match setting {
+            Setting::Sysctl(Sysctl::Forwarding, _) => {
+                inventory.get(*index).is_some_and(|(_, it)| !it.sysctls.forwards_ipv4)
+            }
+            Setting::Ipv6Forwarding(_) => !inventory.forwards_ipv6,
+            _ => false,
+        })
+    }
+
     /// Whether undoing what is not wanted can make the kernel delete routes.
     pub fn endangers_routes(&self, wanted: &Wanted, all: &Interfaces) -> bool {
         let unwanted = self.unwanted(Step::Release, wanted, all);

@@ -32,6 +32,7 @@ pub(super) enum Order {
     ClearHits(Sender<()>),
     HandOver(Ending, Handover, Sender<Result<()>>),
     ClosePorts(OnClose, Sender<()>),
+    StopForwarding(Sender<()>),
     End { keeps_settings: bool, done: Sender<()> },
 }
 
@@ -100,6 +101,11 @@ impl Supervision {
     /// From here on the kernel forwards.
     pub async fn close_ports(&self, on_close: OnClose) -> Result<()> {
         self.ask(|done| Order::ClosePorts(on_close, done)).await
+    }
+
+    /// Turns off the forwarding that the router has turned on.
+    pub async fn stop_forwarding(&self) -> Result<()> {
+        self.ask(Order::StopForwarding).await
     }
 
     /// The last thing that a run does. No OSPF packet may follow.

@@ -13,7 +13,12 @@ pub struct SparedRoutes {
 
 impl SparedRoutes {
     /// `before` are the routes from before the addresses changed.
-    pub fn put_back(&mut self, before: Vec<SavedRoute>) {
+    pub fn put_back(&mut self, mut before: Vec<SavedRoute>) {
+        let stripped = by_hand::stripped(&mut before).into_iter().filter(|route| route.prefix().addr().is_ipv6());
+        for route in stripped.filter(|route| !route.restore_source()) {
+            tracing::warn!("the route to {} preferred an address that is gone, and has lost its `src`", route.prefix());
+            self.without_source.push(route);
+        }
         for route in by_hand::lost(before).into_iter().filter(|route| !route.restore()) {
             let prefix = route.prefix();
             if route.restore_without_source() {

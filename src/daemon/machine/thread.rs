@@ -140,6 +140,10 @@ impl Thread {
                 machine.fast_path.close(on_close);
                 let _ = done.send(());
             }
+            Order::StopForwarding(done) => {
+                machine.stop_forwarding();
+                let _ = done.send(());
+            }
             Order::End { keeps_settings, done } => {
                 if !keeps_settings {
                     machine.leave();

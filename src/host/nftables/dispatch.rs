@@ -21,6 +21,11 @@ pub(super) fn ways() -> impl Iterator<Item = (Way, usize, &'static str)> {
     member.into_iter().chain([(Way::In, 0, "in"), (Way::Out, 1, "out")])
 }
 
+/// The condition that an interface still meets after it has been renamed, if its checks are to follow it.
+pub(super) fn renamed(way: Way, interface: &Interface) -> Option<Conditions> {
+    interface.index.filter(|_| interface.outlives_name).map(|index| Conditions::default().has_index(way, index))
+}
+
 /// Writes the chains and sets of one version.
 pub(super) struct Writer<'a> {
     table: &'a str,
@@ -94,13 +99,18 @@ impl<'a> Writer<'a> {
         for interface in &policy.interfaces {
             groups.entry(interface.filters[direction].as_ref().map(|it| &it.name)).or_default().push(interface);
         }
-        let newcomers = policy.newcomers.iter().filter_map(|(start, pair)| Some((start, pair[direction].as_ref()?)));
+        let newcomers = policy.newcomers.iter().filter_map(|it| Some((&it.name, it.filters[direction].as_ref()?)));
         let stops_macvlans = policy.stops_new_macvlans[direction] && way != Way::Member;
         let has_newcomers = stops_macvlans || newcomers.clone().next().is_some();
         for (filter, interfaces) in groups.into_iter().filter(|(filter, _)| filter.is_some() || has_newcomers) {
             let target = filter.map(|name| filter_chain(filters, name));
             for conditions in self.among(way, &interfaces) {
                 self.rule(chain, conditions, target.as_deref().map_or(Verdict::Return, Verdict::GoTo));
+            }
+        }
+        for interface in &policy.interfaces {
+            if let (Some(conditions), Some(filter)) = (renamed(way, interface), &interface.filters[direction]) {
+                self.rule(chain, conditions, Verdict::Jump(&filter_chain(filters, &filter.name)));
             }
         }
         for (start, filter) in newcomers {
@@ -113,26 +123,41 @@ impl<'a> Writer<'a> {
     }
 
     /// Like `rp_filter`, it passes over what IPsec has decrypted. Either way back counts, with the mark or without.
+    fn check_source(&mut self, chain: &str, conditions: Conditions, family: i32, check: &SourceCheck) {
+        let own = conditions.is(Field::Family, family as u8).not_decrypted();
+        let strict = own.has_no_way_back(Lookup::ByIngress).has_no_way_back(Lookup::ByIngressAndMark);
+        let failed = match check {
+            SourceCheck::Strict => strict,
+            SourceCheck::Loose => strict.has_no_way_back(Lookup::Anywhere),
+            SourceCheck::StrictOrBy(other) => strict.way_back_is_not(other),
+        };
+        // A VRF checks before routing, as only there is the member the ingress.
+        let failed = if table::served().vrf.is_some() { failed.in_transit() } else { failed };
+        self.requests.push(failed.rule(self.table, chain, Verdict::Drop, Some("rp-filter")));
+    }
+
     fn sources(&mut self, chain: &str, policy: &Policy) {
+        fn checks(interface: &Interface) -> impl Iterator<Item = (i32, &SourceCheck)> {
+            FAMILIES.into_iter().zip(&interface.source_checks).filter_map(|(family, it)| Some((family, it.as_ref()?)))
+        }
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for interface in &policy.interfaces {
-            for (family, check) in FAMILIES.into_iter().zip(&interface.source_checks) {
-                check.iter().for_each(|check| groups.entry((family, check)).or_default().push(interface));
-            }
+            checks(interface).for_each(|check| groups.entry(check).or_default().push(interface));
         }
         for ((family, check), interfaces) in groups {
-            for conditions in self.among(Way::In, &interfaces) {
-                let own = conditions.is(Field::Family, family as u8).not_decrypted();
-                let strict = own.has_no_way_back(Lookup::ByIngress).has_no_way_back(Lookup::ByIngressAndMark);
-                let failed = match check {
-                    SourceCheck::Strict => strict,
-                    SourceCheck::Loose => strict.has_no_way_back(Lookup::Anywhere),
-                    SourceCheck::StrictOrBy(other) => strict.way_back_is_not(other),
-                };
-                // A VRF checks before routing, as only there is the member the ingress.
-                let failed = if table::served().vrf.is_some() { failed.in_transit() } else { failed };
-                self.requests.push(failed.rule(self.table, chain, Verdict::Drop, Some("rp-filter")));
+            let renamed = interfaces.iter().filter_map(|it| renamed(Way::In, it));
+            for conditions in self.among(Way::In, &interfaces).into_iter().chain(renamed) {
+                self.check_source(chain, conditions, family, check);
             }
+        }
+        if policy.newcomers.iter().flat_map(checks).next().is_some() {
+            for known in self.among(Way::In, &Vec::from_iter(&policy.interfaces)) {
+                self.rule(chain, known, Verdict::Return);
+            }
+        }
+        for newcomer in &policy.newcomers {
+            let conditions = Conditions::default().name_starts_with(Way::In, &newcomer.name);
+            checks(newcomer).for_each(|(family, check)| self.check_source(chain, conditions.clone(), family, check));
         }
     }
 

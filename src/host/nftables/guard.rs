@@ -6,7 +6,7 @@
 //! The mark is the major number of the packet's priority, which is zero unless tc or a prerouting rule has classified it.
 //! Such a packet is not guarded. This table goes with the process.
 
-use super::dispatch::{Writer, ways};
+use super::dispatch::{Writer, renamed, ways};
 use super::messages::{self, Hook, Way};
 use super::naming::{guard_name, versioned};
 use super::policy::Policy;
@@ -45,10 +45,11 @@ pub(super) fn install(session: &mut Session, policy: &Policy, version: u32) -> i
     writer.requests.extend(old.removal(&name));
     for (way, direction, _) in ways() {
         let checked = Vec::from_iter(policy.interfaces.iter().filter(|it| it.is_checked(direction)));
-        let newcomers = policy.newcomers.iter().filter(|(_, filters)| filters[direction].is_some());
+        let newcomers = policy.newcomers.iter().filter(|it| it.is_checked(direction));
         let macvlans = policy.stops_new_macvlans[direction] && way != Way::Member;
         let mut guarded = writer.among(way, &checked);
-        guarded.extend(newcomers.map(|(start, _)| Conditions::default().name_starts_with(way, start)));
+        guarded.extend(newcomers.map(|it| Conditions::default().name_starts_with(way, &it.name)));
+        guarded.extend(checked.iter().filter_map(|it| renamed(way, it)));
         guarded.extend(macvlans.then(|| Conditions::default().on_macvlan(way)));
         for conditions in guarded {
             writer.rule(&before, conditions.has_major(UNMARKED), Verdict::SetMajor(MARKED));

@@ -23,6 +23,8 @@ pub struct Interface {
     /// `None` if it is yet to appear.
     pub index: Option<IfIndex>,
     pub is_macvlan: bool,
+    /// It has its checks by an address, and so keeps them under another name.
+    pub outlives_name: bool,
     pub filters: FilterPair,
     /// For IPv4 and for IPv6, where `rp_filter` cannot make them.
     pub source_checks: [Option<SourceCheck>; 2],
@@ -41,23 +43,22 @@ pub struct Policy {
     pub(super) filters: Vec<Arc<Filter>>,
     /// Those that have a filter or a check, and those that could be taken for a newcomer.
     pub(super) interfaces: Vec<Interface>,
-    /// The filters of an interface that crowfly has yet to see, by the start of its name.
-    pub(super) newcomers: Vec<(String, FilterPair)>,
+    /// For the interfaces that crowfly has yet to see. Each has the start of their names as its own.
+    pub(super) newcomers: Vec<Interface>,
     /// In and out, whether a macvlan passes nothing until crowfly has seen whose filters it is to have.
     pub(super) stops_new_macvlans: [bool; 2],
 }
 
 impl Policy {
-    /// `interfaces` are all that the machine has or the file names. `patterns` are the file's, with their filters.
-    pub fn new(filters: Vec<Arc<Filter>>, mut interfaces: Vec<Interface>, patterns: Vec<(String, FilterPair)>) -> Self {
+    /// `interfaces` are all that the machine has or the file names. `patterns` are the file's.
+    pub fn new(filters: Vec<Arc<Filter>>, mut interfaces: Vec<Interface>, patterns: Vec<Interface>) -> Self {
         let stops_new_macvlans = [0, 1].map(|direction| interfaces.iter().any(|it| it.is_checked(direction)));
         let unnameable = interfaces.extract_if(.., |it| it.index.is_none() && !is_plain_name(&it.name));
-        let newcomers = patterns.into_iter().chain(unnameable.map(|it| (it.name, it.filters)));
-        let newcomers = newcomers.filter(|(_, filters)| *filters != [None, None]);
-        let newcomers = Vec::from_iter(newcomers.map(|(name, filters)| (plain_start(&name).to_owned(), filters)));
+        let newcomers = patterns.into_iter().chain(unnameable).filter(|it| it.is_checked(0) || it.is_checked(1));
+        let newcomers = Vec::from_iter(newcomers.map(|it| Interface { name: plain_start(&it.name).to_owned(), ..it }));
         interfaces.retain(|it| {
             let is_like_newcomer = (it.is_macvlan && stops_new_macvlans != [false; 2])
-                || newcomers.iter().any(|(start, _)| it.name.starts_with(start));
+                || newcomers.iter().any(|newcomer| it.name.starts_with(&newcomer.name));
             it.is_checked(0) || it.is_checked(1) || (is_like_newcomer && it.index.is_some())
         });
         Self { filters, interfaces, newcomers, stops_new_macvlans }
@@ -77,13 +78,13 @@ impl Policy {
     }
 
     pub(super) fn has_source_checks(&self) -> bool {
-        self.interfaces.iter().any(|it| it.source_checks != [None, None])
+        self.interfaces.iter().chain(&self.newcomers).any(|it| it.source_checks != [None, None])
     }
 
     /// Without what only a running router keeps right.
     pub fn filters_only(&self) -> Self {
         let mut policy = Self { stops_new_macvlans: [false; 2], ..self.clone() };
-        policy.interfaces.iter_mut().for_each(|it| it.source_checks = [None, None]);
+        policy.interfaces.iter_mut().chain(&mut policy.newcomers).for_each(|it| it.source_checks = [None, None]);
         if policy.filters.is_empty() { Self::default() } else { policy }
     }
 

@@ -39,17 +39,25 @@ pub fn read() -> Vec<SavedRoute> {
 /// Those of `before` in whose place the kernel has no route now. The ones without a gateway come first, as the others
 /// may need them.
 pub fn lost(mut before: Vec<SavedRoute>) -> Vec<SavedRoute> {
-    let place = |it: &SavedRoute| {
-        let KernelRoute { prefix, properties, .. } = &it.route;
-        (*prefix, properties.table, properties.metric, properties.tos)
-    };
-    let present = HashSet::<_>::from_iter(read().iter().map(place));
-    before.retain(|saved| !present.contains(&place(saved)));
+    let present = HashSet::<_>::from_iter(read().iter().map(SavedRoute::place));
+    before.retain(|saved| !present.contains(&saved.place()));
     before.sort_by_key(|saved| saved.route.properties.hops().iter().any(|hop| hop.via.is_some()));
     before
 }
 
+/// Those of `before` that the kernel still has, but without their `src`. IPv6 does that when the address goes.
+pub fn stripped(before: &mut Vec<SavedRoute>) -> Vec<SavedRoute> {
+    let bare = read().into_iter().filter(|it| it.route.properties.preferred_source.is_none());
+    let bare = HashSet::<_>::from_iter(bare.map(|it| it.place()));
+    before.extract_if(.., |it| it.route.properties.preferred_source.is_some() && bare.contains(&it.place())).collect()
+}
+
 impl SavedRoute {
+    fn place(&self) -> (ipnet::IpNet, u32, u32, u8) {
+        let KernelRoute { prefix, properties, .. } = &self.route;
+        (*prefix, properties.table, properties.metric, properties.tos)
+    }
+
     pub fn prefix(&self) -> ipnet::IpNet {
         self.route.prefix
     }
