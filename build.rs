@@ -80,7 +80,7 @@ fn main() {
     let folder = PathBuf::from(std::env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     std::fs::write(folder.join("layout.h"), header().expect("a string takes any text"))
         .expect("OUT_DIR can be written");
-    for name in ["port", "hand_back", "drops"] {
+    for name in ["port", "hand_back", "drops", "bfd"] {
         let built = libbpf_cargo::SkeletonBuilder::new()
             .source(format!("ebpf/{name}.bpf.c"))
             .obj(folder.join(format!("{name}.o")))

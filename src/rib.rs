@@ -13,6 +13,8 @@ pub enum Source {
     /// The kernel's local table: this host's own and broadcast addresses.
     Local,
     Connected,
+    /// A connected network that this router writes itself, as the kernel has it in another table.
+    Network,
     /// By its distance.
     Static(u8),
     Kernel,
@@ -30,9 +32,16 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    /// Lower wins. Between OSPF instances at one distance, the type and then the cost decide.
+    /// Lower wins. Between OSPF instances at one distance, the type and then the cost decide. What has been given
+    /// the distance of an earlier run's routes loses to those.
     fn rank(&self) -> (u8, bool, RouteType, u32, Source) {
-        (self.distance, self.source != Source::Local, self.route.route_type, self.route.path.cost, self.source)
+        (
+            self.distance,
+            !matches!(self.source, Source::Local | Source::Inherited),
+            self.route.route_type,
+            self.route.path.cost,
+            self.source,
+        )
     }
 
     /// The one that a list of routes shows. The host's own addresses are left out, but for those

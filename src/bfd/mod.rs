@@ -1,7 +1,8 @@
 //! Bidirectional Forwarding Detection in asynchronous mode (RFC 5880), without I/O.
 //!
-//! Section numbers are that RFC's. Authentication, Demand mode and Echo are not offered.
+//! Section numbers are that RFC's. Demand mode and Echo are not offered.
 
+mod auth;
 mod packet;
 mod session;
 mod sessions;

@@ -35,6 +35,8 @@ pub struct Session {
     absence: Option<Duration>,
     /// Taken over from an earlier run, and the neighbor has not yet said that it is still up.
     unconfirmed: bool,
+    /// §6.1: it sends only while it hears the neighbor.
+    pub is_passive: bool,
     random: fastrand::Rng,
 }
 
@@ -51,6 +53,10 @@ pub struct Status {
     pub diagnostic: Option<&'static str>,
     /// The neighbor has agreed to the timers of [`Session::announce_absence`].
     pub absence_agreed: bool,
+    /// Why its last packet has failed authentication.
+    pub refusal: Option<&'static str>,
+    /// That of our last packet, if they are authenticated.
+    pub sequence: Option<u32>,
 }
 
 impl Session {
@@ -70,6 +76,7 @@ impl Session {
             remote_is_independent: false,
             absence: None,
             unconfirmed: false,
+            is_passive: false,
             random: fastrand::Rng::with_seed(discriminator.get().into()),
         }
     }
@@ -114,6 +121,8 @@ impl Session {
                 _ => None,
             },
             absence_agreed: self.state == State::Up && self.absence.is_some() && self.polling.is_none(),
+            refusal: None,
+            sequence: None,
         }
     }
 
@@ -172,6 +181,7 @@ impl Session {
     }
 
     fn next_send(&self) -> Option<Time> {
+        (!self.is_passive || self.remote.is_some()).then_some(())?;
         let Some(last) = self.last_sent else { return Some(Time::START) };
         let wants_silence = self.remote.is_some_and(|remote| {
             let is_steady = (self.state, remote.state) == (State::Up, State::Up) && self.polling.is_none();

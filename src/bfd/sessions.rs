@@ -1,7 +1,7 @@
 //! A router's sessions, one for each neighbor that asks for it (RFC 5881 §3).
 
-use super::{Packet, Session, State, Status};
-use crate::config::BfdConfig;
+use super::{Session, State, Status, auth};
+use crate::config::{BfdAuthentication, BfdConfig};
 use crate::net::{Family, IfIndex, Time, earliest};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -19,6 +19,7 @@ pub struct Watch {
     pub source: IpAddr,
     pub config: BfdConfig,
     pub point_to_point: bool,
+    pub passive: bool,
     /// It is restarting gracefully, with our help.
     pub helped: bool,
 }
@@ -27,6 +28,8 @@ pub struct Watch {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Wanted {
     pub peers: BTreeMap<Peer, Watch>,
+    /// By interface and family.
+    pub keys: BTreeMap<(IfIndex, Family), BfdAuthentication>,
     /// OSPF has yet to hear its neighbors again, so the sessions of the last run stay too.
     pub is_restarting: bool,
 }
@@ -49,6 +52,9 @@ pub struct SavedSession {
     multiplier: u8,
     discriminator: NonZeroU32,
     remote_discriminator: u32,
+    /// That of the last packet, if they are authenticated.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sequence: Option<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -64,11 +70,26 @@ struct Entry {
     session: Session,
     watch: Watch,
     stage: Stage,
+    sequences: Sequences,
 }
+
+/// What authentication keeps of a session (§6.8.1).
+#[derive(Clone, Copy, Default)]
+struct Sequences {
+    sent: u32,
+    /// With the time until which it is known.
+    received: Option<(u32, Time)>,
+    refusal: Option<&'static str>,
+}
+
+/// What the last run may have sent after it wrote its state: the answers to a few polls.
+const SENT_UNRECORDED: u32 = 2;
 
 pub struct Sessions {
     entries: BTreeMap<Peer, Entry>,
     last_discriminator: NonZeroU32,
+    /// See [`Wanted::keys`].
+    keys: BTreeMap<(IfIndex, Family), BfdAuthentication>,
 }
 
 impl SavedSession {
@@ -83,39 +104,63 @@ impl SavedSession {
             multiplier: watch.config.multiplier,
             discriminator: NonZeroU32::new(status.discriminator)?,
             remote_discriminator: status.remote_discriminator.filter(|_| status.absence_agreed)?,
+            sequence: status.sequence,
         })
     }
 }
 
 impl Sessions {
     pub fn new(seed: u32) -> Self {
-        Self { entries: BTreeMap::new(), last_discriminator: NonZeroU32::MIN.saturating_add(seed >> 1) }
+        Self {
+            entries: BTreeMap::new(),
+            keys: BTreeMap::new(),
+            last_discriminator: NonZeroU32::MIN.saturating_add(seed >> 1),
+        }
     }
 
     /// Takes over the sessions of the last run. Call it before [`Self::configure`].
     pub fn resume(&mut self, now: Time, saved: &[SavedSession]) {
         for saved in saved {
             let config = BfdConfig { interval_ms: saved.interval_ms.max(1), multiplier: saved.multiplier.max(1) };
-            let watch = Watch { source: saved.source, config, point_to_point: saved.point_to_point, helped: false };
+            let watch = Watch {
+                source: saved.source,
+                config,
+                point_to_point: saved.point_to_point,
+                passive: false,
+                helped: false,
+            };
             let session = Session::resume(now, config, saved.discriminator, saved.remote_discriminator);
-            self.entries
-                .insert((IfIndex(saved.interface), saved.neighbor), Entry { session, watch, stage: Stage::Inherited });
+            let sequences =
+                Sequences { sent: saved.sequence.unwrap_or(0).wrapping_add(SENT_UNRECORDED), ..Sequences::default() };
+            self.entries.insert(
+                (IfIndex(saved.interface), saved.neighbor),
+                Entry { session, watch, stage: Stage::Inherited, sequences },
+            );
             self.last_discriminator = self.last_discriminator.max(saved.discriminator);
         }
     }
 
     /// Starts, adjusts and ends sessions.
     pub fn configure(&mut self, now: Time, wanted: &Wanted) {
+        // A session that is ending still needs those of its interface.
+        let is_needed = |key: &(IfIndex, Family)| {
+            let is_here = |(interface, address): &Peer| (*interface, Family::of(*address)) == *key;
+            self.entries.keys().any(is_here) && !wanted.peers.keys().any(is_here)
+        };
+        self.keys.retain(|key, _| !wanted.keys.contains_key(key) && is_needed(key));
+        self.keys.extend(wanted.keys.clone());
         for (&peer, &watch) in &wanted.peers {
             // On a point-to-point link it is the same neighbor, whatever its address now is.
             let key = if watch.point_to_point { self.on_point_to_point(peer).unwrap_or(peer) } else { peer };
             let running = self.entries.remove(&key).filter(|entry| !matches!(entry.stage, Stage::Ending(_)));
-            let mut session = running.map(|entry| entry.session).unwrap_or_else(|| {
+            let (mut session, sequences) = running.map(|entry| (entry.session, entry.sequences)).unwrap_or_else(|| {
                 self.last_discriminator = self.last_discriminator.checked_add(1).unwrap_or(NonZeroU32::MIN);
-                Session::new(watch.config, self.last_discriminator)
+                let sent = fastrand::Rng::with_seed(self.last_discriminator.get().into()).u32(..);
+                (Session::new(watch.config, self.last_discriminator), Sequences { sent, ..Sequences::default() })
             });
             session.configure(watch.config);
-            self.entries.insert(peer, Entry { session, watch, stage: Stage::Wanted });
+            session.is_passive = watch.passive;
+            self.entries.insert(peer, Entry { session, watch, stage: Stage::Wanted, sequences });
         }
         self.entries.retain(|peer, entry| match entry.stage {
             Stage::Wanted if wanted.peers.contains_key(peer) => true,
@@ -136,7 +181,10 @@ impl Sessions {
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = (Peer, Watch, Status)> {
-        self.entries.iter().map(|(peer, entry)| (*peer, entry.watch, entry.session.status()))
+        self.entries.iter().map(|(peer, Entry { session, watch, sequences, .. })| {
+            let sequence = self.keys.contains_key(&(peer.0, Family::of(peer.1))).then_some(sequences.sent);
+            (*peer, *watch, Status { refusal: sequences.refusal, sequence, ..session.status() })
+        })
     }
 
     pub fn state(&self, peer: Peer) -> Option<State> {
@@ -155,22 +203,38 @@ impl Sessions {
 
     /// Takes the payload of a UDP datagram that arrived with TTL 255.
     pub fn receive(&mut self, now: Time, sender: Peer, payload: &[u8]) {
-        let Some(packet) = Packet::parse(payload) else { return };
+        let Some(packet) = auth::unwrapped(payload) else { return };
         // §6.3, and RFC 5881 §6: the source address only counts for the first packets on a shared network.
         let peer = match packet.your_discriminator {
             0 => self.on_point_to_point(sender).or(Some(sender)),
             ours => self.beside(sender).find(|(_, entry)| entry.session.discriminator() == ours).map(|(peer, _)| *peer),
         };
-        if let Some(entry) = peer.and_then(|peer| self.entries.get_mut(&peer)) {
-            entry.session.receive(now, packet);
+        let Some(Entry { session, sequences, .. }) = peer.and_then(|peer| self.entries.get_mut(&peer)) else { return };
+        let last = sequences.received.filter(|(_, until)| now < *until).map(|(sequence, _)| sequence);
+        let verified = auth::verify(payload, &packet, self.keys.get(&(sender.0, Family::of(sender.1))), last);
+        sequences.refusal = verified.err();
+        if let Ok(sequence) = verified {
+            session.receive(now, packet);
+            sequences.received = sequence.map(|it| (it, now + session.detection_time().unwrap_or_default() * 2));
         }
     }
 
     /// Runs the timers, and returns the packets to send, each with its source address.
-    pub fn poll(&mut self, now: Time) -> Vec<(Peer, IpAddr, Packet)> {
+    pub fn poll(&mut self, now: Time) -> Vec<(Peer, IpAddr, Vec<u8>)> {
         let mut packets = Vec::new();
-        self.entries.retain(|peer, Entry { session, watch, stage }| {
-            packets.extend(std::iter::from_fn(|| session.poll(now)).map(|packet| (*peer, watch.source, packet)));
+        self.entries.retain(|peer, Entry { session, watch, stage, sequences }| {
+            let keys = self.keys.get(&(peer.0, Family::of(peer.1)));
+            while let Some(packet) = session.poll(now) {
+                let mut bytes = packet.encode();
+                // The neighbor waits for the next run, which has to know the last sequence number.
+                if keys.is_some() && session.status().absence_agreed && !packet.r#final {
+                    continue;
+                } else if let Some(keys) = keys {
+                    sequences.sent = sequences.sent.wrapping_add(1);
+                    auth::seal(&mut bytes, keys, sequences.sent);
+                }
+                packets.push((*peer, watch.source, bytes));
+            }
             !matches!(stage, Stage::Ending(end) if *end <= now)
         });
         packets

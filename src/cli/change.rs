@@ -11,13 +11,18 @@ use std::time::{Duration, Instant};
 
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
+fn trial_seconds(text: &str) -> Result<u32, &'static str> {
+    let seconds = super::seconds(text).filter(|it| it.fract() == 0.0 && (1.0..=86_400.0).contains(it));
+    seconds.map(|it| it as u32).ok_or("give whole seconds from 1 to 86400, or a time such as 5min")
+}
+
 #[derive(clap::Args)]
 pub struct Reload {
     /// Only show the changes, and the adjacencies that they would reset
     #[arg(long)]
     dry_run: bool,
-    /// Roll back unless `crowfly confirm` follows within this time
-    #[arg(long, value_name = "SECONDS", conflicts_with = "dry_run", value_parser = clap::value_parser!(u32).range(1..=86_400))]
+    /// Roll back unless `crowfly confirm` follows within this time, such as 60 (seconds) or 5min
+    #[arg(long, value_name = "TIME", conflicts_with = "dry_run", value_parser = trial_seconds)]
     confirm: Option<u32>,
     #[command(flatten)]
     socket: Socket,

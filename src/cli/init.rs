@@ -3,11 +3,11 @@
 use super::output::print;
 use crate::config::{Selector, yaml};
 use crate::host::links::Interfaces;
-use crate::host::settings::Sysctl;
-use crate::net::{Family, Link, LinkKind, Links};
+use crate::net::{Family, Link, LinkKind, Links, RouterId};
 use crate::routing::highest_address;
 use crate::status::printable;
 use anyhow::{Context, Result, ensure};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -34,9 +34,7 @@ const PASSIVE_ADVICE: &str = "\
 
 fn entry(link: &Link, all: &Interfaces, passive: bool) -> Option<String> {
     let ipv4 = Vec::from_iter(link.routable_addresses(Family::Ipv4));
-    // A machine that does not forward IPv6 is a host there, whatever addresses it has.
-    let routes_ipv6 = Sysctl::Ipv6Forwarding.read("all").is_ok_and(|value| value != 0);
-    let ipv6 = Vec::from_iter(link.routable_addresses(Family::Ipv6).filter(|it| routes_ipv6 && !it.is_link_local()));
+    let ipv6 = Vec::from_iter(link.routable_addresses(Family::Ipv6).filter(|it| !it.is_link_local()));
     let addresses = Vec::from_iter(ipv4.iter().chain(&ipv6).map(ToString::to_string)).join(", ");
     let is_member = all.traits.get(&link.index).is_some_and(|traits| traits.master.is_some());
     let key = yaml::scalar(&link.name);
@@ -67,7 +65,17 @@ fn entry(link: &Link, all: &Interfaces, passive: bool) -> Option<String> {
     let sections = [("ospf", &ipv4), ("ospf3", &ipv6)].into_iter().filter(|(_, addresses)| !addresses.is_empty());
     let sections =
         String::from_iter(sections.map(|(section, _)| format!("    {section}: {{area: 0{network}{passive}}}\n")));
-    Some(format!("  {key}:  # {addresses}\n{sections}"))
+    let is_advertised_to = crate::host::features::hears_advertisements(&link.name) && !ipv6.is_empty();
+    let uplink = if is_advertised_to { "    accept-ra: true  # a router advertises itself here\n" } else { "" };
+    Some(format!("  {key}:  # {addresses}\n{uplink}{sections}"))
+}
+
+/// For a machine with only IPv6: a hash of its addresses, which no other has.
+fn made_up_id(all: &Interfaces) -> Option<RouterId> {
+    let addresses = all.links.values().flat_map(|link| link.routable_addresses(Family::Ipv6));
+    let addresses = Vec::from_iter(addresses.filter(|it| !it.is_link_local()).map(|it| it.local));
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(&addresses);
+    (!addresses.is_empty()).then_some(RouterId((hash as u32).max(1)))
 }
 
 fn text(all: &Interfaces, passive: bool) -> Result<String> {
@@ -75,7 +83,12 @@ fn text(all: &Interfaces, passive: bool) -> Result<String> {
     let has_entry = entries.lines().any(|line| !line.trim_start().starts_with('#'));
     ensure!(has_entry, "this machine has no Ethernet interface, and no address on any other");
     let router_id = highest_address(&all.links, |address| !address.is_link_local());
-    let router_id = router_id.map(|address| format!("router-id: {address}\n")).unwrap_or_default();
+    let router_id = match router_id {
+        Some(address) => format!("router-id: {address}\n"),
+        None => made_up_id(all)
+            .map(|id| format!("router-id: {id}  # any number that no other router has\n"))
+            .unwrap_or_default(),
+    };
     let for_zebra = "kernel:\n  protocol: 240  # FRR's zebra runs here, and would ignore routes marked `ospf`\n";
     let kernel = if crate::host::routes::zebra_runs() { for_zebra } else { "" };
     Ok(format!("{}{router_id}{kernel}interfaces:\n{entries}", if passive { PASSIVE_ADVICE } else { ADVICE }))

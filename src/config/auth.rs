@@ -1,6 +1,7 @@
 //! OSPF passwords and keys.
 
 use super::values::Date;
+use super::version::Version;
 use super::yaml::{Error, KeyPath};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, Serializer};
@@ -39,12 +40,15 @@ pub struct Authentication {
     pub password: Option<Secret>,
     pub password_file: Option<PathBuf>,
     pub keys: Vec<Key>,
+    /// Only in OSPFv2: the 64-bit sequence numbers of RFC 7474, which the neighbors must use too.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub extended_sequence: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Key {
-    pub id: u8,
+    pub id: u32,
     pub algorithm: Algorithm,
     pub secret: Option<Secret>,
     pub secret_file: Option<PathBuf>,
@@ -68,13 +72,35 @@ pub enum Algorithm {
     HmacSha512,
 }
 
+impl Key {
+    /// `date` is in seconds since 1970.
+    pub fn is_accepted(&self, date: u64) -> bool {
+        self.accept_from.is_none_or(|from| from.0 <= date) && self.accept_until.is_none_or(|until| date < until.0)
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.id, self.algorithm, &self.secret) == (other.id, other.algorithm, &other.secret)
+    }
+}
+
 impl Authentication {
-    /// RFC 7166 §4.3.
-    pub(super) fn check_for_ospf3(&self, place: &KeyPath<'_>) -> Result<(), Error> {
-        place.require(self.password.is_none(), "OSPFv3 has no passwords: give `keys`")?;
+    /// RFC 7166 §3 and §4.3, RFC 7474 §3.
+    pub(super) fn check_for(&self, version: Version, place: &KeyPath<'_>) -> Result<(), Error> {
+        let (name, highest_id) = match (version, self.extended_sequence) {
+            (Version::Two, false) => (None, u8::MAX.into()),
+            (Version::Two, true) => (Some("`extended-sequence`"), u32::MAX),
+            (Version::Three(_), false) => (Some("OSPFv3"), u16::MAX.into()),
+            (Version::Three(_), true) => return Err(place.at("extended-sequence").error("OSPFv3 always has this")),
+        };
+        let lacks = |place: KeyPath<'_>, is_asked: bool, what: &str| match name.filter(|_| is_asked) {
+            Some(name) => Err(place.error(format!("{name} has no {what}"))),
+            None => Ok(()),
+        };
+        lacks(place.clone(), self.password.is_some(), "passwords: give `keys`")?;
         self.keys.iter().enumerate().try_for_each(|(index, key)| {
-            let place = place.at("keys").at(index).at("algorithm");
-            place.require(key.algorithm != Algorithm::Md5, "OSPFv3 has no MD5: use hmac-sha-256")
+            let place = place.at("keys").at(index);
+            place.at("id").within(key.id, 0, highest_id)?;
+            lacks(place.at("algorithm"), key.algorithm == Algorithm::Md5, "MD5: use hmac-sha-256")
         })
     }
 
@@ -101,7 +127,7 @@ impl Authentication {
 }
 
 /// Makes sure that `secret` is set, from `file` if need be, and that it fits its field in the packet.
-fn load(
+pub(super) fn load(
     secret: &mut Option<Secret>,
     file: Option<&Path>,
     key: &str,

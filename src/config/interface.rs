@@ -1,6 +1,7 @@
 //! The `interfaces` section.
 
 use super::auth::{Authentication, SecretReader};
+use super::bfd::BfdSection;
 use super::filters::InterfaceFilters;
 use super::values::{InterfaceAddress, Prefix, is_unicast};
 use super::version::Version;
@@ -123,6 +124,8 @@ pub struct InterfaceConfig {
     pub port: bool,
     /// `None` follows the kernel's `rp_filter`.
     pub rp_filter: Option<RpFilter>,
+    /// Whether the kernel takes routes and addresses from router advertisements, although it forwards.
+    pub accept_ra: Option<bool>,
     #[serde(skip_serializing_if = "InterfaceFilters::is_empty")]
     pub filter: InterfaceFilters,
     #[serde(deserialize_with = "super::yaml::section")]
@@ -143,6 +146,7 @@ impl Default for InterfaceConfig {
             address: Vec::new(),
             port: true,
             rp_filter: None,
+            accept_ra: None,
             filter: InterfaceFilters::default(),
             ospf: None,
             ospf3: Vec::new(),
@@ -206,7 +210,7 @@ pub enum NetworkType {
 pub struct OspfInterface {
     /// One of `instances`; by default, the one under `ospf` or `ospf3`.
     pub instance: String,
-    /// Only in OSPFv3. By default 0, or 64 for IPv4 routes.
+    /// By default 0, or 64 for IPv4 routes in OSPFv3.
     pub instance_id: Option<u8>,
     pub area: AreaId,
     pub network: NetworkType,
@@ -228,22 +232,9 @@ pub struct OspfInterface {
     pub neighbors: Vec<StaticNeighbor>,
     pub authentication: Option<Authentication>,
     #[serde(deserialize_with = "super::yaml::section")]
-    pub bfd: Option<BfdConfig>,
+    pub bfd: Option<BfdSection>,
     pub topology_costs: Ordered<String, u16>,
     pub exclude_topologies: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case", default)]
-pub struct BfdConfig {
-    pub interval_ms: u32,
-    pub multiplier: u8,
-}
-
-impl Default for BfdConfig {
-    fn default() -> Self {
-        Self { interval_ms: 100, multiplier: 3 }
-    }
 }
 
 /// A neighbor that multicast cannot find.
@@ -331,9 +322,8 @@ impl OspfInterface {
             };
             place.at("neighbors").at(index).require(fits, cause)?;
         }
-        let Version::Three(family) = version else {
-            return place.at("instance-id").require(self.instance_id.is_none(), "only OSPFv3 has an Instance ID");
-        };
+        self.authentication.iter().try_for_each(|auth| auth.check_for(version, &place.at("authentication")))?;
+        let Version::Three(family) = version else { return Ok(()) };
         place.at("dead-interval").within(self.dead_seconds(), 1, u16::MAX.into())?;
         let id = *self.instance_id.get_or_insert(if family == Family::Ipv4 {
             *Version::IPV4_INSTANCE_IDS.start()
@@ -343,8 +333,11 @@ impl OspfInterface {
         place.at("instance-id").require(
             Version::of_instance_id(id) == version,
             "64 to 95 are for an instance with `family: ipv4`, and all others for IPv6 (RFC 5838)",
-        )?;
-        self.authentication.as_ref().map_or(Ok(()), |auth| auth.check_for_ospf3(&place.at("authentication")))
+        )
+    }
+
+    pub fn instance_id(&self) -> u8 {
+        self.instance_id.unwrap_or(0)
     }
 
     pub fn hello(&self) -> Duration {
@@ -376,10 +369,7 @@ impl OspfInterface {
         place.at("retransmit-interval").within(self.retransmit_interval, 1, 1800)?;
         place.at("transmit-delay").within(self.transmit_delay, 1, 900)?;
         place.at("hello-multiplier").within(self.hello_multiplier.unwrap_or(2), 2, 20)?;
-        if let Some(bfd) = self.bfd {
-            place.at("bfd").at("interval-ms").within(bfd.interval_ms, 5, 60_000)?;
-            place.at("bfd").at("multiplier").within(bfd.multiplier, 2, 255)?;
-        }
+        self.bfd.iter_mut().try_for_each(|bfd| bfd.complete(&place.at("bfd"), secrets))?;
         self.dead_interval = Some(self.dead_seconds());
         let too_short = format!("it must be longer than the hello interval of {} s", self.hello_interval);
         place.at("dead-interval").require(self.dead() > self.hello(), &too_short)?;

@@ -1,7 +1,9 @@
 //! The configuration file: its types, defaults and rules. `docs/configuration.md` is the reference.
 
 mod auth;
+mod bfd;
 mod dataplane;
+mod doubts;
 mod filters;
 mod interface;
 mod kernel;
@@ -22,11 +24,12 @@ mod warnings;
 pub mod yaml;
 
 pub use auth::{Algorithm, Authentication, Key, SecretReader};
+pub use bfd::{BfdAlgorithm, BfdAuthentication, BfdConfig, BfdKey};
 pub use dataplane::{DataplaneConfig, Engine, XdpMode};
+pub(crate) use doubts::{about_rule, doubts};
 pub use filters::{Action, FilterRule, Fragments, InterfaceFilters, MOST_RULES};
 pub use interface::{
-    BfdConfig, DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter,
-    Selector,
+    DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter, Selector,
 };
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use names::unknown_name;
@@ -43,7 +46,7 @@ pub use values::{InterfaceAddress, MetricType, Prefix};
 pub use version::Version;
 pub use warnings::warnings;
 
-use crate::net::{Family, Link, RouterId};
+use crate::net::{Address, Family, Link, RouterId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use yaml::{Error, KeyPath, Node, Ordered};
@@ -137,6 +140,7 @@ impl Config {
             instance.complete(instance.router_id.or(config.router_id), &policies, &place, secrets)?;
         }
         config.check_references(&root)?;
+        config.number_virtual_links();
         Ok(config)
     }
 
@@ -196,6 +200,22 @@ impl Config {
         ospf3.family.get_or_insert(Family::Ipv6);
         let is_free = self.instances.iter().all(|(name, _)| name != DEFAULT_OSPF3_INSTANCE);
         root.at("instances").at(DEFAULT_OSPF3_INSTANCE).require(is_free, "the instance under `ospf3` has this name")
+    }
+
+    /// Gives them Instance ID 0. Where several instances have one to the same router, only their transit links' IDs tell
+    /// them apart, so those are left to have these.
+    fn number_virtual_links(&mut self) {
+        let links = |ospf: &OspfConfig| {
+            let peers = ospf.areas.iter().flat_map(|(_, area)| &area.virtual_links).map(|link| link.router_id);
+            std::collections::BTreeSet::from_iter(peers.map(|peer| (ospf.version().transport(), peer)))
+        };
+        let all = Vec::from_iter(self.all_instances().flat_map(|(_, ospf)| links(ospf)));
+        for ospf in self.ospf3.iter_mut().chain(self.instances.0.iter_mut().map(|(_, ospf)| ospf)) {
+            let is_lone = |peer| all.iter().filter(|other| **other == (Family::Ipv6, peer)).count() == 1;
+            for link in ospf.areas.0.iter_mut().flat_map(|(_, area)| &mut area.virtual_links) {
+                link.instance_id = link.instance_id.or(is_lone(link.router_id).then_some(0));
+            }
+        }
     }
 
     /// Checks the names by which one section refers to another.
@@ -265,6 +285,12 @@ impl Config {
         matching
             .min_by_key(|(selector, _)| selector.precedence(link))
             .map(|(selector, interface)| (selector, interface))
+    }
+
+    /// The entry with the longest prefix that holds this address or its peer's.
+    pub fn entry_of_address(&self, address: &Address) -> Option<(&Selector, &InterfaceConfig)> {
+        self.selecting(&Link { addresses: vec![*address], ..Link::default() })
+            .filter(|(selector, _)| matches!(selector, Selector::Prefix(_)))
     }
 
     /// Why an interface that an entry selects is left out all the same.

@@ -169,6 +169,9 @@ pub struct AreaConfig {
     pub default_cost: u32,
     /// Sends an NSSA its default as a summary, in place of a type-7 route.
     pub default_summary: bool,
+    /// Sends an NSSA no default.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub no_default: bool,
     /// The policies for the summaries that go into this area, and for those of its routes that go into others.
     pub summaries_in: Option<Policy>,
     pub summaries_out: Option<Policy>,
@@ -184,6 +187,7 @@ static NORMAL_AREA: AreaConfig = AreaConfig {
     no_summary: false,
     default_cost: 1,
     default_summary: false,
+    no_default: false,
     summaries_in: None,
     summaries_out: None,
     ranges: Vec::new(),
@@ -212,6 +216,20 @@ pub struct StubNetwork {
     pub area: AreaId,
     #[serde(default = "ten")]
     pub cost: u16,
+    /// It is not advertised, and neither is an interface's network with this prefix.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub hidden: bool,
+    /// The interfaces' networks inside it are not advertised.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub summary: bool,
+}
+
+impl StubNetwork {
+    /// Whether one of the interfaces' stub networks is left out because of it.
+    pub fn replaces(&self, area: AreaId, network: IpNet) -> bool {
+        self.area == area
+            && if self.summary { self.prefix.0.contains(&network) } else { self.hidden && self.prefix.0 == network }
+    }
 }
 
 fn backbone() -> AreaId {
@@ -256,6 +274,8 @@ impl Range {
 #[serde(rename_all = "kebab-case")]
 pub struct VirtualLink {
     pub router_id: RouterId,
+    /// By default 0, whatever those of the transit area's links are.
+    pub instance_id: Option<u8>,
     pub hello_interval: Option<u16>,
     pub dead_interval: Option<u32>,
     pub retransmit_interval: Option<u16>,
@@ -268,6 +288,7 @@ impl VirtualLink {
         let defaults = OspfInterface::default();
         OspfInterface {
             network: NetworkType::PointToPoint,
+            instance_id: self.instance_id,
             hello_interval: self.hello_interval.unwrap_or(defaults.hello_interval),
             dead_interval: self.dead_interval,
             retransmit_interval: self.retransmit_interval.unwrap_or(defaults.retransmit_interval),
@@ -304,6 +325,11 @@ impl OspfConfig {
 
     pub fn area(&self, id: AreaId) -> &AreaConfig {
         self.areas.get(&id).unwrap_or(&NORMAL_AREA)
+    }
+
+    /// Whether `stub-networks` leave other routers without a route to this network of ours.
+    pub fn hides(&self, area: AreaId, network: IpNet) -> bool {
+        self.stub_networks.iter().any(|stub| stub.hidden && stub.replaces(area, network))
     }
 
     /// Whether some of the routes that it brings in are to leave an NSSA.
@@ -390,6 +416,11 @@ impl AreaConfig {
         place.at("type").require(normal || id != AreaId::BACKBONE, "the backbone cannot be a stub area or an NSSA")?;
         place.at("no-summary").require(!(normal && self.no_summary), "it needs `type: stub` or `type: nssa`")?;
         place.at("default-summary").require(nssa || !self.default_summary, "it needs `type: nssa`")?;
+        place.at("no-default").require(nssa || !self.no_default, "it needs `type: nssa`")?;
+        place.at("no-default").require(
+            !(self.no_default && self.has_summary_default()),
+            "`no-summary` and `default-summary` send a default",
+        )?;
         place.at("nssa-ranges").require(nssa || self.nssa_ranges.is_empty(), "it needs `type: nssa`")?;
         place
             .at("translator")

@@ -74,6 +74,8 @@ pub struct PolicyRule {
 #[serde(rename_all = "kebab-case", default)]
 pub struct Changes {
     pub metric: Option<u32>,
+    pub keep_metric: Option<bool>,
+    pub add_metric: Option<u32>,
     pub metric_type: Option<MetricType>,
     pub tag: Option<u32>,
     pub distance: Option<u8>,
@@ -89,6 +91,8 @@ impl Changes {
     fn keys(&self) -> impl Iterator<Item = &'static str> {
         let given = [
             ("metric", self.metric.is_some()),
+            ("keep-metric", self.keep_metric.is_some()),
+            ("add-metric", self.add_metric.is_some()),
             ("metric-type", self.metric_type.is_some()),
             ("tag", self.tag.is_some()),
             ("distance", self.distance.is_some()),
@@ -142,6 +146,8 @@ impl PolicyRule {
         let set = place.at("set");
         set.require(self.action == Action::Permit || self.set.is_empty(), "a rule that denies can set nothing")?;
         set.at("metric").within(self.set.metric.unwrap_or(0), 0, MAX_METRIC)?;
+        set.at("add-metric").within(self.set.add_metric.unwrap_or(0), 0, MAX_METRIC)?;
+        set.require(self.set.metric.is_none() || self.set.keep_metric != Some(true), "give `metric` or `keep-metric`")?;
         set.at("distance").within(self.set.distance.unwrap_or(1), 1, MAX_DISTANCE)?;
         self.set.preferred_source.check(&set.at("preferred-source"))?;
         let listed = self.listed_beside_prefixes();

@@ -1,6 +1,6 @@
 //! Which routes from outside OSPF are advertised into it, and how.
 
-use super::policies::{Library, Policy};
+use super::policies::{Changes, Library, Policy};
 use super::values::{MAX_METRIC, MetricType, Prefix};
 use super::yaml::{Error, KeyPath, Ordered};
 use crate::net::Family;
@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub(super) const SET_IN_EXTERNALS: &[&str] = &["metric", "metric-type", "tag"];
+const SET_IN_REDISTRIBUTED: &[&str] = &["metric", "keep-metric", "add-metric", "metric-type", "tag"];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -27,6 +28,10 @@ pub struct Redistribute {
 #[serde(rename_all = "kebab-case", default)]
 pub struct Redistribution {
     pub metric: u32,
+    /// The route's own metric takes the place of `metric`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keep_metric: bool,
+    pub add_metric: Option<u32>,
     pub metric_type: MetricType,
     pub tag: u32,
     #[serde(deserialize_with = "everything_unless_listed")]
@@ -54,6 +59,8 @@ impl Default for Redistribution {
     fn default() -> Self {
         Self {
             metric: 20,
+            keep_metric: false,
+            add_metric: None,
             metric_type: MetricType::Two,
             tag: 0,
             permit: everything(),
@@ -75,8 +82,21 @@ impl Redistribution {
                 .enumerate()
                 .try_for_each(|(index, prefix)| prefix.complete(family, &place.at(index)))?;
         }
-        policies.resolve(&mut self.policy, SET_IN_EXTERNALS, &place.at("policy"))?;
+        policies.resolve(&mut self.policy, SET_IN_REDISTRIBUTED, &place.at("policy"))?;
+        place.at("add-metric").within(self.add_metric.unwrap_or(0), 0, MAX_METRIC)?;
         place.at("metric").within(self.metric, 0, MAX_METRIC)
+    }
+
+    /// For a route with the metric `own`. A policy's `metric` is final, unless the policy adds to it itself.
+    pub fn metric_of(&self, own: u32, set: &Changes) -> u32 {
+        let usual = if set.keep_metric.unwrap_or(self.keep_metric) { own } else { self.metric };
+        let added = set.add_metric.or(self.add_metric.filter(|_| set.metric.is_none()));
+        set.metric.unwrap_or(usual).saturating_add(added.unwrap_or(0)).min(MAX_METRIC)
+    }
+
+    /// Whether nothing limits the routes that it takes.
+    pub fn takes_all(&self) -> bool {
+        self.policy.is_none() && self.max_prefixes.is_none() && self.permit.iter().any(|it| it.0.prefix_len() == 0)
     }
 
     /// The longest listed prefix that covers the route decides, and `deny` wins a tie.

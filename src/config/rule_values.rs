@@ -10,14 +10,60 @@ use std::str::FromStr;
 
 type Names = &'static [(&'static str, u32)];
 
+/// Only a slip of the finger: `tftp` is no mistake for `http`, but another protocol.
+fn near_name(text: &str, names: Names) -> Option<&'static str> {
+    let typed = format!("{text:.64}").to_lowercase();
+    let is_slip = |name: &&str| {
+        let sorted = |word: &str| std::collections::BTreeSet::from_iter(word.chars());
+        let slips = strsim::damerau_levenshtein(&typed, name);
+        slips <= name.len() / 5 || (slips == 1 && sorted(&typed) == sorted(name))
+    };
+    suggestion(text, names.iter().map(|(name, _)| *name).filter(is_slip))
+}
+
 fn by_name(what: &str, text: &str, names: Names) -> Result<u32, String> {
-    let hint = || match suggestion(text, names.iter().map(|(name, _)| *name)) {
-        Some(near) => format!("did you mean `{near}`?"),
-        None => "write a number, or a range such as 10-20".to_owned(),
+    let known = OTHER_WORDS.iter().find(|(kind, word, _)| what.contains(kind) && same_word(word, text));
+    let hint = || match (known, near_name(text, names)) {
+        (Some((.., advice)), _) => (*advice).to_owned(),
+        (_, Some(near)) => format!("did you mean `{near}`?"),
+        _ if names.is_empty() => "write a number, or a range such as 10-20".to_owned(),
+        _ => {
+            let names = Vec::from_iter(names.iter().map(|(name, _)| *name)).join(", ");
+            format!("write a number, or a range such as 10-20, or one of {names}")
+        }
     };
     let found = names.iter().find(|(name, _)| same_word(name, text));
     found.map(|(_, number)| *number).ok_or_else(|| format!("{:?} is not {what}: {}", format!("{text:.64}"), hint()))
 }
+
+/// What other routers' files say, by the kind of value, and what to write instead.
+const OTHER_WORDS: &[(&str, &str, &str)] = &[
+    ("a protocol", "ip", ANY_PROTOCOL),
+    ("a protocol", "ipv4", "leave `protocol` out, and write `source: 0.0.0.0/0` to match all of IPv4"),
+    ("a protocol", "ipv6", "leave `protocol` out, and write `source: ::/0` to match all of IPv6"),
+    ("a protocol", "any", ANY_PROTOCOL),
+    ("a protocol", "all", ANY_PROTOCOL),
+    ("a protocol", "ahp", "did you mean `ah`?"),
+    ("a protocol", "ipinip", "did you mean `ipip`?"),
+    ("a protocol", "ipv6-icmp", "did you mean `icmp6`?"),
+    ("a protocol", "igrp", "write 9"),
+    ("a protocol", "eigrp", "write 88"),
+    ("type", "echo", "did you mean `echo-request`?"),
+    ("type", "ping", "did you mean `echo-request`?"),
+    ("type", "destination-unreachable", "did you mean `unreachable`?"),
+    ("type", "ttl-exceeded", "did you mean `time-exceeded`?"),
+    ("a port", "any", "leave the port out to match any"),
+    ("a port", "ftp", "write 21"),
+    ("a port", "sftp", "write `ssh`, which carries it"),
+    ("a port", "tftp", "write 69"),
+    ("a port", "bootps", "write 67"),
+    ("a port", "bootpc", "write 68"),
+    ("a port", "snmptrap", "write 162"),
+    ("a port", "smtps", "write 465"),
+    ("a port", "telnets", "write 992"),
+    ("a port", "syslog", "write 514"),
+];
+const ANY_PROTOCOL: &str = "leave `protocol` out to match every protocol";
 
 fn parse_span(what: &str, text: &str, most: u32, names: Names) -> Result<(u32, u32), String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));

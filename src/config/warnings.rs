@@ -44,6 +44,8 @@ fn odd_name(name: &str) -> Option<String> {
             "this is read as one interface's name: a pattern has only `*` and `?`, so list the interfaces one by one"
                 .to_owned(),
         )
+    } else if name.starts_with(['-', '!']) {
+        Some("this is read as a name, and excludes nothing: to leave an interface out of a pattern, give its name an entry `{}`".to_owned())
     } else if STRAY_KEYS.contains(&name) {
         Some(format!("this is read as an interface named {name}: check the line's indentation"))
     } else {

@@ -13,7 +13,7 @@ use crate::dataplane::Context;
 use crate::net::{Family, IfIndex, MacAddr, NextHop, Target, Time, TopologyId, earliest, is_host_prefix};
 use crate::ospf::NeighborState;
 use crate::rib::{Candidate, Source};
-use crate::routing::{Change, Router};
+use crate::routing::{Change, Choices, Router};
 use crate::status::Host;
 use crate::status::counters::{Counters, OspfCounters, RouteCounters};
 use crossbeam::channel::Receiver;
@@ -56,8 +56,9 @@ impl Installer {
         if locals_changed {
             self.context.set_locals(self.locals.iter().copied());
         }
-        let is_ours =
-            |chosen: &Candidate| matches!(chosen.source, Source::Static(_) | Source::Ospf(_) | Source::Inherited);
+        let is_ours = |chosen: &Candidate| {
+            matches!(chosen.source, Source::Network | Source::Static(_) | Source::Ospf(_) | Source::Inherited)
+        };
         let mirrored =
             changes.into_iter().map(|(prefix, chosen)| (prefix, chosen.filter(is_ours).map(|chosen| chosen.route)));
         (groups_changed, Order::Routes(mirrored.collect()))
@@ -92,6 +93,8 @@ pub struct Control {
     /// Since freed memory was last given back.
     pub route_changes: usize,
     pub neighbors: Vec<(IpAddr, crate::net::RouterId)>,
+    /// As the state file was last given them.
+    pub choices: Option<Choices>,
 }
 
 impl Control {
@@ -148,6 +151,10 @@ impl Control {
         self.last_shared = now;
         self.ospf.join_groups(&self.router);
         self.liveness.set_peers(self.router.bfd_peers());
+        let choices = self.router.choices();
+        if self.choices.as_ref() != Some(&choices) && !self.is_leaving {
+            self.supervision.remember(self.choices.insert(choices).clone());
+        }
         let known = self.router.ospf().flat_map(|ospf| ospf.neighbors()).map(|(_, neighbor)| neighbor);
         let heard = known.filter(|neighbor| neighbor.state() >= NeighborState::Init);
         let neighbors = Vec::from_iter(heard.map(|neighbor| (neighbor.address(), neighbor.router_id())));

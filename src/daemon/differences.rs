@@ -2,8 +2,12 @@
 
 use crate::config::{Config, StaticRoute};
 use serde_json::{Value, json};
+use similar::{Algorithm, DiffTag};
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
+/// After this long, the difference between two lists is no longer the shortest.
+const PATIENCE: Duration = Duration::from_millis(200);
 /// The items of a list beyond these are only counted.
 const MOST_LISTED: usize = 50;
 /// The sections whose lists can be long.
@@ -19,6 +23,9 @@ pub fn between(old: &Config, new: &Config) -> Vec<String> {
         let ospf2 = before.ospf.iter().zip(&interface.ospf).map(|sections| ("ospf", sections));
         let ospf3 = before.ospf3.iter().zip(&interface.ospf3).map(|sections| ("ospf3", sections));
         for (key, (old, new)) in ospf2.chain(ospf3) {
+            if old.bfd != new.bfd && json!(old.bfd) == json!(new.bfd) {
+                lines.push(format!("~ interfaces.{selector}.{key}.bfd.authentication: a secret changes"));
+            }
             if old.authentication != new.authentication && json!(old.authentication) == json!(new.authentication) {
                 lines.push(format!("~ interfaces.{selector}.{key}.authentication: a secret changes"));
             }
@@ -47,12 +54,12 @@ fn compare(path: &str, old: &Value, new: &Value, lines: &mut Vec<String>) {
             }
         }
         (Value::Array(before), Value::Array(after)) if RULE_LISTS.iter().any(|section| path.starts_with(section)) => {
-            let same_start = before.iter().zip(after).take_while(|(a, b)| a == b).count();
-            let rest = [before, after].map(|list| &list[same_start..]);
-            let same_end = rest[0].iter().rev().zip(rest[1].iter().rev()).take_while(|(a, b)| a == b).count();
-            for (sign, rest) in ['-', '+'].into_iter().zip(rest) {
-                list_some(sign, path, rest[..rest.len() - same_end].iter().map(brief), lines);
-            }
+            let [before, after] = [before, after].map(|list| Vec::from_iter(list.iter().map(brief)));
+            let deadline = Some(Instant::now() + PATIENCE);
+            let edits = similar::capture_diff_slices_deadline(Algorithm::Myers, &before, &after, deadline);
+            let edits = edits.iter().filter(|edit| edit.tag() != DiffTag::Equal);
+            list_some('-', path, edits.clone().flat_map(|edit| &before[edit.old_range()]).cloned(), lines);
+            list_some('+', path, edits.flat_map(|edit| &after[edit.new_range()]).cloned(), lines);
         }
         (Value::Null, Value::Object(_) | Value::Array(_))
             if RULE_LISTS.iter().any(|section| path.starts_with(section)) =>

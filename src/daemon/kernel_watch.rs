@@ -42,10 +42,24 @@ impl State {
     fn follow_ipv6(&mut self) -> bool {
         let has_changed = features::forwards_ipv6() != (self.machines.len() > 1);
         if has_changed && self.machines.split_off(1).is_empty() {
-            let overriding_routes = self.overriding_routes.clone();
-            self.machines.push(Machine { overriding_routes, ..features::read(Family::Ipv6, &self.ports) });
+            self.machines.push(features::read(Family::Ipv6, &self.ports));
+            self.review_overriding_routes();
         }
         has_changed
+    }
+
+    /// Gives each machine those that do override. Returns whether they are others than before.
+    fn review_overriding_routes(&mut self) -> bool {
+        let ipv4 = self.overriding_routes.iter().find(|it| it.family() == Family::Ipv4);
+        let counts_for_ipv4 = ipv4.is_some_and(|it| routes::asks_local_table_first(it.destination));
+        let mut differs = false;
+        for machine in
+            self.machines.iter_mut().filter(|it| it.family == Family::Ipv6 || counts_for_ipv4 || ipv4.is_none())
+        {
+            let own = Vec::from_iter(self.overriding_routes.iter().copied().filter(|it| it.family() == machine.family));
+            differs |= std::mem::replace(&mut machine.overriding_routes, own) != machine.overriding_routes;
+        }
+        differs
     }
 }
 
@@ -149,6 +163,7 @@ impl KernelWatch {
             state.machines = vec![features::read(Family::Ipv4, &ports)];
             (state.ports, state.accept_bypass) = (ports, accept_bypass);
             state.follow_ipv6();
+            state.review_overriding_routes();
             self.apply(&state);
         }
     }
@@ -175,10 +190,11 @@ impl KernelWatch {
     /// Has the kernel forward what the routes that it is told of match.
     pub fn route_listener(self: &Arc<Self>) -> super::kernel::Listener {
         let watch = self.clone();
-        Box::new(move |selectors| {
+        Box::new(move |family, selectors| {
             let mut state = lock(&watch.state);
-            state.machines.iter_mut().skip(1).for_each(|machine| machine.overriding_routes.clone_from(&selectors));
-            state.overriding_routes = selectors;
+            state.overriding_routes.retain(|it| it.family() != family);
+            state.overriding_routes.extend(selectors);
+            state.review_overriding_routes();
             watch.apply(&state);
         })
     }
@@ -200,6 +216,7 @@ impl KernelWatch {
             }
             if !state.ports.is_empty() {
                 let mut differs = changed.contains(&Source::Devices) && state.follow_ipv6();
+                differs |= changed.contains(&Source::Rules) && state.review_overriding_routes();
                 // A new firewall rule or IPsec policy must not wait for routing tables to be read.
                 let (slow, urgent): (Vec<&Source>, _) =
                     changed.iter().partition(|it| matches!(it, Source::Rules | Source::Tables));

@@ -7,7 +7,7 @@ use crate::dataplane::Context;
 use crate::host::carrier::CarrierLosses;
 use crate::host::links::{self, Interfaces};
 use crate::host::netlink::Netlink;
-use crate::host::{neighbors, netdev};
+use crate::host::{features, neighbors, netdev};
 use crate::net::{DeletedLinks, Family, IfIndex, Links, Time};
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -22,6 +22,7 @@ const MANY_IPV6_ROUTES: usize = 20_000;
 const CARRIER_POLL: Duration = Duration::from_millis(4);
 /// How often to see whether there are that many.
 const REVIEW: Duration = Duration::from_secs(1);
+const MTUS_PER_REVIEW: usize = 32;
 
 pub struct LinkWatch {
     pub links: Links,
@@ -36,6 +37,8 @@ pub struct LinkWatch {
     neighbors: BTreeSet<(IfIndex, IpAddr)>,
     /// The ports that are polled, and when they were chosen.
     polled: (Vec<(IfIndex, CarrierLosses)>, Instant),
+    /// The last link whose IPv6 MTU was read, and when.
+    mtus_read: (IfIndex, Instant),
     deleted: DeletedLinks,
     started: Instant,
 }
@@ -49,12 +52,13 @@ impl LinkWatch {
             idle: BTreeSet::new(),
             link_news: Netlink::subscribe(
                 libc::NETLINK_ROUTE,
-                &[libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR],
+                &[libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR, libc::RTNLGRP_IPV4_NETCONF],
             )?,
             neighbor_news: Netlink::subscribe(libc::NETLINK_ROUTE, &[libc::RTNLGRP_NEIGH])?,
             driver_news: netdev::subscribe(),
             neighbors: BTreeSet::new(),
             polled: (Vec::new(), Instant::now()),
+            mtus_read: (IfIndex(0), Instant::now()),
             deleted: DeletedLinks::default(),
             started: Instant::now(),
         };
@@ -73,7 +77,7 @@ impl LinkWatch {
                 Some(if self.polled.0.is_empty() { pause } else { CARRIER_POLL }),
             );
             self.poll_carriers(events);
-            links_are_old |= self.repair(events);
+            links_are_old |= self.repair(events) | self.has_new_ipv6_mtu();
             if links_are_old && self.read_links().is_ok() {
                 links_are_old = false;
                 events.send(Event::Links(self.links.clone()));
@@ -103,6 +107,18 @@ impl LinkWatch {
         if self.polled.1.elapsed() >= REVIEW {
             self.choose_polled();
         }
+    }
+
+    /// The kernel announces no change of one. A repair must not wait, so each look is at only a few.
+    fn has_new_ipv6_mtu(&mut self) -> bool {
+        if self.mtus_read.1.elapsed() < REVIEW {
+            return false;
+        }
+        let later = self.links.values().filter(|link| link.index > self.mtus_read.0);
+        let due =
+            Vec::from_iter(later.filter(|it| it.addresses.iter().any(|it| it.local.is_ipv6())).take(MTUS_PER_REVIEW));
+        self.mtus_read = (due.get(MTUS_PER_REVIEW - 1).map_or(IfIndex(0), |link| link.index), Instant::now());
+        due.iter().any(|link| features::ipv6_mtu(&link.name).is_some_and(|mtu| Some(mtu) != link.ipv6_mtu))
     }
 
     /// Counts losses from now on.

@@ -4,9 +4,11 @@ use super::clock::Clock;
 use super::fib_writer::FibWriter;
 use super::mailbox::{self, Event, Events, Mailbox, lock};
 use crate::bfd::{Peer, SavedSession, Sessions, State, Status, Wanted, Watch};
+use crate::host::bfd_port::Steering;
 use crate::host::datagram::{DatagramSocket, Departure};
 use crate::host::state::Handover;
 use crate::net::{Family, Time, earliest};
+use anyhow::Context;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
@@ -50,6 +52,7 @@ impl Liveness {
             fib,
             events,
             sockets: BTreeMap::new(),
+            steering: None,
             source_port: None,
             sessions: Sessions::new(fastrand::u32(..)),
             failures: 0,
@@ -109,8 +112,10 @@ struct Thread {
     clock: Clock,
     fib: Arc<FibWriter>,
     events: Events,
-    /// To receive and to send. Opened for a family's first session, as another daemon may want the port otherwise.
+    /// To receive and to send. Opened for a family's first session.
     sockets: BTreeMap<Family, (DatagramSocket, DatagramSocket)>,
+    /// Attached for the first session. If the kernel has refused it, the port is bound.
+    steering: Option<Option<Steering>>,
     /// §4: a session keeps its source port, also across a restart.
     source_port: Option<u16>,
     sessions: Sessions,
@@ -132,17 +137,27 @@ impl Thread {
             if !self.sockets.contains_key(&family)
                 && let Err(error) = self.open_sockets(family)
             {
-                tracing::warn!("BFD cannot use UDP port {PORT} ({error}): stop the other BFD daemon");
+                tracing::warn!("BFD cannot receive on UDP port {PORT}: {error:#}");
             }
+        }
+        let neighbors =
+            self.sessions.statuses().map(|((interface, address), it, _)| (interface, address, it.point_to_point));
+        if let Some(Err(error)) = self.steering.iter_mut().flatten().next().map(|it| it.set_neighbors(neighbors)) {
+            tracing::warn!("BFD cannot receive from every neighbor: {error:#}");
         }
     }
 
-    fn open_sockets(&mut self, family: Family) -> std::io::Result<()> {
+    fn open_sockets(&mut self, family: Family) -> anyhow::Result<()> {
         // §4 gives the range of source ports.
         let mut ports = self.source_port.into_iter().chain((0..100).map(|_| fastrand::u16(49_152..)));
         let sending = ports.find_map(|port| Some((port, DatagramSocket::udp(family, port).ok()?)));
-        let (port, sending) = sending.ok_or(std::io::ErrorKind::AddrInUse)?;
-        self.sockets.insert(family, (DatagramSocket::udp_listener(family, PORT)?, sending));
+        let (port, sending) = sending.context("no source port is free")?;
+        let warn = |error: &_| tracing::warn!("BFD takes UDP port {PORT}, and no other daemon can have it: {error:#}");
+        let receiving = match self.steering.get_or_insert_with(|| Steering::attach().inspect_err(warn).ok()) {
+            Some(steering) => steering.listener(family)?,
+            None => DatagramSocket::udp_listener(family, PORT)?,
+        };
+        self.sockets.insert(family, (receiving, sending));
         self.source_port = Some(port);
         Ok(())
     }
@@ -186,7 +201,7 @@ impl Thread {
     fn send_due(&mut self, now: Time) {
         for (peer, source, packet) in self.sessions.poll(now) {
             let Some((_, socket)) = self.sockets.get(&Family::of(source)) else { continue };
-            let (destination, bytes) = (SocketAddr::new(peer.1, PORT), &packet.encode());
+            let (destination, bytes) = (SocketAddr::new(peer.1, PORT), &packet);
             let _ = socket.send(&Departure { interface: peer.0, source, destination, ttl: TTL, routed: false, bytes });
         }
     }

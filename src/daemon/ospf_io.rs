@@ -107,7 +107,7 @@ impl OspfIo {
 
     /// Both groups on every interface that speaks: the protocol ignores what is not meant for it.
     pub fn join_groups(&mut self, router: &Router) {
-        let speaking = router.ospf().flat_map(|ospf| ospf.interfaces()).filter(|interface| interface.speaks());
+        let speaking = router.ospf().flat_map(|ospf| ospf.interfaces()).filter(|interface| interface.listens());
         let link = |id| if let InterfaceId::Link(index) = id { router.links.get(&index) } else { None };
         let wanted = BTreeSet::from_iter(
             speaking

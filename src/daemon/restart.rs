@@ -91,7 +91,7 @@ pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
 async fn save(daemon: &Daemon, ending: Ending) -> Result<()> {
     let handover = {
         let control = daemon.control.borrow();
-        control.liveness.hand_over(Handover::of(control.router.router_id))
+        control.liveness.hand_over(Handover::of(&control.router))
     };
     daemon.supervision().hand_over(ending, handover).await
 }

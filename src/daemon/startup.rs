@@ -16,11 +16,11 @@ use crate::config::Config;
 use crate::dataplane::Context;
 use crate::fib::Compiler;
 use crate::host::state::{Ending, Handover, StateFile};
-use crate::host::{features, privileges};
+use crate::host::{features, privileges, table};
 use crate::net::{Family, Time};
 use crate::plan::{Plan, withdrawn_statics};
 use crate::rib::Source;
-use crate::routing::Router;
+use crate::routing::{Choices, Router};
 use anyhow::{Context as _, Result};
 use ipnet::IpNet;
 use std::collections::BTreeSet;
@@ -76,7 +76,12 @@ pub fn start(
         let prepared = machine.prepare(config.clone(), demands)?;
         let watch = LinkWatch::new(fib.clone(), context.clone()).context("cannot follow the interfaces")?;
         let (links, last_id) = (watch.links.clone(), state.handover.router_id);
-        let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id)?;
+        let choices =
+            state.handover.addresses.clone().or(last_id.map(|_| Choices::unrecorded(&links))).unwrap_or_default();
+        let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id, choices)?;
+        if !table::served().is_main() && table::served().vrf.is_none() {
+            router.write_networks();
+        }
         let (tables, orders) = fill(&mut router, &mut installer, &machine.watch, clock, state.ending, &withdrawn)?;
         let must_wait = machine.switch(prepared)?.must_wait;
         anyhow::Ok((watch, router, tables, orders, must_wait))
@@ -99,7 +104,7 @@ pub fn start(
     ospf.join_groups(&router);
     router.ospf_mut().for_each(|instance| instance.begin_silence(clock.now()));
 
-    let supervision = machine.spawn(clock, news, Handover::of(router.router_id), source.digest.clone())?;
+    let supervision = machine.spawn(clock, news, Handover::of(&router), source.digest.clone())?;
     let liveness = Liveness::start(clock, fib, events.clone())?.resuming(state.handover);
     let poked = supervision.clone();
     mailbox::spawn("links", move || watch.run(&events, &poked))?;
@@ -116,6 +121,7 @@ pub fn start(
         last_shared: Time::START,
         route_changes: 0,
         neighbors: Vec::new(),
+        choices: None,
     })
 }
 
@@ -142,7 +148,7 @@ fn fill(
     let has_inherited = imports.iter().any(|(_, source, _)| *source == Source::Inherited);
     let now = clock.now();
     router.set_clock(clock.for_authentication());
-    for ospf in router.ospf_mut() {
+    for ospf in router.ospf_in_use() {
         let restart = ospf.config().graceful_restart;
         match ending {
             Ending::Restarting { until } if until > clock::date().as_secs() => {

@@ -2,9 +2,9 @@
 
 use super::Carried;
 use crate::net::{AreaId, RouterId};
-use crate::ospf::auth;
 use crate::ospf::auth_trailer::{self, Trailer};
 use crate::ospf::wire::{DescriptionFlags, Envelope, LsaHeader, LsaKey, Packet, Version, WireError};
+use crate::ospf::{auth, auth_extended};
 use crate::status::{BodyView, LsaView};
 use serde::Serialize;
 use std::fmt;
@@ -17,7 +17,7 @@ pub struct PacketView {
     pub r#type: u8,
     pub router_id: RouterId,
     pub area: AreaId,
-    /// Only in OSPFv3.
+    /// In OSPFv2, only if it is not zero.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub instance_id: Option<u8>,
     /// Seconds since 1970.
@@ -39,7 +39,7 @@ pub struct PacketView {
 
 #[derive(Debug, Serialize)]
 pub struct KeyView {
-    pub key_id: u16,
+    pub key_id: u32,
     pub crypto_sequence: u64,
 }
 
@@ -182,9 +182,10 @@ impl PacketView {
         let [_, _, key_id, _, sequence @ ..] = envelope.auth_data;
         let is_ospf2 = envelope.version == Version::Two;
         let key = match is_ospf2 {
+            true if envelope.auth_type == auth::EXTENDED => auth_extended::fields(envelope),
             true => (envelope.auth_type == auth::CRYPTOGRAPHIC)
                 .then(|| (key_id.into(), u32::from_be_bytes(sequence).into())),
-            false => Trailer::of(envelope).map(|trailer| (trailer.key_id, trailer.sequence)),
+            false => Trailer::of(envelope).map(|trailer| (trailer.key_id.into(), trailer.sequence)),
         };
         let checksum_valid = || match is_ospf2 {
             true => Envelope::checksum_of(envelope.bytes) == 0,
@@ -200,8 +201,8 @@ impl PacketView {
             destination: carried.destination,
             length: envelope.bytes.len(),
             checksum_valid: key.is_none().then(checksum_valid),
-            auth_type: if key.is_some() { auth::CRYPTOGRAPHIC } else { envelope.auth_type },
-            instance_id: (!is_ospf2).then_some(envelope.instance_id),
+            auth_type: if key.is_some() && !is_ospf2 { auth::CRYPTOGRAPHIC } else { envelope.auth_type },
+            instance_id: (!is_ospf2 || envelope.instance_id != 0).then_some(envelope.instance_id),
             key: key.map(|(key_id, crypto_sequence)| KeyView { key_id, crypto_sequence }),
             lsas: lsas.collect(),
             contents: Contents::new(envelope.version, packet),

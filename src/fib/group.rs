@@ -90,8 +90,13 @@ impl Content {
         let mut resolved = Resolved { by_topology: Vec::with_capacity(topologies.len()), sources: Sources::default() };
         for topology in topologies {
             let path = paths.iter().find(|path| path.topology == *topology).unwrap_or(&paths[0]);
-            let hops = adjacencies.failures().survivors(&path.target, path.backup);
+            let mut hops = adjacencies.failures().survivors(&path.target, path.backup);
             hops.iter().for_each(|hop| adjacencies.add_way(&mut resolved.sources, hop.interface));
+            // Linux too passes over a gateway that does not answer (`nexthop_is_good_nh`). It goes on being probed.
+            let answers = |hop: &NextHop| entry(hop).action() != Action::Unresolved;
+            if hops.iter().any(answers) {
+                hops.retain(answers);
+            }
             resolved.by_topology.push(match (&path.target, &hops[..]) {
                 (Target::Blackhole, _) => only(Action::Blackhole),
                 (Target::Unreachable | Target::Prohibit, _) => only(Action::Unreachable),

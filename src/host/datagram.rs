@@ -170,6 +170,15 @@ pub fn join(interface: IfIndex, groups: [IpAddr; 2]) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Asks for router advertisements, which may otherwise be minutes away (RFC 4861 §4.1).
+pub fn solicit_routers(interface: IfIndex) -> io::Result<()> {
+    const SOLICITATION: [u8; 8] = [133, 0, 0, 0, 0, 0, 0, 0];
+    let all_routers = SocketAddrV6::new(std::net::Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2), 0, 0, interface.0);
+    let socket = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(socket2::Protocol::ICMPV6))?;
+    socket.set_multicast_hops_v6(255)?;
+    socket.send_to(&SOLICITATION, &all_routers.into()).map(drop)
+}
+
 /// Hears the frames that the kernel sends.
 pub struct Sent(Socket);
 

@@ -1,7 +1,7 @@
 //! Reading the files that users write.
 
 use crate::config::yaml::{self, KeyPath, MAX_FILE_BYTES};
-use crate::config::{Action, Config, SecretReader};
+use crate::config::{Config, SecretReader};
 use crate::filter::{Filters, hidden_rules};
 use anyhow::{Context, Result, anyhow};
 use std::io::Read;
@@ -48,25 +48,13 @@ pub(super) fn parse_config(
                         .to_owned()
                 }
             };
-            warn(place.at(rule).error(cause));
+            warn(crate::config::about_rule(&place, *rule, cause));
         }
         if hidden.len() > MOST_WARNINGS {
             warn(place.error(format!("{} more rules are never reached", hidden.len() - MOST_WARNINGS)));
         }
     }
-    const REMEDY: &str = "as no rule permits any: end it with `{action: permit}` to let the others pass";
-    for (name, rules) in config.filters.iter() {
-        if rules.iter().all(|rule| rule.action == Action::Deny && !rule.matches_all()) {
-            warn(place.at(name).error(format!("this filter denies every packet, {REMEDY}")));
-        }
-    }
-    for (name, rules) in config.policies.iter() {
-        if rules.iter().all(|rule| rule.action == Action::Deny && !rule.matches_all()) {
-            warn(
-                KeyPath::root(node).at("policies").at(name).error(format!("this policy denies every route, {REMEDY}")),
-            );
-        }
-    }
+    crate::config::doubts(&config, &KeyPath::root(node)).into_iter().for_each(warn);
     Ok(config)
 }
 

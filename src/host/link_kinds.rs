@@ -15,6 +15,8 @@ const MACVLAN_PASSTHRU: u32 = 8;
 const MACVLAN_SOURCE: u32 = 16;
 const BOND_MODE: u16 = 1;
 const BOND_ARP_INTERVAL: u16 = 7;
+const BOND_HASH_POLICY: u16 = 14;
+const BY_VLAN_AND_SOURCE: [u8; 1] = [5];
 const BOND_MODES: [&str; 7] =
     ["balance-rr", "active-backup", "balance-xor", "broadcast", "802.3ad", "balance-tlb", "balance-alb"];
 const MEMBER_STATE: u16 = 1;
@@ -31,6 +33,8 @@ const FORWARDING: usize = 0;
 const RP_FILTER: usize = 7;
 /// The same for `net.ipv6.conf.NAME`. Linux has `force_forwarding` from 6.17.
 const IPV6_SETTINGS: u16 = 2;
+const IPV6_MTU: usize = 2;
+const ACCEPT_RA: usize = 3;
 const DISABLE_IPV6: usize = 26;
 const FORCE_FORWARDING: usize = 59;
 
@@ -48,6 +52,8 @@ pub enum Role {
     Bond {
         mode: &'static str,
         has_arp_monitor: bool,
+        /// Its `xmit_hash_policy` is `vlan+srcmac`, which keeps each source on one member for switches that know of no bond.
+        pins_sources: bool,
     },
     /// With its table.
     Vrf(u32),
@@ -71,6 +77,9 @@ pub struct Sysctls {
     pub is_ipv6_enabled: Option<bool>,
     /// It forwards IPv6 although the machine's one switch is off.
     pub forces_ipv6: bool,
+    pub ipv6_mtu: Option<u32>,
+    /// It would accept router advertisements if it did not forward.
+    pub ignores_advertisements: bool,
 }
 
 impl Sysctls {
@@ -82,6 +91,9 @@ impl Sysctls {
             rp_filter: netlink::word(ipv4, 4 * RP_FILTER).min(2) as i8,
             is_ipv6_enabled: ipv6.map(|settings| netlink::word(settings, 4 * DISABLE_IPV6) == 0),
             forces_ipv6: ipv6.is_some_and(|settings| netlink::word(settings, 4 * FORCE_FORWARDING) != 0),
+            ipv6_mtu: ipv6.map(|settings| netlink::word(settings, 4 * IPV6_MTU)),
+            ignores_advertisements: ipv6
+                .is_some_and(|it| netlink::word(it, 4 * FORWARDING) != 0 && netlink::word(it, 4 * ACCEPT_RA) == 1),
         }
     }
 }
@@ -135,6 +147,7 @@ fn role(kind: &str, data: Attributes<'_>) -> Option<Role> {
         "bond" => data.array(BOND_MODE).map(|[mode]| Role::Bond {
             mode: BOND_MODES.get(usize::from(mode)).unwrap_or(&"unknown"),
             has_arp_monitor: data.word(BOND_ARP_INTERVAL).is_some_and(|interval| interval != 0),
+            pins_sources: data.array(BOND_HASH_POLICY) == Some(BY_VLAN_AND_SOURCE),
         }),
         "vrf" => data.word(VRF_TABLE).map(Role::Vrf),
         _ => None,

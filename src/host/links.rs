@@ -27,8 +27,10 @@ pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
     }
     let flags = if message.kind == libc::RTM_NEWLINK { netlink::word(fixed, 8) as i32 } else { 0 };
     let running = libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP;
+    let index = IfIndex(netlink::word(fixed, 4));
+    let traits = Traits::parse(index, attributes);
     let link = Link {
-        index: IfIndex(netlink::word(fixed, 4)),
+        index,
         name: escaped_name(attributes.get(libc::IFLA_IFNAME)?.split(|byte| *byte == 0).next()?),
         kind: match u16::from_ne_bytes([fixed[2], fixed[3]]) {
             libc::ARPHRD_ETHER => LinkKind::Ethernet,
@@ -39,21 +41,25 @@ pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
         running: flags & running == running,
         mtu: attributes.word(libc::IFLA_MTU)?,
         mac: MacAddr(attributes.array(libc::IFLA_ADDRESS).unwrap_or_default()),
-        speed: None,
-        addresses: Vec::new(),
-        incarnation: 0,
-        outside: None,
+        ipv6_mtu: traits.sysctls.ipv6_mtu,
+        drops_transit: !traits.sysctls.forwards_ipv4,
+        ..Link::default()
     };
-    let traits = Traits::parse(link.index, attributes);
     Some((link, traits))
 }
+
+const IFA_PROTO: u16 = 11;
+const KERNEL_LINK_LOCAL: [u8; 1] = [3];
 
 struct HeldAddress {
     interface: IfIndex,
     /// It is lower the further the address is valid.
     scope: u8,
     address: Address,
-    is_usable: bool,
+    /// For IPv6: whether somebody has added it, as opposed to the kernel, and when it came.
+    seniority: (bool, u32),
+    /// The `IFA_F_` ones of IPv6.
+    flags: u32,
 }
 
 fn parse_address(message: Message<'_>) -> Option<HeldAddress> {
@@ -61,12 +67,14 @@ fn parse_address(message: Message<'_>) -> Option<HeldAddress> {
     let far_end = attributes.ip(libc::IFA_ADDRESS)?;
     let subnet = IpNet::new(far_end, fixed[1]).ok()?.trunc();
     let (local, scope) = (attributes.ip(libc::IFA_LOCAL).unwrap_or(far_end), fixed[3]);
+    let is_added = attributes.array(IFA_PROTO) != Some(KERNEL_LINK_LOCAL);
+    let created = netlink::word(attributes.get(libc::IFA_CACHEINFO).unwrap_or_default(), 8);
     Some(HeldAddress {
         interface: IfIndex(netlink::word(fixed, 4)),
         scope,
         address: Address { local, subnet, has_link_scope: scope == libc::RT_SCOPE_LINK },
-        // An IPv6 address is tentative until duplicate address detection has passed it, and stays so if that fails.
-        is_usable: local.is_ipv4() || u32::from(fixed[2]) & (libc::IFA_F_TENTATIVE | libc::IFA_F_TEMPORARY) == 0,
+        seniority: if local.is_ipv6() { (is_added, created) } else { (false, 0) },
+        flags: if local.is_ipv6() { fixed[2].into() } else { 0 },
     })
 }
 
@@ -143,11 +151,19 @@ impl Interfaces {
         all.mark_outsiders();
         let mut addresses = netlink.dump(&Request::new(libc::RTM_GETADDR, 0, &[&[0; 8]]), parse_address)?;
         // The kernel lists an address of narrower scope first, although it is the least fit to speak from.
-        addresses.sort_by_key(|held| held.scope);
-        for HeldAddress { interface, address, is_usable, .. } in addresses {
+        // It lists the newest IPv6 address first, and dates them only to a hundredth of a second.
+        let first_ipv6 = addresses.partition_point(|held| held.address.local.is_ipv4());
+        addresses[first_ipv6..].reverse();
+        addresses.sort_by_key(|held| (held.scope, held.seniority));
+        for HeldAddress { interface, address, flags, .. } in addresses {
             all.held.extend(IpNet::new(address.local, address.subnet.prefix_len()).map(|held| (interface, held)));
-            let link = all.links.get_mut(&interface).filter(|link| is_usable && link.outside.is_none());
-            link.into_iter().for_each(|link| link.addresses.push(address));
+            let Some(link) = all.links.get_mut(&interface).filter(|link| link.outside.is_none()) else { continue };
+            match flags {
+                _ if flags & libc::IFA_F_TEMPORARY != 0 => {}
+                _ if flags & libc::IFA_F_DADFAILED != 0 => link.duplicates.push(address),
+                _ if flags & libc::IFA_F_TENTATIVE != 0 => link.tentative.push(address),
+                _ => link.addresses.push(address),
+            }
         }
         Ok(all)
     }

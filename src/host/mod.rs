@@ -1,6 +1,7 @@
 //! The Linux host: files, netlink, sockets and devices.
 
 pub mod applied;
+pub mod bfd_port;
 pub mod carrier;
 pub mod confirmed;
 pub mod cpus;

@@ -6,6 +6,8 @@ use crate::net::{Family, IfIndex, MacAddr, octets};
 use std::io;
 use std::net::IpAddr;
 
+/// It holds `managed` and `extern_valid`.
+const NDA_FLAGS_EXT: u16 = 15;
 const USABLE: u16 =
     libc::NUD_PERMANENT | libc::NUD_NOARP | libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE;
 
@@ -39,9 +41,17 @@ pub fn confirm(netlink: &mut Netlink, interface: IfIndex, address: IpAddr) -> io
         Request::new(kind, flags, &fixed).with(libc::NDA_DST, &octets(address))
     };
     // The flag would turn a permanent entry into an ordinary one, and one may just have been made.
-    let mut is_confirmed = false;
+    let (mut is_confirmed, mut flags, mut more_flags) = (false, 0, 0);
     let _ = netlink.ask(&request(libc::RTM_GETNEIGH, 0, 0), |message| {
         is_confirmed = parse(message).is_some_and(|(_, neighbor)| neighbor.is_some_and(|neighbor| !neighbor.stale));
+        if let Some((fixed, attributes)) = message.split::<12>() {
+            (flags, more_flags) = (fixed[10] & libc::NTF_EXT_LEARNED, attributes.word(NDA_FLAGS_EXT).unwrap_or(0));
+        }
     });
-    if is_confirmed { Ok(()) } else { netlink.execute(&request(libc::RTM_NEWNEIGH, netlink::CREATE, libc::NTF_USE)) }
+    if is_confirmed {
+        return Ok(());
+    }
+    // The kernel clears the flags that a request does not repeat (`neigh_update_flags`).
+    let probe = request(libc::RTM_NEWNEIGH, netlink::CREATE, libc::NTF_USE | flags);
+    netlink.execute(&if more_flags == 0 { probe } else { probe.with(NDA_FLAGS_EXT, &more_flags.to_ne_bytes()) })
 }

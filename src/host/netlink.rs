@@ -5,6 +5,7 @@
 use crate::net::Family;
 use netlink_packet_core::{NetlinkBuffer, NlasIterator};
 use nix::sys::socket::{setsockopt, sockopt};
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -29,6 +30,8 @@ pub fn family_of(number: u8) -> Option<Family> {
 
 /// For notifications. If even this overruns, the reader starts again from a dump.
 const BUFFER_BYTES: usize = 4 << 20;
+/// The notifications that may wait in memory for the end of a dump.
+const MOST_HELD: usize = 1 << 20;
 
 #[derive(Clone)]
 pub struct Request {
@@ -163,6 +166,8 @@ pub struct Netlink {
     pub port: u32,
     sequence: u32,
     buffer: Vec<u8>,
+    /// See [`Self::hold`]. `None` stands for a loss.
+    held: VecDeque<Option<Vec<u8>>>,
 }
 
 impl AsFd for Netlink {
@@ -178,7 +183,7 @@ impl Netlink {
         socket.set_cap_ack(true)?;
         // Without the privilege for this, the default size is used.
         let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES);
-        Ok(Self { socket, port, sequence: 0, buffer: Vec::with_capacity(64 << 10) })
+        Ok(Self { socket, port, sequence: 0, buffer: Vec::with_capacity(64 << 10), held: VecDeque::new() })
     }
 
     pub fn route() -> io::Result<Self> {
@@ -240,12 +245,38 @@ impl Netlink {
         ])
     }
 
-    fn receive(&mut self, flags: i32) -> io::Result<impl Iterator<Item = Message<'_>>> {
+    fn fill_buffer(&mut self, flags: i32) -> io::Result<()> {
         self.buffer.clear();
         while let Err(error) = self.socket.recv(&mut self.buffer, flags) {
             if error.kind() != io::ErrorKind::Interrupted {
                 return Err(error);
             }
+        }
+        Ok(())
+    }
+
+    /// Moves the waiting notifications into memory, so that the socket does not overrun while they cannot be followed.
+    /// Returns whether there were any.
+    pub fn hold(&mut self) -> bool {
+        let before = self.held.len();
+        while self.held.len() < MOST_HELD {
+            match self.fill_buffer(libc::MSG_DONTWAIT) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return self.held.len() > before,
+                outcome => self.held.push_back(outcome.ok().map(|()| self.buffer.clone())),
+            }
+        }
+        true
+    }
+
+    /// The socket does not become readable for these.
+    pub fn holds_any(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    fn receive(&mut self, flags: i32) -> io::Result<impl Iterator<Item = Message<'_>>> {
+        match self.held.pop_front() {
+            Some(held) => held.ok_or(io::Error::from_raw_os_error(libc::ENOBUFS))?.clone_into(&mut self.buffer),
+            None => self.fill_buffer(flags)?,
         }
         let mut rest = &self.buffer[..];
         Ok(std::iter::from_fn(move || {
@@ -291,17 +322,21 @@ impl Netlink {
         })
     }
 
+    /// Returns its sequence number.
+    fn send(&mut self, request: &Request, flags: i32) -> io::Result<u32> {
+        let mut bytes = Vec::new();
+        self.sequence = self.sequence.wrapping_add(1);
+        request.encode(flags, self.sequence, &mut bytes);
+        self.socket.send(&bytes, 0).map(|_| self.sequence)
+    }
+
     fn exchange_while(
         &mut self,
         request: &Request,
         flags: i32,
         mut each: impl FnMut(Message<'_>) -> bool,
     ) -> io::Result<()> {
-        let mut bytes = Vec::new();
-        self.sequence = self.sequence.wrapping_add(1);
-        let sequence = self.sequence;
-        request.encode(flags, sequence, &mut bytes);
-        self.socket.send(&bytes, 0)?;
+        let sequence = self.send(request, flags)?;
         loop {
             for message in self.receive(0)?.filter(|message| message.sequence == sequence) {
                 match message.outcome() {
@@ -324,6 +359,27 @@ impl Netlink {
     /// A dump can miss what changes meanwhile, so subscribe first.
     pub fn dump_each(&mut self, request: &Request, each: impl FnMut(Message<'_>)) -> io::Result<()> {
         self.exchange(request, libc::NLM_F_DUMP, each)
+    }
+
+    /// Hands `each` what the kernel has gathered at one time, which is about `bytes`. The socket must be new.
+    pub fn dump_in_batches(
+        mut self,
+        request: &Request,
+        bytes: usize,
+        mut each: impl FnMut(&[Message<'_>]),
+    ) -> io::Result<()> {
+        // The kernel fills as much as the reader has ever asked for (`netlink_recvmsg`).
+        self.buffer = Vec::with_capacity(bytes);
+        self.execute(&Request::new(libc::NLMSG_NOOP as u16, 0, &[]))?;
+        self.send(request, libc::NLM_F_DUMP)?;
+        loop {
+            let mut batch = Vec::from_iter(self.receive(0)?);
+            let outcome = batch.pop_if(|last| last.outcome().is_some()).and_then(|last| last.outcome());
+            each(&batch);
+            if let Some(outcome) = outcome {
+                return outcome;
+            }
+        }
     }
 
     /// Returns `None` as soon as there are more than `most`, and then closes the socket so that the kernel stops.

@@ -1,7 +1,7 @@
 //! What the router changes on its interfaces: reading each setting, and writing it.
 
 use super::links::{self, Interfaces};
-use super::{device, names, routes, table};
+use super::{datagram, device, names, routes, table};
 use crate::net::{IfIndex, Link, LinkKind};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
@@ -134,6 +134,11 @@ impl Setting {
     /// Puts it in the place of `replaced`. Returns false if that has changed nothing after all.
     pub fn write(&self, replaced: &Self, link: &Link, all: &Interfaces) -> Result<bool> {
         match *self {
+            Self::Sysctl(Sysctl::Ipv6AcceptRa, 2) => {
+                Sysctl::Ipv6AcceptRa.write(&link.name, 2)?;
+                // A link that cannot send yet asks by itself when it can.
+                let _ = datagram::solicit_routers(link.index);
+            }
             Self::Sysctl(key, value) => key.write(&link.name, value)?,
             Self::Ipv6Forwarding(ref state) => state.write(replaced, all)?,
             // Some devices cannot change it, which the choice of ports takes into account.

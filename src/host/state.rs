@@ -4,6 +4,7 @@ use super::settings::Change;
 use super::{files, table};
 use crate::bfd::SavedSession;
 use crate::net::RouterId;
+use crate::routing::{Choices, Router};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -43,12 +44,19 @@ pub struct Handover {
     pub router_id: Option<RouterId>,
     pub bfd_source_port: Option<u16>,
     pub bfd_sessions: Vec<SavedSession>,
+    /// `None` from a release that kept no record of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub addresses: Option<Choices>,
 }
 
 impl Handover {
-    pub fn of(router_id: RouterId) -> Self {
+    pub fn of(router: &Router) -> Self {
         // A router without OSPF has no ID to keep.
-        Self { router_id: Some(router_id).filter(|id| *id != RouterId(0)), ..Self::default() }
+        Self {
+            router_id: Some(router.router_id).filter(|id| *id != RouterId(0)),
+            addresses: Some(router.choices()),
+            ..Self::default()
+        }
     }
 }
 

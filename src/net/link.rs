@@ -29,9 +29,16 @@ pub struct Link {
     pub mac: MacAddr,
     /// In Mbit/s.
     pub speed: Option<u32>,
-    /// Those of global scope first, and otherwise in the kernel's order, so primary addresses lead.
-    /// An IPv6 address is listed once duplicate address detection has passed it.
+    /// Those of global scope first. In IPv4 primary addresses then lead. In IPv6 the kernel's own link-local one does,
+    /// and then the oldest. An IPv6 address is listed once duplicate address detection has passed it.
     pub addresses: Vec<Address>,
+    /// The IPv6 addresses that it has yet to pass, and those that have failed it.
+    pub tentative: Vec<Address>,
+    pub duplicates: Vec<Address>,
+    /// `net.ipv6.conf.NAME.mtu`.
+    pub ipv6_mtu: Option<u32>,
+    /// `net.ipv4.conf.NAME.forwarding` is 0.
+    pub drops_transit: bool,
     /// Differs between an interface that was deleted and one that was then made with the same index.
     pub incarnation: u64,
     /// Why it is not this router's, if another table than the router's serves it. Its addresses are then not listed.

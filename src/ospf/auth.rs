@@ -11,6 +11,8 @@ use subtle::ConstantTimeEq;
 const NULL: u16 = 0;
 const SIMPLE: u16 = 1;
 pub const CRYPTOGRAPHIC: u16 = 2;
+/// RFC 7474.
+pub const EXTENDED: u16 = 3;
 
 /// What authentication needs to know about the present.
 #[derive(Clone, Copy, Debug, Default)]
@@ -38,6 +40,9 @@ pub enum Keying {
 pub struct Verified {
     /// The cryptographic sequence number, if there is one.
     pub sequence: Option<u64>,
+    /// No two packets have the same one, and their types may overtake each other.
+    pub is_unique: bool,
+    pub key_id: Option<u32>,
     /// `None` if there is only one way.
     pub keying: Option<Keying>,
 }
@@ -67,8 +72,10 @@ pub fn keyings_for(
     date: u64,
     receivers: impl Iterator<Item = Option<Keying>> + Clone,
 ) -> impl Iterator<Item = Keying> {
-    let all =
-        auth.and_then(|auth| sending_key(&auth.keys, date)).map_or(&[Keying::Hashed][..], |key| keyings(key, version));
+    let all = auth
+        .filter(|auth| !auth.extended_sequence)
+        .and_then(|auth| sending_key(&auth.keys, date))
+        .map_or(&[Keying::Hashed][..], |key| keyings(key, version));
     all.iter().copied().filter(move |keying| {
         let has_stranger = receivers.clone().next().is_none()
             || receivers.clone().any(|theirs| theirs.is_none_or(|theirs| !all.contains(&theirs)));
@@ -77,11 +84,18 @@ pub fn keyings_for(
 }
 
 fn auth_type(auth: Option<&Authentication>) -> u16 {
-    auth.map_or(NULL, |auth| if auth.keys.is_empty() { SIMPLE } else { CRYPTOGRAPHIC })
+    match auth {
+        None => NULL,
+        Some(auth) if auth.extended_sequence => EXTENDED,
+        Some(auth) if auth.keys.is_empty() => SIMPLE,
+        Some(_) => CRYPTOGRAPHIC,
+    }
 }
 
 pub fn type_name(auth_type: u16) -> &'static str {
-    ["none", "simple password", "cryptographic"].get(usize::from(auth_type)).unwrap_or(&"unknown")
+    ["none", "simple password", "cryptographic", "cryptographic with extended sequence numbers"]
+        .get(usize::from(auth_type))
+        .unwrap_or(&"unknown")
 }
 
 pub fn describe(auth: Option<&Authentication>) -> &'static str {
@@ -90,7 +104,8 @@ pub fn describe(auth: Option<&Authentication>) -> &'static str {
 
 /// The most bytes that authentication adds after a packet.
 pub fn trailer_len(auth: Option<&Authentication>) -> usize {
-    auth.iter().flat_map(|auth| &auth.keys).map(|key| digest_len(key.algorithm)).max().unwrap_or(0)
+    let sequence = if auth_type(auth) == EXTENDED { 8 } else { 0 };
+    sequence + auth.iter().flat_map(|auth| &auth.keys).map(|key| digest_len(key.algorithm)).max().unwrap_or(0)
 }
 
 pub(super) fn digest_len(algorithm: Algorithm) -> usize {
@@ -123,10 +138,10 @@ pub fn seal(packet: &mut Vec<u8>, auth: Option<&Authentication>, clock: AuthCloc
 }
 
 pub fn seal_with(packet: &mut Vec<u8>, auth: Option<&Authentication>, clock: AuthClock, keying: Keying) {
-    packet[Envelope::AUTH_TYPE].copy_from_slice(&auth_type(auth).to_be_bytes());
+    packet[Envelope::AUTH_TYPE] = auth_type(auth) as u8;
     match auth.and_then(|auth| sending_key(&auth.keys, clock.date)) {
         Some(key) => {
-            let fields = u32::from(key.id) << 8 | digest_len(key.algorithm) as u32;
+            let fields = key.id << 8 | digest_len(key.algorithm) as u32;
             packet[Envelope::AUTH_DATA]
                 .copy_from_slice(&(u64::from(fields) << 32 | u64::from(clock.sequence)).to_be_bytes());
             packet.extend(digest(key, keying, packet));
@@ -139,29 +154,44 @@ pub fn seal_with(packet: &mut Vec<u8>, auth: Option<&Authentication>, clock: Aut
     }
 }
 
+pub(super) fn check_type(envelope: &Envelope<'_>, ours: u16) -> Result<(), Rejection> {
+    match envelope.auth_type {
+        CRYPTOGRAPHIC | EXTENDED => {}
+        _ if Envelope::checksum_of(envelope.bytes) != 0 => return Err(Rejection::Checksum),
+        _ => {}
+    }
+    let mismatch = Rejection::AuthType { theirs: type_name(envelope.auth_type), ours: type_name(ours) };
+    if envelope.auth_type == ours { Ok(()) } else { Err(mismatch) }
+}
+
 /// D.5.
 pub fn verify(envelope: &Envelope<'_>, auth: Option<&Authentication>, date: u64) -> Result<Verified, Rejection> {
-    if envelope.auth_type != CRYPTOGRAPHIC && Envelope::checksum_of(envelope.bytes) != 0 {
-        return Err(Rejection::Checksum);
-    }
-    if envelope.auth_type != auth_type(auth) {
-        return Err(Rejection::AuthType { theirs: type_name(envelope.auth_type), ours: describe(auth) });
-    }
+    check_type(envelope, auth_type(auth))?;
     match auth {
         None => Ok(Verified::default()),
-        Some(auth) if !auth.keys.is_empty() => verify_digest(envelope, &auth.keys, date),
+        Some(auth) if !auth.keys.is_empty() => verify_digest(envelope, auth, date),
         Some(_) if password(auth).ct_eq(&envelope.auth_data).into() => Ok(Verified::default()),
         Some(_) => Err(Rejection::Password),
     }
 }
 
+/// Whether packets with one of `auth`'s keys are accepted. In plain OSPFv2 the key that we still send with has not
+/// expired for good (D.3). RFC 7166 §4.6 and RFC 7474 §4 make no such exception.
+pub fn accepts(version: Version, auth: &Authentication, key: &Key, date: u64) -> bool {
+    let is_last = || sending_key(&auth.keys, date).is_some_and(|sent| sent.id == key.id);
+    key.is_accepted(date) || (version == Version::Two && !auth.extended_sequence && is_last())
+}
+
 /// The key that a packet names, if it is accepted now and gives digests of this length.
-pub(super) fn accepting_key(keys: &[Key], id: u16, length: usize, date: u64) -> Result<&Key, Rejection> {
-    let key = keys.iter().find(|key| u16::from(key.id) == id);
+pub(super) fn accepting_key(
+    keys: &[Key],
+    id: u32,
+    length: usize,
+    is_accepted: impl Fn(&Key) -> bool,
+) -> Result<&Key, Rejection> {
+    let key = keys.iter().find(|key| key.id == id);
     let key = key.ok_or_else(|| Rejection::KeyId { theirs: id, ours: keys.iter().map(|key| key.id).collect() })?;
-    let live = key.accept_from.is_none_or(|from| from.0 <= date) && key.accept_until.is_none_or(|until| date < until.0);
-    // D.3: the key that we still send with has not expired for good.
-    if !live && sending_key(keys, date).map(|key| key.id) != Some(key.id) {
+    if !is_accepted(key) {
         return Err(Rejection::KeyLifetime { id: key.id });
     }
     match digest_len(key.algorithm) {
@@ -170,9 +200,10 @@ pub(super) fn accepting_key(keys: &[Key], id: u16, length: usize, date: u64) -> 
     }
 }
 
-fn verify_digest(envelope: &Envelope<'_>, keys: &[Key], date: u64) -> Result<Verified, Rejection> {
+fn verify_digest(envelope: &Envelope<'_>, auth: &Authentication, date: u64) -> Result<Verified, Rejection> {
     let [_, _, id, length, sequence @ ..] = envelope.auth_data;
-    let (key, ours) = (accepting_key(keys, id.into(), length.into(), date)?, usize::from(length));
+    let (id, ours) = (u32::from(id), usize::from(length));
+    let key = accepting_key(&auth.keys, id, ours, |key| accepts(Version::Two, auth, key, date))?;
     let theirs = envelope.trailer.get(..ours).ok_or(Rejection::Digest { id })?;
     let keying = keyings(key, Version::Two)
         .iter()
@@ -181,6 +212,8 @@ fn verify_digest(envelope: &Envelope<'_>, keys: &[Key], date: u64) -> Result<Ver
     let keying = keying.ok_or(Rejection::Digest { id })?;
     Ok(Verified {
         sequence: Some(u32::from_be_bytes(sequence).into()),
+        is_unique: false,
+        key_id: Some(id),
         keying: (keyings(key, Version::Two).len() > 1).then_some(keying),
     })
 }

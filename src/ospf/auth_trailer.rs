@@ -63,7 +63,7 @@ pub fn seal(packet: &mut Vec<u8>, (source, destination): Ends, key: Option<&Key>
         return packet[Envelope::CHECKSUM].copy_from_slice(&checksum.to_be_bytes());
     };
     let length = (FIXED_LEN + auth::digest_len(key.algorithm)) as u16;
-    packet.extend([HMAC, length, 0, key.id.into()].map(u16::to_be_bytes).as_flattened());
+    packet.extend([HMAC, length, 0, key.id as u16].map(u16::to_be_bytes).as_flattened());
     packet.extend(sequence.to_be_bytes());
     packet.extend(digest(key, keying, source, packet));
 }
@@ -88,10 +88,15 @@ pub fn verify(
         (None, Some(_)) => return mismatch(0),
         (None, None) => return Ok(Verified::default()),
     };
-    let key = auth::accepting_key(keys, trailer.key_id, trailer.digest.len(), date)?;
+    let key = auth::accepting_key(keys, trailer.key_id.into(), trailer.digest.len(), |key| key.is_accepted(date))?;
     let (covered, keyings) = ([envelope.bytes, trailer.covered].concat(), auth::keyings(key, envelope.version));
     let keying =
         keyings.iter().copied().find(|keying| digest(key, *keying, ends.0, &covered).ct_eq(trailer.digest).into());
     let keying = keying.ok_or(Rejection::Digest { id: key.id })?;
-    Ok(Verified { sequence: Some(trailer.sequence), keying: (keyings.len() > 1).then_some(keying) })
+    Ok(Verified {
+        sequence: Some(trailer.sequence),
+        is_unique: true,
+        key_id: Some(key.id),
+        keying: (keyings.len() > 1).then_some(keying),
+    })
 }

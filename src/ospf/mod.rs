@@ -4,6 +4,7 @@
 //! ahead, and takes out packets and changed routes. No call does more than a slice of a long job.
 
 pub mod auth;
+pub mod auth_extended;
 pub mod auth_trailer;
 mod backlog;
 pub mod calc;

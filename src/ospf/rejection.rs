@@ -30,13 +30,13 @@ pub enum Rejection {
     #[error("authentication failed: its password differs from ours")]
     Password,
     #[error("authentication failed: its key ID is {theirs}, ours {ours:?}")]
-    KeyId { theirs: u16, ours: Vec<u8> },
+    KeyId { theirs: u32, ours: Vec<u32> },
     #[error("authentication failed: key {id} is outside its accept lifetime")]
-    KeyLifetime { id: u8 },
+    KeyLifetime { id: u32 },
     #[error("authentication failed: the algorithms of key {id} differ: its digest has {theirs} bytes, ours {ours}")]
-    DigestLength { id: u8, theirs: usize, ours: usize },
+    DigestLength { id: u32, theirs: usize, ours: usize },
     #[error("authentication failed: its secret for key {id} differs from ours")]
-    Digest { id: u8 },
+    Digest { id: u32 },
     #[error("a replay: its cryptographic sequence number is {theirs}, after {last}")]
     Replay { theirs: u64, last: u64 },
     #[error("its network mask is {theirs}, ours {ours}{}", if theirs.is_unspecified() { ": its network type is probably point-to-point" } else { "" })]

@@ -56,10 +56,16 @@ fn settings(
         interface_id: 1 << 31 | (peer.0 ^ transit.0.rotate_left(16)),
         next_hop: address.local,
         name: format!("vlink-{peer}"),
-        config: OspfInterface { instance_id: first.config.instance_id, ..config },
+        config: OspfInterface {
+            instance_id: config.instance_id.or(first.config.instance_id.filter(|_| version != Version::Two)),
+            ..config
+        },
         cost: u16::try_from(tree.distance(vertex).0).ok()?,
         topology_costs: Vec::new(),
         mtu: mtu(version),
+        stated_mtu: mtu(version),
+        in_other_areas: Vec::new(),
+        also_receives: Default::default(),
         running: true,
         loopback: false,
         address,

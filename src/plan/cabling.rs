@@ -164,7 +164,10 @@ impl<'a> Survey<'a> {
                 if vlan.id == 0 || stack.vlans.len() > MOST_TAGS { Err(Obstacle::OwnPort) } else { Ok(stack) }
             }
             Role::Macvlan { .. } => Ok(Stack { is_macvlan: true, ..self.beneath(traits, depth)? }),
-            Role::Bond { mode, has_arp_monitor } => self.bond(link, mode, has_arp_monitor),
+            Role::Bond { mode: "balance-xor" | "802.3ad", pins_sources: true, .. } => {
+                refuse(&format!("the bond {} keeps each source on one member, by `vlan+srcmac`", link.name))
+            }
+            Role::Bond { mode, has_arp_monitor, .. } => self.bond(link, mode, has_arp_monitor),
             _ if is_like_nic(traits) => self.port(link),
             _ if traits.has_packet_info => refuse("it is a TAP device with packet information"),
             _ => refuse(&format!("it is a {} device, and no NIC", traits.kind.as_deref().unwrap_or_default())),

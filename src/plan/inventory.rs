@@ -38,6 +38,10 @@ pub struct Inventory {
     pub rp_filter_for_all: i8,
     /// The one switch for the whole machine.
     pub forwards_ipv6: bool,
+    /// Whether an interface forwards IPv4 from the moment that it is made.
+    pub newcomers_forward: bool,
+    /// The interfaces on which router advertisements have come, and are ignored because they forward.
+    pub ignored_routers: BTreeSet<IfIndex>,
     pub prioritizes_by_tos: bool,
     pub history: History,
 }

@@ -42,7 +42,9 @@ impl Plan<'_> {
     pub(super) fn source_rule(&self, index: IfIndex, family: Family) -> SourceRule {
         let (inventory, checks) = (self.inventory, self.checks_of(index));
         let asked = checks.rp_filter.unwrap_or_default();
-        let by_sysctl = if family == Family::Ipv4 { self.kernel_rp_filter(index) } else { RpFilter::Off };
+        let is_to_be_undone = !checks.has_own_rp_filter && inventory.history.rp_filters.contains_key(&index);
+        let by_sysctl =
+            if family == Family::Ipv4 && !is_to_be_undone { self.kernel_rp_filter(index) } else { RpFilter::Off };
         if by_sysctl.stricter(asked) == by_sysctl {
             return SourceRule::default();
         } else if family == Family::Ipv6 && !self.routes_ipv6 {
@@ -107,6 +109,10 @@ impl Plan<'_> {
                 _ => {}
             }
         }
-        Policy::new(used.into_iter().filter_map(|name| filters.0.get(name).cloned()).collect(), interfaces, patterns)
+        let checks_sources =
+            |link: &Link| link.kind == LinkKind::Ethernet && self.checks_of(link.index).checks_sources();
+        let macvlans_evade = self.inventory.newcomers_forward && self.inventory.all.links.values().any(checks_sources);
+        let used = used.into_iter().filter_map(|name| filters.0.get(name).cloned());
+        Policy::new(used.collect(), interfaces, patterns, macvlans_evade)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::checks::Checks;
 use super::survey::{Plan, left_out, missing};
-use crate::config::{RpFilter, Selector};
+use crate::config::{InterfaceConfig, RpFilter, Selector};
 use crate::host::link_kinds::{Role, Traits};
 use crate::net::{Family, Link, LinkKind};
 use std::collections::BTreeSet;
@@ -57,6 +57,18 @@ impl Plan<'_> {
         .collect()
     }
 
+    /// Other routers advertise on a LAN too, and a file with a default of its own has no need of theirs.
+    fn ignored_router(&self, link: &Link) -> Option<String> {
+        let is_meant = |(_, entry): (_, &InterfaceConfig)| entry.accept_ra.is_some() || !entry.ospf3.is_empty();
+        let has_default = || self.config.static_routes.iter().any(|it| it.prefix.0 == Family::Ipv6.default_prefix());
+        let is_ignored = self.inventory.ignored_routers.contains(&link.index) && link.outside.is_none();
+        (is_ignored && !self.config.interface(link).is_some_and(is_meant) && !has_default()).then(|| {
+            "router advertisements give it no default route, as the machine forwards IPv6: \
+             set `accept-ra: true` on an uplink, and otherwise `false`"
+                .to_owned()
+        })
+    }
+
     fn problems_of(&self, link: &Link, traits: &Traits) -> Vec<String> {
         if Self::is_never_routed(link, traits) {
             return self.idle_checks(link, traits);
@@ -76,6 +88,7 @@ impl Plan<'_> {
                 "`rp-filter` is {asked}, but net.ipv4.conf.{scope}.rp_filter makes it {by_kernel} for the packets that the kernel handles"
             ));
         }
+        found.extend(self.ignored_router(link));
         // A filter on a trunk is easily taken to cover its VLANs.
         let trunk =
             traits.parent.filter(|_| matches!(traits.role, Role::Vlan(_))).and_then(|it| self.inventory.get(it));

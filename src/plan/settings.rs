@@ -34,6 +34,9 @@ impl Plan<'_> {
             if has_ipv6_settings && interface.address.iter().any(|address| address.0.addr().is_ipv6()) {
                 want(Setting::Sysctl(Sysctl::Ipv6KeepAddrOnDown, 1));
             }
+            if let Some(accepts) = interface.accept_ra.filter(|_| has_ipv6_settings) {
+                want(Setting::Sysctl(Sysctl::Ipv6AcceptRa, if accepts { 2 } else { 0 }));
+            }
             // Otherwise taking away a subnet's first address, as a reload may, takes the others with it.
             if interface.address.iter().any(|address| address.0.addr().is_ipv4()) {
                 want(Setting::Sysctl(Sysctl::PromoteSecondaries, 1));

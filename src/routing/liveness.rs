@@ -12,15 +12,21 @@ impl Router {
         let neighbors =
             self.ospf().flat_map(Instance::neighbors).filter(|(_, neighbor)| neighbor.state() >= NeighborState::TwoWay);
         let peers = neighbors.filter_map(|(interface, neighbor)| {
+            let bfd = interface.config().bfd.as_ref()?;
             let watch = Watch {
                 source: interface.address(),
-                config: interface.config().bfd?,
+                config: bfd.timers(),
+                passive: bfd.passive,
                 point_to_point: interface.is_point_to_point(),
                 helped: neighbor.helped_until().is_some(),
             };
             Some(((interface.settings().egress, neighbor.address()), watch))
         });
-        Wanted { peers: peers.collect(), is_restarting: self.ospf().any(Instance::is_restarting) }
+        let keys = self.ospf().flat_map(Instance::interfaces).filter_map(|interface| {
+            let keys = interface.config().bfd.as_ref()?.authentication.clone()?;
+            Some(((interface.settings().egress, interface.version().transport()), keys))
+        });
+        Wanted { peers: peers.collect(), keys: keys.collect(), is_restarting: self.ospf().any(Instance::is_restarting) }
     }
 
     /// For how long the neighbors would help a graceful restart. `None` without an adjacency.

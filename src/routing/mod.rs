@@ -2,6 +2,7 @@
 //!
 //! The daemon and the simulator drive the same [`Router`].
 
+mod choices;
 mod hindrances;
 mod interfaces;
 mod liveness;
@@ -11,15 +12,16 @@ mod quotas;
 mod redistribution;
 mod statics;
 
-pub use hindrances::foreseen;
+pub use choices::Choices;
+pub use hindrances::{closed_uplink, duplicate_addresses, foreseen};
 pub use interfaces::{NoRouterId, highest_address};
 pub use preview::{Judgement, Preview};
 
 use crate::config::{Changes, Config, OspfConfig};
-use crate::net::{Family, IfIndex, Link, Links, Route, RouterId, Time, earliest};
+use crate::net::{AreaId, Family, IfIndex, Link, Links, Route, RouterId, Time, earliest};
 use crate::ospf::auth::AuthClock;
 use crate::ospf::wire::Envelope;
-use crate::ospf::{Instance, InterfaceId, Received, Transmit};
+use crate::ospf::{Instance, Interface, InterfaceId, Received, Transmit};
 use crate::rib::{Candidate, Rib, Source};
 use ipnet::IpNet;
 use own_networks::OwnNetworks;
@@ -63,6 +65,9 @@ pub struct Router {
     pub instances: BTreeMap<u8, Named>,
     statics: Statics,
     own_networks: OwnNetworks,
+    /// Its table is neither the main one nor a VRF's, so the kernel adds no connected routes to it.
+    writes_networks: bool,
+    choices: Choices,
     /// A walk over the RIB that applies a new policy, and the last prefix that it saw.
     review: Option<Option<IpNet>>,
     /// When the routes of an earlier run go at the latest.
@@ -74,20 +79,23 @@ pub struct Router {
 
 impl Router {
     pub fn new(now: Time, config: Arc<Config>, links: Links, seed: u64) -> Result<Self, NoRouterId> {
-        Self::succeeding(now, config, links, seed, None)
+        Self::succeeding(now, config, links, seed, None, Choices::default())
     }
 
-    /// Like [`Self::new`], but keeps the ID of the last run unless the configuration gives one.
+    /// Like [`Self::new`], but keeps the ID and the addresses of the last run unless the configuration gives others.
     pub fn succeeding(
         now: Time,
         config: Arc<Config>,
         links: Links,
         seed: u64,
         last_id: Option<RouterId>,
+        choices: Choices,
     ) -> Result<Self, NoRouterId> {
         let mut router = Self {
             router_id: interfaces::router_id(&config, &links, last_id)?,
             own_networks: OwnNetworks::default(),
+            writes_networks: false,
+            choices,
             statics: Statics::default(),
             config,
             links,
@@ -127,8 +135,9 @@ impl Router {
         for (name, ospf) in config.all_instances() {
             let free = (0..=u8::MAX).find(|slot| !self.instances.contains_key(slot));
             if let (None, Some(slot)) = (self.instance(name), free) {
-                let ospf =
+                let mut ospf =
                     Instance::new(now, ospf.router_id.unwrap_or(self.router_id), ospf.clone(), self.random.u64(..));
+                ospf.inherit_addresses(self.choices.in_areas.remove(name).unwrap_or_default());
                 self.instances.insert(
                     slot,
                     Named {
@@ -165,13 +174,39 @@ impl Router {
         {
             let Ok(config) = self.config.instance(&instance.name) else { continue };
             instance.ospf.set_addresses(&addresses);
-            instance.ospf.configure(
-                now,
-                config,
-                interfaces::settings(&self.config, &instance.name, &self.links, instance.ospf.router_id()),
+            let settings = interfaces::settings(
+                &self.config,
+                &instance.name,
+                &self.links,
+                instance.ospf.router_id(),
+                &self.choices,
             );
+            interfaces::note_choices(&mut self.choices, &instance.name, &self.links, &settings);
+            instance.ospf.configure(now, config, settings);
         }
         self.redistribute_own_networks();
+    }
+
+    /// Has it give its table the connected routes itself.
+    pub fn write_networks(&mut self) {
+        self.writes_networks = true;
+        self.redistribute_own_networks();
+    }
+
+    /// For the next run.
+    pub fn choices(&self) -> Choices {
+        let having = self.instances.values().filter(|it| !it.ospf.own_addresses().is_empty());
+        Choices {
+            in_areas: having.map(|it| (it.name.clone(), it.ospf.own_addresses().clone())).collect(),
+            ..self.choices.clone()
+        }
+    }
+
+    /// The instances that the file puts any interface into.
+    pub fn ospf_in_use(&mut self) -> impl Iterator<Item = &mut Instance> {
+        let sections = self.config.interfaces.iter().flat_map(|(_, interface)| interface.ospf_sections());
+        let names = BTreeSet::from_iter(sections.map(|section| &section.instance));
+        self.instances.values_mut().filter(move |it| names.contains(&it.name)).map(|it| &mut it.ospf)
     }
 
     pub fn instance(&self, name: &str) -> Option<&Instance> {
@@ -208,7 +243,7 @@ impl Router {
     }
 
     fn offer(&mut self, prefix: IpNet, source: Source, route: Option<Arc<Route>>) {
-        let offer = route.map(|route| (self.distance(source, &route), route));
+        let offer = route.map(|route| (self.distance_for(prefix, source, &route), route));
         if self.rib.set(prefix, source, offer) {
             self.changes.push((prefix, self.rib.selected(prefix).cloned()));
             self.redistribute(prefix);
@@ -221,11 +256,17 @@ impl Router {
     /// Takes an OSPF packet. Call [`Self::advance`] after one or several.
     pub fn receive(&mut self, now: Time, received: Received<'_>) {
         let transport = Family::of(received.source);
-        let instance_id = Envelope::parse(transport, received.payload).ok().map(|envelope| envelope.instance_id);
+        let envelope = Envelope::parse(transport, received.payload).ok();
         // If no instance fits, the nearest one counts the packet and says why it is refused.
         let fit = |instance: &&mut Named| {
-            let interface = instance.ospf.interface(InterfaceId::Link(received.interface));
-            std::cmp::Reverse(interface.map(|interface| interface.config().instance_id == instance_id))
+            let link = instance.ospf.interface(InterfaceId::Link(received.interface));
+            let virtual_link =
+                link.zip(envelope.filter(|it| it.area == AreaId::BACKBONE)).and_then(|(link, envelope)| {
+                    instance.ospf.interface(InterfaceId::Virtual { transit: link.area(), peer: envelope.router_id })
+                });
+            let fits =
+                |interface: &Interface| envelope.is_some_and(|it| it.instance_id == interface.config().instance_id());
+            std::cmp::Reverse(virtual_link.or(link).map(fits))
         };
         if let Some(instance) =
             self.instances.values_mut().filter(|it| it.ospf.version().transport() == transport).min_by_key(fit)
@@ -328,21 +369,26 @@ impl Router {
     pub fn resets(&self, config: &Config, links: &Links) -> Vec<String> {
         let mut resets = Vec::new();
         for instance @ Named { name, ospf, .. } in self.instances.values() {
-            let settings = interfaces::settings(config, name, links, ospf.router_id());
+            let settings = interfaces::settings(config, name, links, ospf.router_id(), &self.choices);
             for (interface, neighbor) in ospf.neighbors() {
+                let disagreement = |new: &_| interfaces::disagreement(interface, neighbor, new, ospf.clock().date);
                 let cause = match (instance.successor(config), interface.id()) {
-                    (None, _) => Some("its instance is removed"),
+                    (None, _) => Some("its instance is removed".to_owned()),
                     (Some(new), InterfaceId::Virtual { transit, peer }) => {
                         match new.area(transit).virtual_links.iter().find(|link| link.router_id == peer) {
-                            Some(link) => interfaces::disagreement(interface.config(), &link.as_interface()),
-                            None => Some("the virtual link is removed"),
+                            Some(link) if link.instance_id.is_some_and(|id| id != interface.config().instance_id()) => {
+                                Some("the instance ID changes".to_owned())
+                            }
+                            Some(link) => disagreement(&link.as_interface()),
+                            None => Some("the virtual link is removed".to_owned()),
                         }
                     }
                     (Some(new), InterfaceId::Link(index)) => match settings.get(&index) {
                         Some(settings) => interface
                             .reset_by(settings, new.area(settings.config.area).r#type)
-                            .or(interfaces::disagreement(interface.config(), &settings.config)),
-                        None => Some("OSPF no longer runs on the interface"),
+                            .map(str::to_owned)
+                            .or(disagreement(&settings.config)),
+                        None => Some("OSPF no longer runs on the interface".to_owned()),
                     },
                 };
                 resets.extend(cause.map(|cause| format!("{} on {}: {cause}", neighbor.router_id(), interface.name())));

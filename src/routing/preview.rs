@@ -1,6 +1,7 @@
 //! What the policies make of a prefix: for `explain`, and for `reload --dry-run` with a configuration that is not running.
 
 use super::Router;
+use super::quotas::Quotas;
 use crate::config::{Changes, Config, OspfConfig, Policy, Ruling};
 use crate::net::{AreaId, Route, Time};
 use crate::ospf::Import;
@@ -26,7 +27,6 @@ pub struct Judgement<'a> {
 struct Effects<'a> {
     installed: Option<Arc<Route>>,
     summarized_into: Vec<AreaId>,
-    import: Option<Import>,
     judgements: Vec<Judgement<'a>>,
 }
 
@@ -49,7 +49,7 @@ impl Router {
         self.condition(slot, config, prefix)
             .inspect(|(policy, ruling)| note("default-route".to_owned(), policy, *ruling));
         let installed = learned.and_then(|route| root.installed(config, prefix, route.into()));
-        Effects { installed, summarized_into, import: claim.and_then(|claim| claim.import()), judgements }
+        Effects { installed, summarized_into, judgements }
     }
 
     /// Of the instance in this slot.
@@ -76,6 +76,10 @@ pub struct Preview {
     seen: BTreeSet<IpNet>,
     /// What the successor's default would be set to by the first route that meets its condition.
     met: Option<(IpNet, Changes)>,
+    /// Those of the present instance, as the successor would leave them.
+    quotas: Option<Quotas>,
+    /// The externals that would wait for room, unless some is left at the end.
+    displaced: BTreeSet<IpNet>,
     /// By what would be done, and where: the first prefixes, and how many there are.
     found: BTreeMap<(&'static str, String), (Vec<IpNet>, usize)>,
 }
@@ -101,7 +105,16 @@ const EXTERNAL: [&str; 3] = ["advertise the external", "withdraw the external", 
 impl Preview {
     pub fn new(router: &Router, config: Arc<Config>) -> Self {
         let slots = router.instances.keys().rev().copied().collect();
-        Self { config, slots, cursor: Cursor::Networks(0), seen: BTreeSet::new(), met: None, found: BTreeMap::new() }
+        Self {
+            config,
+            slots,
+            cursor: Cursor::Networks(0),
+            seen: BTreeSet::new(),
+            met: None,
+            quotas: None,
+            displaced: BTreeSet::new(),
+            found: BTreeMap::new(),
+        }
     }
 
     fn note(&mut self, verb: &'static str, place: String, prefix: IpNet) {
@@ -120,7 +133,6 @@ impl Preview {
         let mut changes = Vec::from_iter(
             verb(old.installed, new.installed, ["install", "remove", "change"]).map(|it| (it, String::new())),
         );
-        changes.extend(verb(old.import, new.import, EXTERNAL).map(|it| (it, String::new())));
         for (from, other, verb, word) in [
             (&new.summarized_into, &old.summarized_into, "advertise the summary", "into"),
             (&old.summarized_into, &new.summarized_into, "withdraw the summary", "from"),
@@ -132,6 +144,37 @@ impl Preview {
         if !changes.is_empty() && self.seen.insert(prefix) {
             changes.into_iter().for_each(|(verb, place)| self.note(verb, place, prefix));
         }
+    }
+
+    /// The external that the instance advertises for a prefix now, and the one that `new` asks for.
+    fn imports(router: &Router, slot: u8, new: &OspfConfig, prefix: IpNet) -> [Option<Import>; 2] {
+        let ospf = &router.instances[&slot].ospf;
+        let [old, new] = [ospf.config(), new].map(|config| router.claim(slot, config, prefix)?.import());
+        [old.filter(|_| ospf.imports(prefix)), new]
+    }
+
+    /// Call it for each prefix in the RIB's order, in which a reload fills the quotas too.
+    fn compare_external(&mut self, router: &Router, slot: u8, new: &OspfConfig, prefix: IpNet) {
+        let quotas = self.quotas.get_or_insert_with(|| router.instances[&slot].quotas.clone());
+        let limit = router.claim(slot, new, prefix).and_then(|claim| claim.limit());
+        let [old, import] = Self::imports(router, slot, new, prefix);
+        if quotas.admit(prefix, limit.as_ref().map(|(source, limit)| (&**source, *limit))) {
+            verb(old, import, EXTERNAL).inspect(|verb| self.note(verb, String::new(), prefix));
+        } else if old.is_some() {
+            self.displaced.insert(prefix);
+        }
+    }
+
+    fn finish_externals(&mut self, router: &Router, slot: u8, new: &OspfConfig) {
+        let mut quotas = self.quotas.take().unwrap_or_default();
+        while let Some(prefix) = quotas.admit_next() {
+            let [old, import] = Self::imports(router, slot, new, prefix);
+            verb(old, import, EXTERNAL).inspect(|verb| self.note(verb, String::new(), prefix));
+            self.displaced.remove(&prefix);
+        }
+        std::mem::take(&mut self.displaced)
+            .into_iter()
+            .for_each(|prefix| self.note(EXTERNAL[1], String::new(), prefix));
     }
 
     /// Does a slice. Returns whether there is more.
@@ -157,6 +200,7 @@ impl Preview {
             }
             Cursor::Rib(position) => {
                 let slice = Vec::from_iter(router.rib.after(position).take(SLICE).map(|(prefix, _)| prefix));
+                slice.iter().for_each(|prefix| self.compare_external(router, slot, new, *prefix));
                 let next = slice.last().map(|last| Cursor::Rib(Some(*last)));
                 (slice, next)
             }
@@ -164,6 +208,7 @@ impl Preview {
         prefixes.into_iter().for_each(|prefix| self.compare(router, now, slot, new, prefix));
         self.cursor = next.unwrap_or(Cursor::Networks(0));
         if next.is_none() {
+            self.finish_externals(router, slot, new);
             let met = self.met.take().map(|(_, set)| set);
             let defaults = (
                 router.default_import(slot, old, named.conditions.values().next()),

@@ -4,7 +4,7 @@ use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A route keeps its place for as long as it lasts, so a leak pushes out none that came before it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Quota {
     limit: usize,
     admitted: BTreeSet<IpNet>,
@@ -12,7 +12,7 @@ struct Quota {
 }
 
 /// By the source's key under `redistribute`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Quotas(BTreeMap<String, Quota>);
 
 impl Quotas {
@@ -36,6 +36,12 @@ impl Quotas {
             .values()
             .filter(|quota| quota.admitted.len() < quota.limit)
             .find_map(|quota| quota.waiting.first().copied())
+    }
+
+    /// Admits the route that is next in line, and returns it.
+    pub fn admit_next(&mut self) -> Option<IpNet> {
+        let mut open = self.0.values_mut().filter(|quota| quota.admitted.len() < quota.limit);
+        open.find_map(|quota| quota.waiting.pop_first().inspect(|prefix| _ = quota.admitted.insert(*prefix)))
     }
 
     /// Of each source that has routes waiting, or else just this one.

@@ -3,10 +3,11 @@
 use super::own_networks::OwnNetworks;
 use super::{Named, Router};
 use crate::config::{Changes, OspfConfig, Policy, Redistribution, Ruling};
-use crate::net::{Family, IfIndex, Link, NextHop, Path, Route, RouteType, Target, is_link_local};
+use crate::net::{Family, IfIndex, Link, LinkKind, NextHop, Path, Route, RouteType, Target, is_link_local};
 use crate::ospf::{Import, InterfaceId};
 use crate::rib::{Candidate, Source};
 use ipnet::IpNet;
+use std::sync::Arc;
 
 const FED_BACK_DISTANCE: u8 = 254;
 const INHERITED_DISTANCE: u8 = 255;
@@ -18,18 +19,27 @@ pub(super) struct Claim<'a> {
     pub rule: &'a Redistribution,
     pub ruling: Option<Ruling<'a>>,
     import: Import,
+    /// The route's metric where it comes from.
+    own_metric: u32,
 }
 
 impl Claim<'_> {
     pub fn import(&self) -> Option<Import> {
-        self.ruling.map_or(Some(self.import), |ruling| Some(self.import.changed_by(ruling.permit()?)))
+        let unchanged = Changes::default();
+        let set = self.ruling.map_or(Some(&unchanged), Ruling::permit)?;
+        Some(Import { metric: self.rule.metric_of(self.own_metric, set), ..self.import.changed_by(set) })
+    }
+
+    /// The rule's key and its `max-prefixes`, if the route counts towards that.
+    pub fn limit(&self) -> Option<(String, u32)> {
+        self.rule.max_prefixes.filter(|_| self.import().is_some()).map(|limit| (self.source.to_owned(), limit))
     }
 }
 
 impl Router {
     pub fn distance(&self, source: Source, route: &Route) -> u8 {
         match source {
-            Source::Local | Source::Connected => 0,
+            Source::Local | Source::Connected | Source::Network => 0,
             Source::Static(distance) => distance,
             Source::Kernel => self.kernel_distance(route.path.cost),
             Source::Ospf(slot) => match self.instances.get(&slot) {
@@ -40,6 +50,16 @@ impl Router {
                     .unwrap_or(self.config.distances.ospf),
             },
             Source::Inherited => INHERITED_DISTANCE,
+        }
+    }
+
+    /// A floating static route loses to an earlier run's route that leads elsewhere, as that stands in for OSPF's.
+    pub(super) fn distance_for(&self, prefix: IpNet, source: Source, route: &Route) -> u8 {
+        let is_floating = matches!(source, Source::Static(distance) if distance > self.config.distances.ospf);
+        let stands_in = |it: &Candidate| it.source == Source::Inherited && it.route.path.target != route.path.target;
+        match is_floating && self.keeps_inherited && self.rib.candidates(prefix).iter().any(stands_in) {
+            true => INHERITED_DISTANCE,
+            false => self.distance(source, route),
         }
     }
 
@@ -62,9 +82,7 @@ impl Router {
             }
             let claim = self.claim(slot, self.instances[&slot].ospf.config(), prefix);
             let import = claim.as_ref().and_then(Claim::import);
-            let limit = claim
-                .filter(|_| import.is_some())
-                .and_then(|it| it.rule.max_prefixes.map(|limit| (it.source.to_owned(), limit)));
+            let limit = claim.and_then(|claim| claim.limit());
             if let Some(into) = self.instances.get_mut(&slot).filter(|_| prefix.prefix_len() != 0) {
                 let is_admitted = into.quotas.admit(prefix, limit.as_ref().map(|(source, limit)| (&**source, *limit)));
                 into.ospf.set_import(prefix, import.filter(|_| is_admitted));
@@ -102,7 +120,30 @@ impl Router {
             .prefixes()
             .chain(self.own_networks.prefixes())
             .chain([Family::Ipv4, Family::Ipv6].map(Family::default_prefix));
-        Vec::from_iter(prefixes).into_iter().for_each(|prefix| self.redistribute(prefix));
+        for prefix in Vec::from_iter(prefixes) {
+            if self.writes_networks {
+                self.offer(prefix, Source::Network, self.network_route(prefix));
+            }
+            self.redistribute(prefix);
+        }
+    }
+
+    /// For a network of an interface that the file lists, or one that is advertised and so has to be reached.
+    fn network_route(&self, prefix: IpNet) -> Option<Arc<Route>> {
+        let is_advertised = |(slot, named): (&u8, &Named)| {
+            let claim = self.claim(*slot, named.ospf.config(), prefix);
+            claim.is_some_and(|claim| claim.source == "connected" && claim.import().is_some())
+        };
+        let is_advertised = self.instances.iter().any(is_advertised);
+        let has_hosts = |link: &Link| {
+            link.kind != LinkKind::Loopback && link.addresses.iter().any(|it| it.subnet == prefix && !it.is_host())
+        };
+        let mut links = self.own_networks.usable_links(prefix)?.iter().filter_map(|index| self.links.get(index));
+        let link = links.find(|link| has_hosts(link) && (is_advertised || self.config.interface(link).is_some()))?;
+        Some(
+            Route::new(RouteType::Connected, Path::new(Target::Forward(NextHop::new(link.index, None).into()), 0))
+                .into(),
+        )
     }
 
     /// Whether the route ends packets on purpose, or has a link with carrier to send them on.
@@ -179,6 +220,12 @@ impl Router {
                 rule,
                 ruling: ruling(),
                 import,
+                // The top byte of a kernel's metric is a distance.
+                own_metric: if route.route_type == RouteType::Kernel {
+                    route.path.cost % (1 << 24)
+                } else {
+                    route.path.cost
+                },
             })
         };
         let links = self.connected_links(prefix, self.rib.candidates(prefix));
@@ -201,6 +248,9 @@ impl Router {
 
     /// The links on which `prefix` is a connected network that is in use.
     fn connected_links(&self, prefix: IpNet, candidates: &[Candidate]) -> Vec<IfIndex> {
+        if let Some(links) = self.own_networks.usable_links(prefix).filter(|_| self.writes_networks) {
+            return links.to_vec();
+        }
         let Some(best) = candidates.first().filter(|best| matches!(best.source, Source::Local | Source::Connected))
         else {
             return Vec::new();
@@ -225,8 +275,8 @@ impl Router {
     ) -> Option<(&'a str, &'a Redistribution)> {
         links.first()?;
         let mut interfaces = links.iter().filter_map(|link| into.ospf.interface(InterfaceId::Link(*link)));
-        let is_internal =
-            interfaces.any(|interface| interface.settings().advertised().any(|address| address.subnet == prefix));
+        let is_internal = interfaces
+            .any(|interface| interface.settings().advertised_anywhere().any(|address| address.subnet == prefix));
         let sources = &config.redistribute;
         // Another instance's own networks are connected routes here, and go with the rest of its routes.
         let runs_there = |other: &&Named| {

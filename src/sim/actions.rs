@@ -81,7 +81,7 @@ impl Network {
         self.nodes[node].boot(self.now, self.random.u64(..));
         self.with_router(node, |now, router| {
             let Some(planned) = planned else { return };
-            for ospf in router.ospf_mut() {
+            for ospf in router.ospf_in_use() {
                 ospf.resume(now, Duration::from_secs(ospf.config().graceful_restart.grace_period.into()), planned);
             }
         });

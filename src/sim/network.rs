@@ -200,7 +200,7 @@ impl Network {
             router.bfd_failed(now, failure);
         }
         for ((interface, destination), source, packet) in packets {
-            let frame = Frame { source, destination, ttl: 255, payload: packet.encode().into() };
+            let frame = Frame { source, destination, ttl: 255, payload: packet.into() };
             self.transmit(node, interface, destination, &frame, Job::ArriveForBfd);
         }
     }

@@ -7,7 +7,7 @@ use crate::net::{
     TopologyId,
 };
 use crate::rib::Source;
-use crate::routing::Router;
+use crate::routing::{Choices, Router};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -33,6 +33,7 @@ pub struct Node {
     pub(super) kept: Vec<(IpNet, Arc<Route>)>,
     /// What the state file holds between two processes.
     pub(super) saved_sessions: Vec<SavedSession>,
+    choices: Choices,
 }
 
 /// The routes that a kernel derives from its addresses. As in Linux, they outlast the carrier on an
@@ -71,6 +72,7 @@ impl Node {
             restart_by: None,
             kept: Vec::new(),
             saved_sessions: Vec::new(),
+            choices: Choices::default(),
         };
         node.add_interface(crate::topology::LOOPBACK, LinkKind::Loopback, u16::MAX);
         node
@@ -121,7 +123,8 @@ impl Node {
     /// Starts a process, which finds the routes that the last one left.
     pub(super) fn boot(&mut self, now: Time, seed: u64) {
         // Only a router without an ID fails to start, and a topology gives each one.
-        self.router = Router::new(now, self.config.clone(), self.links.clone(), seed).ok();
+        let choices = std::mem::take(&mut self.choices);
+        self.router = Router::succeeding(now, self.config.clone(), self.links.clone(), seed, None, choices).ok();
         (self.bfd, self.powered) = (Sessions::new(seed as u32), true);
         self.bfd.resume(now, &std::mem::take(&mut self.saved_sessions));
         let Some(router) = &mut self.router else { return };
@@ -138,6 +141,7 @@ impl Node {
     pub(super) fn kill(&mut self) {
         (self.wake, self.restart_by) = (None, None);
         let Some(router) = self.router.take() else { return };
+        self.choices = router.choices();
         let bfd = std::mem::replace(&mut self.bfd, Sessions::new(0));
         self.saved_sessions =
             bfd.statuses().filter_map(|(peer, watch, status)| SavedSession::new(peer, watch, status)).collect();

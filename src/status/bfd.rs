@@ -30,7 +30,7 @@ pub struct BfdView {
 pub fn list(router: &Router, host: &dyn Host, family: Family) -> Vec<BfdView> {
     let view = |((interface, address), watch, status): (Peer, Watch, Status)| {
         let silent = "no packet has come from it: is BFD on at its end?";
-        let problem = status.diagnostic.or(status.remote_state.is_none().then_some(silent));
+        let problem = status.refusal.or(status.diagnostic).or(status.remote_state.is_none().then_some(silent));
         BfdView {
             address,
             interface: router.link_name(interface),

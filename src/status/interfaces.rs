@@ -5,9 +5,10 @@ use super::table::{Row, text};
 use super::{Host, PortView, neighbors};
 use crate::config::{NetworkType, Selector};
 use crate::net::{AreaId, Family, Link, Time};
-use crate::ospf::{Interface, InterfaceId, auth};
-use crate::routing::Router;
+use crate::ospf::{Instance, Interface, InterfaceId, auth};
+use crate::routing::{Router, duplicate_addresses};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,6 +28,9 @@ pub struct InterfaceView {
     pub dead_interval: Option<u64>,
     /// The kind only.
     pub authentication: Option<String>,
+    /// That of the key which it sends with.
+    #[serde(default)]
+    pub key_id: Option<u32>,
     /// By its address in OSPFv2, and by its router ID in OSPFv3.
     pub designated_router: Option<Ipv4Addr>,
     pub backup_designated_router: Option<Ipv4Addr>,
@@ -44,7 +48,8 @@ pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter)
         for interface in named.ospf.interfaces().filter(|interface| admits(filter.area, interface.area())) {
             let link = router.links.get(&interface.settings().egress).filter(|_| !interface.is_virtual());
             let description = link.and_then(|link| router.config.interface(link)?.1.description.clone());
-            let mut view = InterfaceView { instance: label(named), description, ..with_ospf(interface, host, now) };
+            let mut view =
+                InterfaceView { instance: label(named), description, ..with_ospf(&named.ospf, interface, host, now) };
             if topology.0 != 0 {
                 view.cost =
                     interface.settings().topology_costs.iter().find(|(id, _)| *id == topology.0).map(|own| own.1);
@@ -56,16 +61,24 @@ pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter)
         views.extend(router.links.values().filter_map(|link| without_ospf(router, link, filter.family(router), host)));
         views.extend(missing(router));
     }
-    views.iter_mut().for_each(|view| view.problems.extend(host.problems_of(&view.name)));
+    let by_name = BTreeMap::from_iter(router.links.values().map(|link| (&link.name, link)));
+    for view in &mut views {
+        view.problems.extend(host.problems_of(&view.name));
+        let Some(link) = by_name.get(&view.name) else { continue };
+        view.problems.extend(duplicate_addresses(link));
+        let tentative = link.tentative.iter().filter(|_| link.running && filter.family(router) == Family::Ipv6);
+        view.problems
+            .extend(tentative.map(|it| format!("{it} is tentative until duplicate address detection has passed it")));
+    }
     Ok(views)
 }
 
-fn with_ospf(interface: &Interface, host: &dyn Host, now: Time) -> InterfaceView {
+fn with_ospf(ospf: &Instance, interface: &Interface, host: &dyn Host, now: Time) -> InterfaceView {
     let (settings, config) = (interface.settings(), interface.config());
     let refused: Vec<_> = interface.problems().current(now).collect();
     let symptoms = interface.neighbors().iter().enumerate().filter_map(|(index, neighbor)| {
         let is_explained = refused.iter().any(|(sender, _)| *sender == neighbor.address());
-        let symptom = neighbors::symptom(interface, index, now).filter(|_| !is_explained)?;
+        let symptom = neighbors::symptom(ospf, interface, index, now).filter(|_| !is_explained)?;
         Some(format!("{}: {symptom}", neighbor.address()))
     });
     let refusals = refused.iter().map(|(sender, problem)| format!("{sender}: {}", problem.rejection));
@@ -87,6 +100,7 @@ fn with_ospf(interface: &Interface, host: &dyn Host, now: Time) -> InterfaceView
         hello_interval: Some(config.hello_interval),
         dead_interval: Some(config.dead().as_secs()),
         authentication: Some(auth::describe(config.authentication.as_ref()).to_owned()),
+        key_id: config.authentication.as_ref().and_then(|it| Some(auth::sending_key(&it.keys, ospf.clock().date)?.id)),
         designated_router: interface.designated(),
         backup_designated_router: interface.backup(),
         neighbors: interface.neighbors().len(),
@@ -112,10 +126,19 @@ fn without_ospf(router: &Router, link: &Link, family: Family, host: &dyn Host) -
     let waits_for = match family {
         Family::Ipv4 => (config.ospf.is_some() && address.is_none()).then_some("OSPF is waiting for an IPv4 address"),
         Family::Ipv6 if config.ospf3.is_empty() => None,
+        Family::Ipv6 if link.tentative.iter().any(|address| address.is_link_local()) => {
+            Some("OSPFv3 is waiting for a link-local address to pass duplicate address detection")
+        }
         Family::Ipv6 if has_link_local && link.routable_addresses(Family::Ipv4).next().is_none() => {
             Some("OSPFv3 is waiting for an IPv4 address, or for the link-local address that the file names")
         }
-        Family::Ipv6 => Some("OSPFv3 is waiting for a link-local address to pass duplicate address detection"),
+        Family::Ipv6 if has_link_local => Some("OSPFv3 is waiting for the link-local address that the file names"),
+        Family::Ipv6 if link.duplicates.iter().any(|address| address.is_link_local()) => {
+            Some("OSPFv3 has no link-local address to speak from")
+        }
+        Family::Ipv6 => Some(
+            "OSPFv3 has no link-local address to speak from: see the interface's `disable_ipv6` and `addr_gen_mode`",
+        ),
     };
     Some(InterfaceView {
         name: link.name.clone(),
@@ -152,6 +175,7 @@ impl Row for InterfaceView {
             "HELLO/DEAD",
             "FULL",
             "DR",
+            "KEY",
             "PORT",
             "ENGINE",
             "INSTANCE",
@@ -171,6 +195,7 @@ impl Row for InterfaceView {
             text(&self.hello_interval.zip(self.dead_interval).map(|(hello, dead)| format!("{hello}/{dead}"))),
             text(&self.area.map(|_| format!("{} of {}", self.adjacencies, self.neighbors))),
             text(&self.designated_router),
+            text(&self.key_id),
             text(&self.forwarding.port),
             text(&self.forwarding.engine),
             text(&self.instance),

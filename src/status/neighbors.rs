@@ -5,7 +5,7 @@ use super::filter::{Filter, admits, label};
 use super::table::{Row, span, text};
 use crate::bfd;
 use crate::net::{AreaId, RouterId, Time};
-use crate::ospf::{Interface, InterfaceState, NeighborState};
+use crate::ospf::{Instance, Interface, InterfaceState, NeighborState};
 use crate::routing::Router;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
@@ -30,6 +30,9 @@ pub struct NeighborView {
     pub bfd: Option<bfd::State>,
     /// It is restarting gracefully, with this router's help.
     pub helping: bool,
+    /// That of the key which it sends with.
+    #[serde(default)]
+    pub key_id: Option<u32>,
     pub problem: Option<String>,
     pub instance: Option<String>,
 }
@@ -38,14 +41,14 @@ pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter)
     let mut views = Vec::new();
     for (_, named) in filter.instances(router)? {
         for interface in named.ospf.interfaces().filter(|interface| admits(filter.area, interface.area())) {
-            let found = on_interface(interface, host, now).into_iter();
+            let found = on_interface(&named.ospf, interface, host, now).into_iter();
             views.extend(found.map(|view| NeighborView { instance: label(named), ..view }));
         }
     }
     Ok(views)
 }
 
-fn on_interface(interface: &Interface, host: &dyn Host, now: Time) -> Vec<NeighborView> {
+fn on_interface(ospf: &Instance, interface: &Interface, host: &dyn Host, now: Time) -> Vec<NeighborView> {
     let stranger = |router_id, address| NeighborView {
         router_id,
         address,
@@ -61,6 +64,7 @@ fn on_interface(interface: &Interface, host: &dyn Host, now: Time) -> Vec<Neighb
         retransmissions: 0,
         bfd: None,
         helping: false,
+        key_id: None,
         problem: None,
         instance: None,
     };
@@ -81,7 +85,8 @@ fn on_interface(interface: &Interface, host: &dyn Host, now: Time) -> Vec<Neighb
         retransmissions: neighbor.retransmissions().count(),
         bfd: host.bfd_state(interface.settings().egress, neighbor.address()),
         helping: neighbor.helped_until().is_some(),
-        problem: symptom(interface, index, now),
+        key_id: neighbor.key_id(),
+        problem: symptom(ospf, interface, index, now),
         ..stranger(neighbor.router_id(), neighbor.address())
     });
     let mut views: Vec<_> = known.collect();
@@ -99,9 +104,9 @@ fn on_interface(interface: &Interface, host: &dyn Host, now: Time) -> Vec<Neighb
 }
 
 /// What a neighbour's state gives away when it is the other side that refuses, or packets are lost.
-pub(super) fn symptom(interface: &Interface, index: usize, now: Time) -> Option<String> {
+pub(super) fn symptom(ospf: &Instance, interface: &Interface, index: usize, now: Time) -> Option<String> {
     let (neighbor, config, mtu) = (&interface.neighbors()[index], interface.config(), interface.settings().mtu);
-    if let Some(mismatch) = interface.network_type_mismatch(now, neighbor) {
+    if let Some(mismatch) = interface.network_type_mismatch(now, neighbor, ospf.database()) {
         return Some(mismatch.into());
     }
     let patience = if neighbor.state() >= NeighborState::ExStart { config.retransmit() * 2 } else { config.dead() };
@@ -125,7 +130,20 @@ pub(super) fn symptom(interface: &Interface, index: usize, now: Time) -> Option<
 
 impl Row for NeighborView {
     fn headings() -> &'static [&'static str] {
-        &["ROUTER ID", "ADDRESS", "INTERFACE", "AREA", "STATE", "ROLE", "FOR", "DEAD IN", "BFD", "INSTANCE", "NOTE"]
+        &[
+            "ROUTER ID",
+            "ADDRESS",
+            "INTERFACE",
+            "AREA",
+            "STATE",
+            "ROLE",
+            "FOR",
+            "DEAD IN",
+            "BFD",
+            "KEY",
+            "INSTANCE",
+            "NOTE",
+        ]
     }
 
     fn cells(&self) -> Vec<String> {
@@ -139,6 +157,7 @@ impl Row for NeighborView {
             text(&self.seconds_in_state.map(span)),
             text(&self.dead_in_seconds.map(span)),
             text(&self.bfd.map(|state| format!("{state:?}"))),
+            text(&self.key_id),
             text(&self.instance),
             text(&self.problem.as_deref().or(self.helping.then_some("restarting, with our help"))),
         ]

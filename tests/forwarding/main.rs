@@ -20,6 +20,7 @@ macro_rules! on_both_engines {
 
 mod cables;
 mod changes;
+mod choices;
 mod companions;
 mod congestion;
 mod differential;

@@ -2,6 +2,7 @@
 
 mod adjacency;
 mod areas;
+mod bfd;
 mod bgp;
 mod differential;
 mod failover;
@@ -9,6 +10,8 @@ mod harness;
 mod imports;
 mod instances;
 mod ipv6_host;
+mod ipv6_links;
+mod kernel_choices;
 mod labs;
 mod links;
 mod mirror;

@@ -179,6 +179,8 @@ fn restarts_gracefully(kind: Kind, link: Link) -> Result<()> {
     row.router.ask("restart")?;
     wait_until("the restart to end", || Ok(row.router.log().contains("restart has ended: every adjacency is back")))?;
     wait_until("the routes to be our own again", || Ok(!row.router.ask("show routes -6")?.contains("earlier run")))?;
+    assert_eq!(row.router.log().matches("restart has ended").count(), 1);
+    assert_eq!(row.router.show::<Vec<Value>>("neighbors -6")?[0]["problem"], Value::Null);
     for monitor in monitors {
         let changes = monitor?.log();
         assert!(!changes.contains("Deleted 2001:db8"), "{changes}");

@@ -39,10 +39,14 @@ fn a_state_file_of_version_1_opens_whole() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Each was written by a router that was restarting, with one BFD session.
+/// The first two were written by a router that was restarting, with one BFD session.
 #[test]
 fn a_real_file_of_each_version_opens_whole() -> anyhow::Result<()> {
-    for bytes in [&include_bytes!("states/version-1.json")[..], include_bytes!("states/version-2.json")] {
+    for bytes in [
+        &include_bytes!("states/version-1.json")[..],
+        include_bytes!("states/version-2.json"),
+        include_bytes!("states/version-2-with-every-field.json"),
+    ] {
         let (file, read) = (serde_json::from_slice::<Value>(bytes)?, serde_json::to_value(State::parse(bytes)?)?);
         for (field, value) in file.as_object().into_iter().flatten().filter(|(field, _)| *field != "version") {
             assert_eq!(read[field], *value, "{field}");
@@ -57,6 +61,13 @@ fn a_real_copy_of_a_confirmed_configuration_opens_whole() -> anyhow::Result<()> 
     let mut confirmed = crowfly::internals::host::confirmed::Confirmed::parse(bytes)?;
     assert_eq!(serde_json::to_value(&confirmed)?, serde_json::from_slice::<Value>(bytes)?);
     assert_eq!(confirmed.source.open("crowfly.yaml".as_ref(), drop)?.interfaces.0.len(), 4);
+    Ok(())
+}
+
+#[test]
+fn a_real_copy_of_an_applied_configuration_opens_whole() -> anyhow::Result<()> {
+    let stored = crowfly::internals::host::applied::Stored::parse(include_bytes!("states/applied-version-1.json"))?;
+    assert_eq!(stored.sources[0].unpack()?.open("crowfly.yaml".as_ref(), drop)?.interfaces.0.len(), 2);
     Ok(())
 }
 

@@ -65,9 +65,9 @@ fn a_rule_that_an_earlier_one_hides_gets_a_warning() {
     let (_, warnings) =
         check(&rules(&lines), "\u{feff}10.0.0.0/9 ; one half\r\n# the other\r\n10.128.0.0/9".as_bytes()).unwrap();
     let starts = [
-        "c:6: filters.edge.1: this rule is never reached: the one on line 5",
-        "c:9: filters.edge.4: this rule is never reached: the one on line 8",
-        "c:11: filters.edge.6: no packet matches",
+        "c:6: filters.edge, rule 2: this rule is never reached: the one on line 5",
+        "c:9: filters.edge, rule 5: this rule is never reached: the one on line 8",
+        "c:11: filters.edge, rule 7: no packet matches",
         "c:4: filters.edge: this filter denies every packet",
     ];
     assert!(

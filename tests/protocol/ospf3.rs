@@ -179,7 +179,10 @@ fn what_cannot_work_in_a_file_is_refused_with_its_cause() {
         ("interfaces: {a: {ospf3: {authentication: {password: x}}}}", "OSPFv3 has no passwords"),
         ("interfaces: {a: {ospf3: {authentication: {keys: {id: 1, algorithm: md5, secret: x}}}}}", "OSPFv3 has no MD5"),
         ("interfaces: {a: {ospf3: {instance-id: 64}}}", "`family: ipv4`"),
-        ("interfaces: {a: {ospf: {instance-id: 1}}}", "only OSPFv3 has an Instance ID"),
+        (
+            "interfaces: {a: {ospf3: {authentication: {keys: {id: 65536, algorithm: hmac-sha-1, secret: x}}}}}",
+            "use 0 to 65535",
+        ),
         ("interfaces: {a: {ospf3: [{}, {instance-id: 1}]}}", "its own `instance`"),
         ("interfaces: {a: {ospf3: {dead-interval: 70000}}}", "use 1 to 65535"),
         ("interfaces: {a: {ospf3: {network: nbma, neighbors: {address: '2001:db8::1'}}}}", "link-local address"),

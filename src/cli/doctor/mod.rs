@@ -167,7 +167,9 @@ pub fn run(args: &Args) -> Result<()> {
         let finding = "FRR's zebra ignores `proto ospf` routes, so BGP cannot resolve its next hops through them";
         findings.advise("zebra", finding, "set `kernel.protocol: 240`");
     }
-    for hindrance in crate::routing::foreseen(&config, &all.links) {
+    let exits = crate::host::routes::default_exits(table::served().id).unwrap_or_default();
+    let uplinks = exits.iter().filter_map(|index| crate::routing::closed_uplink(&config, all.links.get(index)?));
+    for hindrance in BTreeSet::from_iter(crate::routing::foreseen(&config, &all.links).into_iter().chain(uplinks)) {
         findings.advise("routing", &hindrance, "");
     }
     super::print(findings.text())?;

@@ -30,6 +30,11 @@ impl<'a> KeyPath<'a> {
         Error { line: Some(line), path: steps.join("."), cause: cause.into() }
     }
 
+    /// Whether the file has a value here.
+    pub fn is_given(&self) -> bool {
+        self.steps.split_terminator('\0').try_fold(self.root, |node, step| Some(node.child(step)?.1)).is_some()
+    }
+
     /// The value as it was typed, if it is a single one.
     pub fn text(&self) -> Option<&'a str> {
         // A lone value stands for a list of one, and so has no index to step through.

@@ -85,11 +85,14 @@ impl Imports {
     }
 
     fn offer(&self, prefix: IpNet, source: Source) -> Option<&Arc<Route>> {
-        let mut usable = self.of(prefix).filter(|set| set.route.is_some());
+        let best = |admits: &dyn Fn(Source) -> bool| {
+            let usable = self.of(prefix).filter(|set| set.route.is_some() && admits(set.source));
+            usable.min_by_key(|set| (rank(&set.properties), -set.properties.preference))
+        };
         let set = match source {
             // A connected route that another has beaten in the kernel must not win in the RIB.
-            Source::Connected => usable.find(|set| set.source != Source::Local).filter(|set| set.source == source),
-            _ => usable.find(|set| set.source == source),
+            Source::Connected => best(&|other| other != Source::Local).filter(|set| set.source == source),
+            _ => best(&|other| other == source),
         };
         set?.route.as_ref()
     }
@@ -106,7 +109,9 @@ impl Imports {
         let id = self.sets.join(route);
         let ids = self.prefixes.get_or_default(route.prefix);
         if !ids.contains(&id) {
-            ids.push(id);
+            let is_later =
+                |id: &SetId| self.sets.get(*id).is_some_and(|it| rank(&it.properties) > rank(&route.properties));
+            ids.insert(ids.iter().position(is_later).unwrap_or(ids.len()), id);
         }
     }
 
@@ -208,6 +213,15 @@ impl Imports {
             LinkEvent::Revived(index) => self.set_dead(index, false, |_| true),
             LinkEvent::Skipping(index) => self.set_dead(index, false, |_| false),
             LinkEvent::Deleted(index) => {
+                // IPv6 deletes only the path on it, and with `skip_notify_on_dev_down` does not say so (`fib6_ifdown`).
+                let has_other_paths =
+                    |(_, set): (_, &RouteSet)| set.properties.hops().iter().any(|hop| hop.interface != index);
+                if self.links().family() == Family::Ipv6
+                    && self.sets.depending_on(Dependency::Link(index)).any(has_other_paths)
+                {
+                    self.set_dead(index, true, |_| true);
+                    return false;
+                }
                 self.sets.update(Dependency::Link(index), |_, _| false);
                 true
             }

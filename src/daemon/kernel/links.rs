@@ -53,6 +53,10 @@ impl LinkStates {
         Self { family, ..Self::default() }
     }
 
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
     pub fn is_running(&self, index: IfIndex) -> bool {
         self.links.get(&index).is_some_and(|link| is_running(link.flags))
     }

@@ -241,13 +241,16 @@ impl Mirror {
             ),
         };
         self.tables.extend(Some(topology).filter(|topology| *topology != TopologyId::DEFAULT));
-        self.duplicates
-            .extend(self.installed.get_at((prefix, topology)).map(|first| first.route_key(topology, prefix)));
         let source = self.sources.learn(properties.preferred_source);
-        self.set_installed(
-            (prefix, topology),
-            Some(Installed { form, is_contested, protocol: properties.protocol, source }),
-        );
+        let found = Installed { form, is_contested, protocol: properties.protocol, source };
+        let first = self.installed.get_at((prefix, topology)).map(|first| first.route_key(topology, prefix));
+        // An IPv6 dump may repeat a route, and deleting the first by its key would delete the only one.
+        let is_repeat = |first: &RouteKey| self.family == Family::Ipv6 && *first == found.route_key(topology, prefix);
+        if let Some(first) = first.filter(|first| !is_repeat(first)) {
+            self.duplicates.retain(|key| !is_repeat(key));
+            self.duplicates.push(first);
+        }
+        self.set_installed((prefix, topology), Some(found));
     }
 
     fn shared(&mut self, installed: Installed) -> Arc<Installed> {

@@ -1,29 +1,30 @@
-//! The IPv6 routes that the longest prefix does not decide between: those for certain sources, and local routes for a
+//! The routes that the longest prefix does not decide between: IPv6 ones for certain sources, and local routes for a
 //! whole network, whose table is asked first. The kernel has to forward what they match.
 
 use crate::host::netlink::Message;
 use crate::host::routes::{self, KernelRoute, Via};
 use crate::host::table;
 use crate::kernel_path::Selector;
-use crate::net::{IfIndex, is_host_prefix};
+use crate::net::{Family, IfIndex, is_host_prefix};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 /// Is told all that such routes match, whenever that changes.
-pub type Listener = Box<dyn Fn(Vec<Selector>) + Send>;
+pub type Listener = Box<dyn Fn(Family, Vec<Selector>) + Send>;
 
 /// The kernel adds and deletes the next hops of an IPv6 route one by one, so each is an item, with the route's metric.
 type Item = (Selector, u32, IfIndex, Option<IpAddr>);
 
 pub struct Overriding {
+    family: Family,
     items: BTreeSet<Item>,
     reported: Vec<Selector>,
     listener: Listener,
 }
 
 impl Overriding {
-    pub fn new(listener: Listener) -> Self {
-        Self { items: BTreeSet::new(), reported: Vec::new(), listener }
+    pub fn new(family: Family, listener: Listener) -> Self {
+        Self { family, items: BTreeSet::new(), reported: Vec::new(), listener }
     }
 
     /// Before a dump.
@@ -39,7 +40,7 @@ impl Overriding {
             routes::LOCAL => table::served().vrf.is_none() && !is_host_prefix(prefix),
             _ => false,
         };
-        if !overrides || prefix.addr().is_ipv4() {
+        if !overrides || prefix.addr().is_loopback() || Family::of_prefix(prefix) != self.family {
             return;
         }
         let hops = match &properties.via {
@@ -56,7 +57,7 @@ impl Overriding {
         let mut selectors = Vec::from_iter(self.items.iter().map(|(selector, ..)| *selector));
         selectors.dedup();
         if selectors != self.reported {
-            (self.listener)(selectors.clone());
+            (self.listener)(self.family, selectors.clone());
             self.reported = selectors;
         }
     }

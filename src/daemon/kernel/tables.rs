@@ -42,8 +42,7 @@ struct Known {
     family: Family,
     imports: Imports,
     mirror: Mirror,
-    /// Only for IPv6.
-    overriding: Option<Overriding>,
+    overriding: Overriding,
     changes: Vec<Import>,
     /// Addresses that have gone, and that some route prefers as its source.
     lost_sources: Vec<IpAddr>,
@@ -68,7 +67,7 @@ impl Known {
     /// Returns false if only a dump can say what has happened.
     fn follow(&mut self, message: Message<'_>) -> bool {
         let earlier = std::mem::replace(&mut self.last_cause, message.cause());
-        self.overriding.iter_mut().for_each(|overriding| overriding.follow(message));
+        self.overriding.follow(message);
         if let Some(route) = routes::parse(message) {
             return self.follow_route(&route, (message.kind == libc::RTM_NEWROUTE).then_some(message.flags));
         }
@@ -128,7 +127,7 @@ impl Tables {
         notifications.ignore(&requests)?;
         warn_of_zebra(family, config);
         let (imports, changes, lost_sources, flood, last_cause) = Default::default();
-        let overriding = (family == Family::Ipv6).then(|| Overriding::new(listener));
+        let overriding = Overriding::new(family, listener);
         let known = Known {
             family,
             imports,
@@ -164,6 +163,11 @@ impl Tables {
     /// Becomes readable when the kernel has sent a notification.
     pub(super) fn notification_socket(&self) -> BorrowedFd<'_> {
         self.notifications.as_fd()
+    }
+
+    /// Whether some have come during a dump, for which the socket is not readable.
+    pub(super) fn holds_notifications(&self) -> bool {
+        self.notifications.holds_any()
     }
 
     pub(super) fn next_dump(&self) -> Option<Instant> {
@@ -231,7 +235,7 @@ impl Tables {
                 break;
             }
         }
-        self.known.overriding.iter_mut().for_each(Overriding::report);
+        self.known.overriding.report();
         if !is_consistent {
             self.dump_at = Some(Instant::now());
         }
@@ -284,9 +288,10 @@ impl Tables {
         ours.retain(|object| object.protocol == routes::PROTOCOL && groups::ids_of(*family).contains(&object.id));
         mirror.start_over(&ours);
         let mut imports = old.begin_dump(*family, link_states, others);
-        overriding.iter_mut().for_each(Overriding::clear);
-        self.requests.dump_each(&routes::dump_request(*family), |message| {
-            overriding.iter_mut().for_each(|overriding| overriding.follow(message));
+        overriding.clear();
+        let (request, has_changed) = (routes::dump_request(*family), || self.notifications.hold());
+        routes::each_route(Netlink::route, (*family, &request), has_changed, |message| {
+            overriding.follow(message);
             let route = routes::parse(message).filter(|route| Family::of_prefix(route.prefix) == *family);
             match route.map(|route| (mirror.topology_of(&route.properties), route)) {
                 Some((Some(topology), route)) => mirror.found(topology, route, &imports),
@@ -294,7 +299,7 @@ impl Tables {
                 _ => {}
             }
         })?;
-        overriding.iter_mut().for_each(Overriding::report);
+        overriding.report();
         old.replace(imports, changes);
         self.unsent.extend(std::mem::take(changes));
         mirror.review(old);

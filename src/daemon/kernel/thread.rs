@@ -149,7 +149,7 @@ fn run(
         if tables.mirror().is_settled() {
             report.written.store(taken, SeqCst);
         }
-        let is_idle = tables.mirror().is_settled() && !has_notifications;
+        let is_idle = tables.mirror().is_settled() && !has_notifications && !tables.holds_notifications();
         let is_done = is_idle && !tables.has_imports() && tables.next_dump().is_none();
         report.settled_after.store(if is_done { taken } else { u64::MAX }, SeqCst);
         let pause = match tables.has_imports() {

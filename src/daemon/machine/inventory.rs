@@ -34,7 +34,11 @@ fn hardware(link: &Link, inventory: &Inventory, features: Option<netdev::Feature
 pub fn read(config: &Config, earlier: &Links, history: History) -> Result<Inventory> {
     let links = || std::io::Result::Ok((Interfaces::read(earlier)?, xdp::devices()?));
     let (all, devices) = links().context("cannot read the interfaces")?;
+    let deaf = all.with_traits().filter(|(link, traits)| link.running && traits.sysctls.ignores_advertisements);
+    let ignored_routers =
+        deaf.filter(|(it, _)| features::hears_advertisements(&it.name)).map(|(it, _)| it.index).collect();
     let mut inventory = Inventory {
+        ignored_routers,
         all,
         devices,
         hardware: Default::default(),
@@ -42,6 +46,7 @@ pub fn read(config: &Config, earlier: &Links, history: History) -> Result<Invent
         table: table::served().clone(),
         rp_filter_for_all: Sysctl::RpFilter.read("all").unwrap_or(0),
         forwards_ipv6: features::forwards_ipv6(),
+        newcomers_forward: features::newcomers_forward(),
         prioritizes_by_tos: features::prioritizes_by_tos(),
         history,
     };

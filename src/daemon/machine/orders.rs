@@ -9,6 +9,7 @@ use crate::dataplane::OnClose;
 use crate::host::state::{Ending, Handover};
 use crate::kernel_path::{self, Decision};
 use crate::net::IfIndex;
+use crate::routing::Choices;
 use crate::status::counters::Counters;
 use crate::status::{FilterHits, PortView};
 use anyhow::{Context, Result};
@@ -24,6 +25,7 @@ pub(super) enum Order {
     Look,
     Probe,
     GiveMemoryBack,
+    Remember(Choices),
     Check(Arc<Config>, Sender<Result<()>>),
     Change(Arc<Config>, Demands, Sender<Result<Switched>>),
     FinishChange { digest: String, is_rollback: bool, done: Sender<()> },
@@ -52,6 +54,11 @@ impl Supervision {
     /// There may be a new gateway.
     pub fn probe(&self) {
         self.orders.send(Order::Probe);
+    }
+
+    /// Writes them down, so that they outlast a crash.
+    pub fn remember(&self, choices: Choices) {
+        self.orders.send(Order::Remember(choices));
     }
 
     pub fn give_memory_back(&self) {

@@ -100,6 +100,10 @@ impl Thread {
             Order::Look => self.next_look = Instant::now(),
             Order::Probe => {}
             Order::GiveMemoryBack => crate::host::memory::give_back(),
+            Order::Remember(choices) => {
+                self.handover.addresses = Some(choices);
+                self.save_or_warn();
+            }
             Order::Check(config, answer) => _ = answer.send(machine.check(&config, Demands::New).map(drop)),
             Order::Change(config, demands, answer) => _ = answer.send(self.change(config, demands)),
             Order::FinishChange { digest, is_rollback, done } => {

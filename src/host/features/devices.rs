@@ -17,6 +17,11 @@ pub fn forwards_ipv6() -> bool {
     ipv6_setting("all", "forwarding").is_some_and(|value| value != 0)
 }
 
+/// Whether an interface forwards IPv4 from the moment that it is made.
+pub fn newcomers_forward() -> bool {
+    is_on("default", "forwarding")
+}
+
 /// On any interface, one that is yet to be made too, and in either family. What cannot be read may.
 pub fn forwards_anything() -> bool {
     let forwards = |message: Message<'_>| {
@@ -24,7 +29,7 @@ pub fn forwards_anything() -> bool {
     };
     let forwarding = Netlink::route().and_then(|mut netlink| netlink.dump(&link_kinds::dump_request(), forwards));
     forwards_ipv6()
-        || is_on("default", "forwarding")
+        || newcomers_forward()
         || ipv6_setting("default", "force_forwarding").is_some_and(|value| value != 0)
         || !forwarding.is_ok_and(|links| links.is_empty())
 }
@@ -34,9 +39,20 @@ pub fn prioritizes_by_tos() -> bool {
     !std::fs::read("/proc/sys/net/ipv4/ip_forward_update_priority").is_ok_and(|value| value == b"0\n")
 }
 
+pub fn ipv6_mtu(interface: &str) -> Option<u32> {
+    ipv6_setting(interface, "mtu")
+}
+
+/// Whether a router advertisement has arrived on it, and it has sent none.
+pub fn hears_advertisements(interface: &str) -> bool {
+    let counters = std::fs::read_to_string(format!("/proc/thread-self/net/dev_snmp6/{interface}")).unwrap_or_default();
+    let has = |name| counters.lines().any(|line| line.strip_prefix(name).is_some_and(|count| count.trim() != "0"));
+    has("Icmp6InRouterAdvertisements") && !has("Icmp6OutRouterAdvertisements")
+}
+
 /// A router advertisement can lower it too, and the kernel announces neither change.
 pub fn lower_ipv6_mtus(ports: &[&Device]) -> Vec<(IfIndex, u16)> {
-    let lower = |port: &&Device| ipv6_setting(&port.name, "mtu").filter(|mtu| *mtu < port.mtu)?.try_into().ok();
+    let lower = |port: &&Device| ipv6_mtu(&port.name).filter(|mtu| *mtu < port.mtu)?.try_into().ok();
     ports.iter().filter_map(|port| Some((port.index, lower(port)?))).collect()
 }
 

@@ -11,7 +11,9 @@ mod socket;
 mod tc;
 mod xfrm;
 
-pub use devices::{forwards_anything, forwards_ipv6, prioritizes_by_tos};
+pub use devices::{
+    forwards_anything, forwards_ipv6, hears_advertisements, ipv6_mtu, newcomers_forward, prioritizes_by_tos,
+};
 pub use hooks::can_be_listed as can_list_hooks;
 
 use super::{routes, rules, table};

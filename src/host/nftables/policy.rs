@@ -51,8 +51,15 @@ pub struct Policy {
 
 impl Policy {
     /// `interfaces` are all that the machine has or the file names. `patterns` are the file's.
-    pub fn new(filters: Vec<Arc<Filter>>, mut interfaces: Vec<Interface>, patterns: Vec<Interface>) -> Self {
-        let stops_new_macvlans = [0, 1].map(|direction| interfaces.iter().any(|it| it.is_checked(direction)));
+    /// `macvlans_evade` says that a new one would forward past an `rp_filter` that only its parent has.
+    pub fn new(
+        filters: Vec<Arc<Filter>>,
+        mut interfaces: Vec<Interface>,
+        patterns: Vec<Interface>,
+        macvlans_evade: bool,
+    ) -> Self {
+        let mut stops_new_macvlans = [0, 1].map(|direction| interfaces.iter().any(|it| it.is_checked(direction)));
+        stops_new_macvlans[0] |= macvlans_evade;
         let unnameable = interfaces.extract_if(.., |it| it.index.is_none() && !is_plain_name(&it.name));
         let newcomers = patterns.into_iter().chain(unnameable).filter(|it| it.is_checked(0) || it.is_checked(1));
         let newcomers = Vec::from_iter(newcomers.map(|it| Interface { name: plain_start(&it.name).to_owned(), ..it }));
@@ -65,7 +72,10 @@ impl Policy {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.interfaces.is_empty() && self.newcomers.is_empty() && self.filters.is_empty()
+        self.interfaces.is_empty()
+            && self.newcomers.is_empty()
+            && self.filters.is_empty()
+            && self.stops_new_macvlans == [false; 2]
     }
 
     pub fn filters(&self) -> &[Arc<Filter>] {

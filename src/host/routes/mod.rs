@@ -4,12 +4,14 @@ pub mod by_hand;
 pub mod link_updates;
 pub mod objects;
 mod read;
+mod whole_dump;
 mod write;
 
 pub use read::{
-    KernelRoute, Properties, Via, dump_request, links_with_advertised_routes, parse, parse_with_source, read_protocol,
-    read_table, small_table,
+    KernelRoute, Properties, Via, asks_local_table_first, default_exits, dump_request, links_with_advertised_routes,
+    parse, parse_with_source, read_protocol, read_table, small_table,
 };
+pub use whole_dump::each_route;
 pub use write::RouteKey;
 
 /// `proto ospf`. Our rules and next-hop objects always have it, and our routes do by default.

@@ -1,5 +1,6 @@
 //! Reading routes.
 
+use super::whole_dump::each_route;
 use super::{ON_LINK, RTA_NH_ID};
 use crate::host::netlink::{self, Attributes, Message, Netlink, Request};
 use crate::net::{Family, IfIndex, NextHop, Target};
@@ -36,6 +37,8 @@ pub struct Properties {
     /// The `src` of `ip route`.
     pub preferred_source: Option<IpAddr>,
     pub via: Via,
+    /// Among IPv6 routes with one metric, the highest is used.
+    pub preference: i8,
     /// It needs no more than an interface and a gateway: no MTU, no encapsulation and no choice among routers.
     is_plain: bool,
     /// A hash of the attributes that are not read.
@@ -116,6 +119,7 @@ pub fn parse_with_source(message: Message<'_>) -> Option<(KernelRoute, IpNet)> {
     let (mut is_plain, mut skipped) = (metrics.get(RTAX_MTU).is_none(), SmallVec::new());
     // A route with an object may list its next hops too, but they change with the object.
     let via = if let Some(id) = attributes.word(RTA_NH_ID) {
+        is_plain &= !(family == Family::Ipv6 && protocol == RTPROT_RA);
         Via::Object(id)
     } else {
         let mut hops = SmallVec::new();
@@ -147,6 +151,8 @@ pub fn parse_with_source(message: Message<'_>) -> Option<(KernelRoute, IpNet)> {
         scope,
         preferred_source: attributes.ip(libc::RTA_PREFSRC),
         via,
+        // RFC 4191 §2.1: a signed number of two bits.
+        preference: attributes.array(libc::RTA_PREF).map_or(0, |[bits]| (bits << 6).cast_signed() >> 6),
         is_plain,
         details: details.finish(),
     };
@@ -170,9 +176,11 @@ fn read_filtered(
 ) -> io::Result<Vec<KernelRoute>> {
     // A kernel without the family answers with the routes of the others.
     let is_wanted = |route: &KernelRoute| Family::of_prefix(route.prefix) == family && is_wanted(&route.properties);
-    match Netlink::filtering()?.dump(request, |message| parse(message).filter(is_wanted)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        routes => routes,
+    let mut routes = Vec::new();
+    let keep = |message: Message<'_>| routes.extend(parse(message).filter(is_wanted));
+    match each_route(Netlink::filtering, (family, request), || true, keep) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(routes),
     }
 }
 
@@ -199,6 +207,28 @@ pub fn small_table(family: Family, table: u32, most: usize) -> io::Result<Option
 /// The routes of one protocol. The kernel leaves out the others itself.
 pub fn read_protocol(family: Family, protocol: u8) -> io::Result<Vec<KernelRoute>> {
     read_filtered(family, &dump_of(family, protocol), |route| route.protocol == protocol)
+}
+
+/// The interfaces of a table's IPv4 default routes.
+pub fn default_exits(table: u32) -> io::Result<Vec<IfIndex>> {
+    let exits = |message: Message<'_>| {
+        let (route, (_, attributes)) = parse(message).zip(message.split::<12>())?;
+        (route.prefix == Family::Ipv4.default_prefix() && route.properties.table == table).then_some(())?;
+        Some(Vec::from_iter(raw_hops(0, attributes)?.iter().map(|hop| IfIndex(hop.0))))
+    };
+    Ok(Netlink::route()?.dump(&dump_request(Family::Ipv4), exits)?.concat())
+}
+
+/// Whether a local route for this IPv4 network beats a longer prefix. It does from the first `ip rule` on, when the
+/// kernel parts the two tables for good (`fib_unmerge`). Until then it reports the main one for both.
+pub fn asks_local_table_first(network: IpNet) -> bool {
+    let address = network.hosts().next().unwrap_or(network.addr());
+    let fixed: [&[u8]; 2] = [&[netlink::INET, 32, 0, 0, 0, 0, 0, 0], &libc::RTM_F_LOOKUP_TABLE.to_ne_bytes()];
+    let request = Request::new(libc::RTM_GETROUTE, 0, &fixed).with(libc::RTA_DST, &crate::net::octets(address));
+    let mut table = None;
+    let note = |message: Message<'_>| table = message.split::<12>().and_then(|(_, it)| it.word(libc::RTA_TABLE));
+    let _ = Netlink::route().and_then(|mut netlink| netlink.ask(&request, note));
+    table != Some(libc::RT_TABLE_MAIN.into())
 }
 
 /// The interfaces through which a router advertisement has given this machine a route.

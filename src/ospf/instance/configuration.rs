@@ -2,7 +2,7 @@
 
 use super::Instance;
 use crate::config::OspfConfig;
-use crate::net::{IfIndex, Time};
+use crate::net::{AreaId, IfIndex, Time};
 use crate::ospf::backlog::Subject;
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::link::{Interface, InterfaceSettings, Neighbor};
@@ -47,6 +47,16 @@ impl Instance {
         }
     }
 
+    /// The address at which others reach this router in each area that needs one.
+    pub fn own_addresses(&self) -> &BTreeMap<AreaId, IpAddr> {
+        &self.own_addresses
+    }
+
+    /// Those of the last run, which are kept if they can be.
+    pub fn inherit_addresses(&mut self, addresses: BTreeMap<AreaId, IpAddr>) {
+        self.own_addresses = addresses;
+    }
+
     /// Takes down the neighbors that `chosen` picks. Returns how many.
     pub fn reset_neighbors(
         &mut self,
@@ -85,12 +95,12 @@ impl Instance {
         interface.shut_down(now, cause, may_send);
         self.send_pending(now);
         self.note_interface_changes();
-        self.interfaces.remove(id);
+        self.interfaces.remove(now, id);
         self.forget_scope(Scope::Link(id));
         self.backlog.note(Subject::Links);
     }
 
-    fn forget_scope(&mut self, scope: Scope) {
+    pub(super) fn forget_scope(&mut self, scope: Scope) {
         self.backlog
             .note_prefixes(self.database.scope_after(scope, None).filter_map(|(_, entry)| destination(&entry.lsa)));
         self.database.remove_scope(scope);

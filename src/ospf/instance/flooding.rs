@@ -53,6 +53,9 @@ impl Instance {
         envelope: &Envelope<'_>,
     ) -> Result<(), Rejection> {
         if self.interfaces.is_own_packet(received.source, envelope.router_id) {
+            if let Some(standby) = self.interfaces.hear_own(now, id, received, envelope, self.clock.date) {
+                self.forget_scope(Scope::Link(standby));
+            }
             return Err(Rejection::Destination(received.destination));
         }
         let interface =

@@ -76,7 +76,7 @@ impl Instance {
 
     /// Enters graceful restart. Call it once the interfaces are set, before the first `advance`.
     pub fn resume(&mut self, now: Time, left: Duration, planned: bool) {
-        tracing::info!("restarting gracefully, for up to {} s", left.as_secs());
+        tracing::info!("OSPFv{}: restarting gracefully, for up to {} s", self.version().number(), left.as_secs());
         self.restart = Some(Restart::new(now, left));
         self.phase = Phase::Running;
         self.begin_silence(now);
@@ -110,7 +110,7 @@ impl Instance {
     /// RFC 3623 §2.3.
     fn end_restart(&mut self, now: Time, cause: &str) {
         if self.restart.take().is_some() {
-            tracing::info!("the graceful restart has ended: {cause}");
+            tracing::info!("OSPFv{}: the graceful restart has ended: {cause}", self.version().number());
             for (id, lsa) in self.grace_lsas(true) {
                 self.publish(now, Scope::Link(id), lsa.at_age(LsAge::MAX));
             }

@@ -17,9 +17,9 @@ use super::link::{Interface, Interfaces, Neighbor, NeighborChange, NeighborState
 use super::origin::{Originator, View};
 use super::restart::{Helper, Restart};
 use crate::config::{OspfConfig, Version};
-use crate::net::{Route, RouterId, Time, earliest};
+use crate::net::{AreaId, Route, RouterId, Time, earliest};
 use ipnet::IpNet;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +30,8 @@ pub struct Instance {
     clock: AuthClock,
     /// Every address of the host, with OSPF or without.
     addresses: BTreeSet<IpAddr>,
+    /// See [`View::own_addresses`].
+    own_addresses: BTreeMap<AreaId, IpAddr>,
     interfaces: Interfaces,
     database: Database,
     ageing: Ageing,
@@ -54,6 +56,7 @@ impl Instance {
             router_id,
             clock: AuthClock::default(),
             addresses: BTreeSet::new(),
+            own_addresses: BTreeMap::new(),
             calculator: Calculator::new(router_id, random.u64(..)),
             interfaces: Interfaces::new(router_id, random),
             database: Database::default(),
@@ -136,7 +139,6 @@ impl Instance {
         &self.config
     }
 
-    #[cfg(feature = "internals")]
     pub fn clock(&self) -> AuthClock {
         self.clock
     }
@@ -224,6 +226,7 @@ impl Instance {
             config: &self.config,
             phase: self.phase,
             is_restarting: self.restart.is_some(),
+            own_addresses: &self.own_addresses,
             interfaces: &self.interfaces,
             database: &self.database,
             root: self.calculator.root(),

@@ -5,7 +5,7 @@ use crate::config::{OspfConfig, Policy, Ruling, Version};
 use crate::net::{AreaId, Route, Time};
 use crate::ospf::backlog::{Backlog, SLICE, Subject};
 use crate::ospf::database::Scope;
-use crate::ospf::origin::{Import, View, current_root, network_costs};
+use crate::ospf::origin::{Import, View, choose_addresses, current_root, network_costs};
 use ipnet::IpNet;
 
 impl Instance {
@@ -23,9 +23,17 @@ impl Instance {
         self.originator.nssas_without_forwarding_address().filter(|_| self.config.propagates())
     }
 
+    /// Returns whether they have changed. A restarting router keeps those whose interfaces are yet to come.
+    fn choose_addresses(&mut self, now: Time) -> bool {
+        let chosen = self.originate(now, |_, view, _| choose_addresses(view));
+        let keeps = self.is_restarting() && !self.own_addresses.is_empty();
+        !keeps && std::mem::replace(&mut self.own_addresses, chosen) != self.own_addresses
+    }
+
     /// Brings the root of the calculation, and the LSAs that describe it, up to date.
     pub(super) fn describe_links(&mut self, now: Time) {
         if self.backlog.take_links() {
+            self.choose_addresses(now);
             let (addresses, stub_router) = (self.addresses.clone(), self.is_stub_router());
             let root = self.originate(now, |_, view, _| current_root(view, addresses, stub_router));
             self.calculator.set_root(now, &self.config, root);
@@ -47,6 +55,7 @@ impl Instance {
         if self.calculator.run_if_due(now, &self.config, &self.database, &mut self.backlog) {
             self.counters.spf_runs += 1;
             self.update_virtual_links(now);
+            self.choose_addresses(now).then(|| self.backlog.note(Subject::Links));
         }
         self.originator.release(now, &mut self.backlog);
         // A restarting router changes neither routes nor LSAs, and reviews them all when the restart ends.
@@ -74,7 +83,7 @@ impl Instance {
 
     /// For a network on one of our links. In OSPFv3 only the other routers there may have an address in it.
     fn has_network(&self, prefix: IpNet) -> bool {
-        let mut addresses = self.interfaces().flat_map(|interface| interface.settings().advertised());
+        let mut addresses = self.interfaces().flat_map(|interface| interface.settings().advertised_anywhere());
         self.version() == Version::Two
             || addresses.any(|address| [address.subnet, address.local.into()].contains(&prefix))
     }
@@ -132,6 +141,7 @@ impl Instance {
             config,
             phase: self.phase,
             is_restarting: false,
+            own_addresses: &self.own_addresses,
             interfaces: &self.interfaces,
             database: &self.database,
             root,

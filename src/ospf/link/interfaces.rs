@@ -10,7 +10,7 @@ use crate::config::AreaType;
 use crate::net::{AreaId, RouterId, Time, earliest};
 use crate::ospf::auth::AuthClock;
 use crate::ospf::database::{Database, InterfaceId, Position, Scope};
-use crate::ospf::wire::{Envelope, LsaHeader};
+use crate::ospf::wire::{Envelope, LsaHeader, Packet};
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 
@@ -20,7 +20,7 @@ pub struct Interfaces {
     outbox: VecDeque<Transmit>,
     /// For the first sequence number of each interface's database exchanges.
     random: fastrand::Rng,
-    /// The cryptographic sequence number of the last OSPFv3 packet.
+    /// The cryptographic sequence number of the last packet, where that has 64 bits.
     last_sequence: u64,
 }
 
@@ -33,8 +33,38 @@ impl Interfaces {
         self.by_id.insert(id, Interface::new(now, id, settings, self.router_id, area_type, self.random.u32(..)));
     }
 
-    pub fn remove(&mut self, id: InterfaceId) {
+    pub fn remove(&mut self, now: Time, id: InterfaceId) {
         self.by_id.remove(&id);
+        self.iter_mut().filter(|it| it.stands_by_for() == Some(id)).for_each(|it| it.take_over(now));
+    }
+
+    /// RFC 5340 §4.9: takes a packet of our own that has come in by `id`. Returns the interface that stops speaking.
+    pub fn hear_own(
+        &mut self,
+        now: Time,
+        id: InterfaceId,
+        received: &Received<'_>,
+        envelope: &Envelope<'_>,
+        date: u64,
+    ) -> Option<InterfaceId> {
+        let receiver = self
+            .get(id)
+            .filter(|it| received.source.is_ipv6() && it.listens() && it.shares_link_with(received, envelope, date))?;
+        let Ok(Packet::Hello(hello)) = envelope.packet() else { return None };
+        let is_sender =
+            |it: &&Interface| (it.address(), it.settings().interface_id) == (received.source, hello.interface_id);
+        let sender = self.iter().filter(|it| it.id() != id && it.speaks() && !it.is_virtual()).find(is_sender)?;
+        let (active, other) =
+            if sender.claim_to_speak() < receiver.claim_to_speak() { (sender, receiver) } else { (receiver, sender) };
+        let (active, other, spoke) = (active.id(), other.id(), other.speaks());
+        let yields = |it: &&mut Interface| it.id() == other || it.stands_by_for() == Some(other);
+        self.iter_mut().filter(yields).for_each(|it| it.stand_by(now, active));
+        spoke.then_some(other)
+    }
+
+    /// The interface that speaks on the link of this one.
+    pub fn active_for<'a>(&'a self, interface: &'a Interface) -> &'a Interface {
+        interface.stands_by_for().and_then(|id| self.get(id)).unwrap_or(interface)
     }
 
     pub fn get(&self, id: InterfaceId) -> Option<&Interface> {

@@ -7,7 +7,7 @@ use super::packets::Sender;
 use super::request::RequestList;
 use super::retransmission::RetransmissionList;
 use crate::net::{RouterId, Time, earliest};
-use crate::ospf::auth::Keying;
+use crate::ospf::auth::{Keying, Verified};
 use crate::ospf::wire::{Hello, LsType, LsaHeader, Options};
 use std::cmp::Ordering;
 use std::net::{IpAddr, Ipv4Addr};
@@ -30,6 +30,8 @@ pub struct Neighbor {
     inactivity: Option<Time>,
     /// The last cryptographic sequence number for each type of packet.
     crypto_sequences: [Option<u64>; 5],
+    /// Of its last packet.
+    last_verified: Verified,
     /// How its last Hello was keyed, if that was with a secret for which it matters.
     keying: Option<Keying>,
     /// Its hellos come by unicast, so ours should too.
@@ -57,6 +59,7 @@ impl Neighbor {
             options: Options::default(),
             inactivity: None,
             crypto_sequences: Default::default(),
+            last_verified: Verified::default(),
             keying: None,
             unicast: false,
             next_poll: now,
@@ -100,6 +103,11 @@ impl Neighbor {
         self.designated
     }
 
+    /// That of the key which it sends with.
+    pub fn key_id(&self) -> Option<u32> {
+        self.last_verified.key_id
+    }
+
     pub fn inactivity(&self) -> Option<Time> {
         self.inactivity
     }
@@ -121,14 +129,13 @@ impl Neighbor {
     }
 
     /// The sequence number that shows a packet to be a replay, if one does. OSPFv2 may repeat a number (D.5.3 (2)).
-    /// OSPFv3 may not, but its types of packet may overtake each other (RFC 7166 §4.6).
+    /// OSPFv3 and RFC 7474 may not, but their types of packet may overtake each other (RFC 7166 §4.6).
     pub(super) fn replayed_after(&self, sender: &Sender) -> Option<u64> {
-        let sequence = sender.crypto_sequence?;
-        match sender.address {
-            IpAddr::V4(_) => self.crypto_sequences.into_iter().max()?.filter(|last| sequence < *last),
-            IpAddr::V6(_) => {
-                self.crypto_sequences[usize::from(sender.packet_type - 1)].filter(|last| sequence <= *last)
-            }
+        let sequence = sender.verified.sequence?;
+        match sender.verified.is_unique {
+            _ if sender.verified.is_unique != self.last_verified.is_unique => None,
+            false => self.crypto_sequences.into_iter().max()?.filter(|last| sequence < *last),
+            true => self.crypto_sequences[usize::from(sender.packet_type - 1)].filter(|last| sequence <= *last),
         }
     }
 
@@ -234,13 +241,16 @@ impl Neighbor {
 
     /// Remembers the cryptographic sequence number of an accepted packet, to refuse replays.
     pub(super) fn note_packet(&mut self, sender: &Sender) {
-        self.crypto_sequences[usize::from(sender.packet_type - 1)] = sender.crypto_sequence;
+        if std::mem::replace(&mut self.last_verified, sender.verified).is_unique != sender.verified.is_unique {
+            self.crypto_sequences = Default::default();
+        }
+        self.crypto_sequences[usize::from(sender.packet_type - 1)] = sender.verified.sequence;
     }
 
     /// Takes in a Hello. Returns whether the neighbor's priority, or a role that it claims, has changed.
     pub(super) fn note_hello(&mut self, sender: &Sender, hello: &Hello) -> bool {
         self.note_packet(sender);
-        self.keying = sender.keying;
+        self.keying = sender.verified.keying;
         // RFC 3623 §3: a restarting router has forgotten the election, so we keep what it said before.
         if self.helped_until.is_some() {
             return false;

@@ -1,7 +1,7 @@
 //! The values that pass between an interface and the instance when a packet arrives or leaves.
 
 use crate::net::{IfIndex, RouterId};
-use crate::ospf::auth::Keying;
+use crate::ospf::auth::Verified;
 use crate::ospf::database::{Database, InterfaceId, Position, Scope};
 use crate::ospf::wire::{Lsa, LsaHeader};
 use std::collections::BTreeSet;
@@ -32,8 +32,7 @@ pub struct Sender {
     pub address: IpAddr,
     pub router_id: RouterId,
     pub packet_type: u8,
-    pub crypto_sequence: Option<u64>,
-    pub keying: Option<Keying>,
+    pub verified: Verified,
     pub unicast: bool,
 }
 

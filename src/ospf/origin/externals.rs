@@ -5,7 +5,7 @@ use super::import::Import;
 use super::issuer::Issuer;
 use super::translation::Translator;
 use super::view::View;
-use crate::config::{AreaType, MetricType, Range, Version};
+use crate::config::{AreaType, MetricType, Range};
 use crate::net::{AreaId, IfIndex, Path, Route, RouteType, Target};
 use crate::ospf::backlog::Backlog;
 use crate::ospf::calc::External;
@@ -74,25 +74,14 @@ impl Externals {
     pub fn review_context(&mut self, view: View<'_>) -> bool {
         let mut context = Context { border: view.root.is_border(), ..Context::default() };
         // A router that is stopping withdraws its externals first, as no metric steers type 2 away.
-        let mut interfaces: Vec<_> =
-            view.interfaces.iter().filter(|interface| interface.is_up() && !view.phase.is_leaving()).collect();
-        // RFC 3101 §2.3: a loopback address is best, then one on a stub network.
-        interfaces
-            .sort_by_key(|interface| (!interface.settings().loopback, interface.speaks(), interface.is_multi_access()));
-        for interface in interfaces {
+        for interface in view.interfaces.iter().filter(|interface| interface.is_up() && !view.phase.is_leaving()) {
             let (area, settings) = (interface.area(), interface.settings());
-            // Other OSPFv2 routers share only the first network with us.
-            let own = settings.advertised().take(if view.version() == Version::Two {
-                usize::from(!settings.unnumbered)
-            } else {
-                usize::MAX
-            });
             // RFC 6860 §4.1: nobody can forward to an address in a hidden network.
-            let own = own.filter(|_| !interface.is_hidden());
+            let own =
+                interface.shared_addresses().filter(|it| !interface.is_hidden() && !view.config.hides(area, it.subnet));
             context.type5 |= interface.carries(Scope::As);
             if interface.area_type() == AreaType::Nssa {
-                let address = context.nssas.entry(area).or_default();
-                *address = address.or(own.clone().find(|own| own.peer().is_none()).map(|own| own.local));
+                context.nssas.insert(area, view.own_addresses.get(&area).copied());
             }
             if interface.speaks() && interface.is_multi_access() {
                 context.lans.insert(settings.egress, (area, own.map(|own| own.subnet).collect()));
@@ -180,7 +169,7 @@ impl Externals {
         let own_address = *context.nssas.get(&area)?;
         let (import, propagate) = match prefix.prefix_len() {
             0 if context.border && config.has_summary_default() => return None,
-            0 if context.border => {
+            0 if context.border && !config.no_default => {
                 let metric = view.calculation.default_cost(view.config, area).0;
                 (Import::new(MetricType::Two, metric, 0), false)
             }

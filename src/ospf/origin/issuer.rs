@@ -5,7 +5,9 @@ use super::view::View;
 use crate::net::{Time, earliest};
 use crate::ospf::backlog::{Backlog, Subject};
 use crate::ospf::database::{Position, Scope};
-use crate::ospf::wire::{Body, Grace, LsType, Lsa, LsaKey, Options, SequenceNumber, choose_id, destination};
+use crate::ospf::wire::{
+    Body, Grace, LsType, Lsa, LsaKey, Options, SequenceNumber, Version, choose_id, choose_unused_id, destination,
+};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
@@ -24,6 +26,8 @@ pub struct Issuer {
     foreign: BTreeMap<Position, Option<Time>>,
     /// What must be reviewed later, mostly because MinLSInterval has not passed.
     deferred: BTreeSet<(Time, Subject)>,
+    /// The prefixes that have found no Link State ID, by their next try. Nothing waits for them.
+    unnamed: BTreeSet<(Time, IpNet)>,
     /// The sequence numbers of removed LSAs: the recent ones, and those about to be forgotten.
     retired: [BTreeMap<Position, SequenceNumber>; 2],
     next_forgetting: Option<Time>,
@@ -41,7 +45,11 @@ impl Issuer {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.deferred.first().map(|(at, _)| *at), self.next_forgetting])
+        earliest([
+            self.deferred.first().map(|(at, _)| *at),
+            self.unnamed.first().map(|(at, _)| *at),
+            self.next_forgetting,
+        ])
     }
 
     pub fn is_idle(&self) -> bool {
@@ -62,7 +70,7 @@ impl Issuer {
             self.deferred.pop_first();
             backlog.note(subject);
         }
-
+        backlog.note_prefixes(self.unnamed.extract_if(.., |(at, _)| *at <= now).map(|(_, prefix)| prefix));
         if self.next_forgetting.take_if(|at| *at <= now).is_some() {
             self.retired[1] = std::mem::take(&mut self.retired[0]);
             self.next_forgetting = (!self.retired[1].is_empty()).then_some(now + RETIREMENT);
@@ -173,7 +181,8 @@ impl Issuer {
                     tracing::warn!(
                         "{prefix} is not advertised: longer prefixes hold every Link State ID that it could have"
                     );
-                    self.deferred.insert((view.now + RETRY, Subject::Prefix(prefix)));
+                    self.unnamed.retain(|(_, other)| *other != prefix);
+                    self.unnamed.insert((view.now + RETRY, prefix));
                 }
             }
         }
@@ -185,6 +194,9 @@ impl Issuer {
         let holder = |id| {
             view.database.get(scope, key(id)).filter(|entry| entry.is_live()).and_then(|entry| destination(&entry.lsa))
         };
-        choose_id(prefix, holder).map(key)
+        match view.version() {
+            Version::Two => choose_id(prefix, holder).map(key),
+            Version::Three(_) => choose_unused_id(prefix, |id| holder(id).is_none()).map(key),
+        }
     }
 }

@@ -1,12 +1,12 @@
 //! Our router-LSAs (§12.4.1) and network-LSAs (§12.4.2).
 
 use super::issuer::Issuer;
-use super::prefixes;
 use super::view::View;
+use super::{parts, prefixes};
 use crate::config::{AreaType, NetworkType, TranslatorRole, Version};
 use crate::net::{Address, AreaId, RouterId, ipv4};
 use crate::ospf::backlog::Subject;
-use crate::ospf::calc::{NOWHERE, OwnLink, OwnPrefix, Root, VIRTUAL};
+use crate::ospf::calc::{NOWHERE, OwnArea, OwnLink, OwnPrefix, Root, VIRTUAL};
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::link::{Interface, InterfaceState};
 use crate::ospf::wire::{
@@ -14,7 +14,7 @@ use crate::ospf::wire::{
     RouterLsa,
 };
 use ipnet::IpNet;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 /// The links of this router as the interfaces show them now. `addresses` are all those of the host.
@@ -22,7 +22,7 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     let gateways = (view.version() != Version::Two).then(|| prefixes::gateways(view));
     let mut root = Root { router_id: view.router_id, addresses, gateways, ..Root::default() };
     for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
-        let links = links(interface, &root, stub_router);
+        let links = links(interface, view.interfaces.active_for(interface), &root, stub_router);
         root.names
             .extend((!interface.is_virtual()).then(|| (interface.settings().egress, interface.name().to_owned())));
         let area = root.areas.entry(interface.area()).or_default();
@@ -37,10 +37,11 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
             root.areas.entry(transit).or_default().flags = RouterFlags::VIRTUAL_LINK;
         }
     }
+    add_other_areas_addresses(view, &mut root);
+    add_stub_networks(view, &mut root);
     if view.version() != Version::Two {
         prefixes::add_virtual_link_addresses(view, &mut root);
     }
-    add_stub_networks(view, &mut root);
     let border = root.is_border();
     // RFC 3101 §3.1: any border router of an NSSA may come to translate.
     let boundary = view.config.is_boundary()
@@ -56,9 +57,26 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     root
 }
 
+fn add_other_areas_addresses(view: View<'_>, root: &mut Root) {
+    for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
+        for (area, address) in &interface.settings().in_other_areas {
+            let Some(area) = root.areas.get_mut(area) else { continue };
+            match view.version() {
+                Version::Two => area.links.extend(network_link(interface, address)),
+                Version::Three(_) => area.prefixes.push(prefixes::of_address(interface, address)),
+            }
+        }
+    }
+}
+
 /// Only in the areas that are attached, so that they make no border router of this one.
 fn add_stub_networks(view: View<'_>, root: &mut Root) {
-    for stub in &view.config.stub_networks {
+    for (id, area) in &mut root.areas {
+        let is_replaced = |network| view.config.stub_networks.iter().any(|stub| stub.replaces(*id, network));
+        area.links.retain(|own| own.link.link_type != LinkType::STUB || !own.link.stub().is_some_and(is_replaced));
+        area.prefixes.retain(|own| !is_replaced(own.listed.prefix));
+    }
+    for stub in view.config.stub_networks.iter().filter(|stub| !stub.hidden) {
         let (Some(area), prefix, metric) = (root.areas.get_mut(&stub.area), stub.prefix.0, stub.cost) else { continue };
         if let (Version::Two, IpNet::V4(prefix)) = (view.version(), prefix) {
             let other_metrics = view.config.topologies.ids().into_iter().map(|id| (id.0, metric)).collect();
@@ -72,28 +90,45 @@ fn add_stub_networks(view: View<'_>, root: &mut Root) {
     }
 }
 
+/// At least one. OSPFv2 can have no more.
+fn router_lsas(view: View<'_>, area: AreaId, own: &OwnArea) -> Vec<(LsaKey, RouterLsa)> {
+    let lsa = |id: u32, links| (LsaKey::new(LsType::ROUTER, id, view.router_id), RouterLsa { flags: own.flags, links });
+    let mut links = Vec::from_iter(own.links.iter().map(|own| own.link.clone()));
+    if view.version() == Version::Two {
+        let mut size = 4;
+        links.retain(|link| {
+            size += link.size(Version::Two);
+            size <= Lsa::MAX_BODY
+        });
+        if links.len() < own.links.len() {
+            tracing::error!("area {area}: only {} of {} links fit in a router-LSA", links.len(), own.links.len());
+        }
+        return vec![lsa(view.router_id.0, links)];
+    }
+    let mut held = BTreeMap::new();
+    for lsa in view.database.live_of_router(Scope::Area(area), view.version(), view.router_id) {
+        let Ok(Body::Router(body)) = lsa.body() else { continue };
+        held.extend(body.links.iter().map(|link| ((link.id, link.data), lsa.key().id)));
+    }
+    let mut parts = parts::share(links, |link| link.size(view.version()), |it| held.get(&(it.id, it.data)).copied());
+    parts.entry(0).or_default();
+    parts.into_iter().map(|(id, links)| lsa(id, links)).collect()
+}
+
 pub fn describe_area(issuer: &mut Issuer, view: View<'_>, area: AreaId) {
     let (scope, options, mut wanted) = (Scope::Area(area), view.area_options(area), Vec::new());
     let interfaces = || view.interfaces.iter().filter(move |interface| interface.area() == area);
     if let Some(own) = view.root.areas.get(&area).filter(|_| !view.phase.is_withdrawn()) {
-        let mut size = 4;
-        let fits = |link: &RouterLink| {
-            size += link.size(view.version());
-            size <= Lsa::MAX_BODY
-        };
-        let links: Vec<_> = own.links.iter().map(|own| own.link.clone()).take_while(fits).collect();
-        if links.len() < own.links.len() {
-            tracing::error!("area {area}: only {} of {} links fit in a router-LSA", links.len(), own.links.len());
-        }
-        let id = if view.version() == Version::Two { view.router_id } else { RouterId(0) };
-        let key = LsaKey::new(LsType::ROUTER, id, view.router_id);
-        wanted.push((key, options, Body::Router(RouterLsa { flags: own.flags, links })));
-        wanted.extend(prefixes::lsa(key, own.prefixes.iter().map(|own| own.listed)));
+        let routers = router_lsas(view, area, own);
+        let key = routers[0].0;
+        wanted.extend(routers.into_iter().map(|(key, body)| (key, options, Body::Router(body))));
+        let first = view.own_addresses.get(&area).filter(|_| !view.config.area(area).virtual_links.is_empty());
+        wanted.extend(prefixes::lsas(view, scope, key, own.prefixes.iter().map(|own| own.listed), first.copied()));
         for interface in interfaces() {
             let Some((key, body)) = network_lsa(interface, view.router_id) else { continue };
             let (shared_options, prefixes) = prefixes::of_network(view, interface);
             wanted.push((key, Options(options.0 | shared_options.0), body));
-            wanted.extend(prefixes::lsa(key, prefixes));
+            wanted.extend(prefixes::lsas(view, scope, key, prefixes, None));
         }
     }
     // Two interfaces with one address would both claim one network-LSA. The first keeps it.
@@ -135,7 +170,8 @@ fn own_link(
 }
 
 /// The links that lead on to routers. With `stub_router`, they have the highest metric (RFC 6987 §2).
-fn links(interface: &Interface, root: &Root, stub_router: bool) -> Vec<OwnLink> {
+/// `active` is the interface that speaks for it.
+fn links(interface: &Interface, active: &Interface, root: &Root, stub_router: bool) -> Vec<OwnLink> {
     let link = |link_type, id, neighbor_interface, gateway| {
         let own = own_link(interface, link_type, (id, interface.link_data()), stub_router.then_some(u16::MAX));
         OwnLink { link: RouterLink { neighbor_interface, ..own.link }, gateway, ..own }
@@ -155,28 +191,30 @@ fn links(interface: &Interface, root: &Root, stub_router: bool) -> Vec<OwnLink> 
     }
     // The order in which neighbors were heard must not make a restart look like a change.
     links.sort_by_key(|own| own.link.id);
-    if let Some(designated) = interface.transit_network() {
-        let own_id = if interface.version() == Version::Two { 0 } else { interface.settings().interface_id };
-        let other = interface.neighbors().iter().find(|neighbor| neighbor.election_name() == designated);
+    if let Some(designated) = active.transit_network() {
+        let own_id = if active.version() == Version::Two { 0 } else { active.settings().interface_id };
+        let other = active.neighbors().iter().find(|neighbor| neighbor.election_name() == designated);
         links.push(link(LinkType::TRANSIT, designated, other.map_or(own_id, |other| other.interface_id()), None));
     }
     links
 }
 
+fn stub_link(interface: &Interface, prefix: IpNet, cost: Option<u16>) -> Option<OwnLink> {
+    Some(own_link(interface, LinkType::STUB, (ipv4(prefix.network())?, ipv4(prefix.netmask())?), cost))
+}
+
+fn network_link(interface: &Interface, address: &Address) -> Option<OwnLink> {
+    let is_host = interface.settings().loopback && !interface.is_point_to_point();
+    stub_link(interface, if is_host { address.local.into() } else { address.subnet }, None)
+}
+
 /// The networks that OSPFv2 lists in the router-LSA.
 fn stub_links(interface: &Interface) -> Vec<OwnLink> {
-    let settings = interface.settings();
-    let stub = |prefix: IpNet, cost| {
-        Some(own_link(interface, LinkType::STUB, (ipv4(prefix.network())?, ipv4(prefix.netmask())?), cost))
-    };
-    let network = |address: &Address| match settings.loopback && !interface.is_point_to_point() {
-        true => stub(address.local.into(), None),
-        false => stub(address.subnet, None),
-    };
+    let (settings, network) = (interface.settings(), |address| network_link(interface, address));
     let mut links = Vec::from_iter(match interface.transit_network() {
         _ if interface.is_hidden() => None,
         None if interface.speaks() && interface.config().network == NetworkType::PointToMultipoint => {
-            stub(interface.address().into(), Some(0))
+            stub_link(interface, interface.address().into(), Some(0))
         }
         None if !settings.unnumbered => network(&settings.address),
         _ => None,

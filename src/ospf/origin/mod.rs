@@ -4,6 +4,7 @@
 //! agrees. So any of them can be run again at any time. Nothing here changes the database: after each call that takes
 //! a [`View`], the caller floods and installs all that [`Originator::poll_issued`] returns.
 
+mod addresses;
 mod aggregate;
 mod duplicate_id;
 mod externals;
@@ -11,11 +12,13 @@ mod import;
 mod issuer;
 mod links;
 mod originator;
+mod parts;
 mod prefixes;
 mod summaries;
 mod translation;
 mod view;
 
+pub use addresses::choose_addresses;
 pub use import::Import;
 pub use links::current_root;
 pub use originator::Originator;

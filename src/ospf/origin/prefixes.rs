@@ -2,6 +2,7 @@
 //! intra-area-prefix-LSAs (§4.4.3.9), and the next hops that the link-LSAs of others give (§4.8.2).
 
 use super::issuer::Issuer;
+use super::parts;
 use super::view::View;
 use crate::config::NetworkType;
 use crate::net::{Address, Family, is_link_local};
@@ -10,10 +11,12 @@ use crate::ospf::calc::{Gateways, OwnPrefix, Root};
 use crate::ospf::database::Scope;
 use crate::ospf::link::Interface;
 use crate::ospf::wire::{Body, LinkLsa, ListedPrefix, LsType, Lsa, LsaKey, Options, PrefixLsa, PrefixOptions};
+use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
-/// The longest fixed part of a body that lists prefixes.
-const FIXED_LEN: usize = 24;
+/// Set in the ID of each further intra-area-prefix-LSA. No interface's index has it.
+const FURTHER: u32 = 1 << 31;
 
 fn local_address(address: &Address, metric: u16) -> ListedPrefix {
     ListedPrefix { prefix: address.local.into(), options: PrefixOptions::LOCAL_ADDRESS, metric }
@@ -25,6 +28,26 @@ fn on_link(interface: &Interface, metric: u16) -> impl Iterator<Item = ListedPre
     shared.map(move |address| ListedPrefix { prefix: address.subnet, options: PrefixOptions::default(), metric })
 }
 
+/// A link-LSA cannot be split. Returns the networks that fit in one on this link, and whether that is all of them.
+fn for_link_lsa(interface: &Interface) -> (Vec<ListedPrefix>, bool) {
+    let (mut listed, mut size) = (listing(on_link(interface, 0)), 0);
+    listed.retain(|listed| {
+        size += listed.size();
+        size <= parts::room(interface.settings().mtu)
+    });
+    (listed, size <= parts::room(interface.settings().mtu))
+}
+
+/// For an address that is advertised apart from its interface.
+pub fn of_address(interface: &Interface, address: &Address) -> OwnPrefix {
+    let settings = interface.settings();
+    let listed = match settings.loopback || address.is_host() {
+        true => local_address(address, settings.cost),
+        false => ListedPrefix { prefix: address.subnet, options: PrefixOptions::default(), metric: settings.cost },
+    };
+    OwnPrefix { listed, interface: settings.egress }
+}
+
 /// What the router itself advertises for an interface. The designated router speaks for a transit network.
 pub fn of_interface(interface: &Interface) -> Vec<OwnPrefix> {
     let settings = interface.settings();
@@ -32,24 +55,22 @@ pub fn of_interface(interface: &Interface) -> Vec<OwnPrefix> {
     let only_addresses = is_multipoint || (settings.loopback && !interface.is_point_to_point());
     let hosts = settings.advertised().filter(|address| (only_addresses && !interface.is_hidden()) || address.is_host());
     let hosts = hosts.map(|address| local_address(address, if is_multipoint { 0 } else { settings.cost }));
-    let networks =
-        on_link(interface, settings.cost).filter(|_| !only_addresses && interface.transit_network().is_none());
+    let is_left_to_us = interface.transit_network().is_none() || !for_link_lsa(interface).1;
+    let networks = on_link(interface, settings.cost).filter(|_| !only_addresses && is_left_to_us);
     hosts.chain(networks).map(|listed| OwnPrefix { listed, interface: settings.egress }).collect()
 }
 
-/// Gives each transit area of a virtual link an address of ours for the other end to send to.
+/// Gives each transit area of a virtual link, as its first prefix, the address for the other end to send to.
 pub fn add_virtual_link_addresses(view: View<'_>, root: &mut Root) {
     for (area, own) in root.areas.iter_mut().filter(|(area, _)| !view.config.area(**area).virtual_links.is_empty()) {
-        if !own.prefixes.iter().any(|own| own.listed.options.has(PrefixOptions::LOCAL_ADDRESS)) {
-            let up = view.interfaces.iter().filter(|interface| interface.is_up());
-            let addresses =
-                up.flat_map(|interface| interface.settings().advertised().map(move |address| (interface, address)));
-            let nearest = addresses.min_by_key(|(interface, _)| interface.area() != *area);
-            own.prefixes.extend(nearest.map(|(interface, address)| OwnPrefix {
-                listed: local_address(address, 0),
-                interface: interface.settings().egress,
-            }));
+        let Some(address) = view.own_addresses.get(area) else { continue };
+        let is_it = |own: &OwnPrefix| own.listed.prefix == IpNet::from(*address);
+        let has_it = |interface: &&Interface| interface.settings().advertised().any(|it| it.local == *address);
+        if let Some(holder) = view.interfaces.iter().find(has_it).filter(|_| !own.prefixes.iter().any(is_it)) {
+            let listed = local_address(&IpNet::from(*address).into(), 0);
+            own.prefixes.push(OwnPrefix { listed, interface: holder.settings().egress });
         }
+        own.prefixes.sort_by_key(|own| !is_it(own));
     }
 }
 
@@ -62,7 +83,7 @@ fn link_lsas<'a>(view: View<'a>, interface: &Interface) -> impl Iterator<Item = 
 pub fn gateways(view: View<'_>) -> Gateways {
     let mut gateways = Gateways::new();
     for interface in view.interfaces.iter().filter(|interface| !interface.is_virtual()) {
-        let egress = interface.settings().egress;
+        let (egress, interface) = (interface.settings().egress, view.interfaces.active_for(interface));
         for (lsa, LinkLsa { address, .. }) in link_lsas(view, interface) {
             let is_usable = if address.is_ipv6() { is_link_local(address) } else { !address.is_unspecified() };
             gateways.extend(is_usable.then_some(((egress, lsa.key().advertising_router, lsa.key().id), address)));
@@ -93,42 +114,57 @@ pub fn of_network(view: View<'_>, interface: &Interface) -> (Options, Vec<Listed
     (options, prefixes)
 }
 
-/// Each prefix once and in order, as far as they fit in an LSA.
+/// Each prefix once and in order.
 fn listing(prefixes: impl IntoIterator<Item = ListedPrefix>) -> Vec<ListedPrefix> {
     let mut merged: BTreeMap<_, ListedPrefix> = BTreeMap::new();
     for listed in prefixes {
         let known = merged.entry(listed.prefix).or_insert(listed);
         (known.options.0, known.metric) = (known.options.0 | listed.options.0, known.metric.min(listed.metric));
     }
-    let (count, mut size) = (merged.len(), FIXED_LEN);
-    let fitting = Vec::from_iter(merged.into_values().take_while(|listed| {
-        size += listed.size();
-        size <= Lsa::MAX_BODY
-    }));
-    if fitting.len() < count {
-        tracing::error!("only {} of {count} prefixes fit in an LSA", fitting.len());
+    merged.into_values().collect()
+}
+
+/// The intra-area-prefix-LSAs that go with a router- or network-LSA of ours. The first shares its ID, and starts with the
+/// address `first`.
+pub fn lsas(
+    view: View<'_>,
+    scope: Scope,
+    referenced: LsaKey,
+    prefixes: impl IntoIterator<Item = ListedPrefix>,
+    first: Option<IpAddr>,
+) -> Vec<(LsaKey, Options, Body)> {
+    let mut prefixes = listing(prefixes);
+    prefixes.sort_by_key(|listed| first.map(IpNet::from) != Some(listed.prefix));
+    // The bits of a part's number go from the top down, and those of an index from the bottom up.
+    let id =
+        |part: u32| if part == 0 { referenced.id } else { referenced.id ^ (FURTHER | (part - 1).reverse_bits() >> 1) };
+    let key = |part| LsaKey { ls_type: LsType::INTRA_AREA_PREFIX, id: id(part), ..referenced };
+    let (mut held, most_parts) = (BTreeMap::new(), 2 + prefixes.len() as u32 / 16);
+    for part in (0..most_parts).filter(|_| !prefixes.is_empty()) {
+        let lsa = view.database.get(scope, key(part)).filter(|entry| entry.is_live()).map(|entry| entry.lsa.body());
+        let Some(Ok(Body::Prefixes(body))) = lsa else { continue };
+        held.extend(body.prefixes.iter().map(|listed| (listed.prefix, part)));
     }
-    fitting
+    let parts = parts::share(prefixes, ListedPrefix::size, |listed| held.get(&listed.prefix).copied());
+    let lsa = |(part, prefixes)| (key(part), Options::default(), Body::Prefixes(PrefixLsa { referenced, prefixes }));
+    parts.into_iter().map(lsa).collect()
 }
 
-/// The intra-area-prefix-LSA that goes with a router- or network-LSA of ours, whose ID it shares.
-pub fn lsa(referenced: LsaKey, prefixes: impl IntoIterator<Item = ListedPrefix>) -> Option<(LsaKey, Options, Body)> {
-    let prefixes = Some(listing(prefixes)).filter(|prefixes| !prefixes.is_empty())?;
-    let key = LsaKey { ls_type: LsType::INTRA_AREA_PREFIX, ..referenced };
-    Some((key, Options::default(), Body::Prefixes(PrefixLsa { referenced, prefixes })))
-}
-
-pub fn describe_link(issuer: &mut Issuer, view: View<'_>, interface: &Interface) {
-    let (scope, settings) = (Scope::Link(interface.id()), interface.settings());
-    let key = LsaKey::new(LsType::LINK, settings.interface_id, view.router_id);
-    let is_wanted = interface.speaks() && !interface.is_virtual() && !view.phase.is_withdrawn();
-    if is_wanted {
+/// With the link-LSAs of the interfaces that stand by for it.
+pub fn describe_link(issuer: &mut Issuer, view: View<'_>, active: &Interface) {
+    let (scope, mut wanted) = (Scope::Link(active.id()), Vec::new());
+    let is_wanted = active.speaks() && !active.is_virtual() && !view.phase.is_withdrawn();
+    let standing_by = view.interfaces.iter().filter(|other| other.stands_by_for() == Some(active.id()));
+    for interface in [active].into_iter().chain(standing_by).filter(|_| is_wanted) {
+        let settings = interface.settings();
+        let key = LsaKey::new(LsType::LINK, settings.interface_id, view.router_id);
         let body = LinkLsa {
             priority: settings.config.priority,
             address: settings.next_hop,
-            prefixes: listing(on_link(interface, 0)),
+            prefixes: for_link_lsa(interface).0,
         };
         issuer.originate(view, (scope, key), interface.options(), &Body::Link(body), Subject::Links);
+        wanted.push(key);
     }
-    issuer.flush_others(view, scope, LsType::LINK, |other| is_wanted && other == key);
+    issuer.flush_others(view, scope, LsType::LINK, |other| wanted.contains(&other));
 }

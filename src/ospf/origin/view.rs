@@ -7,7 +7,8 @@ use crate::ospf::database::{Database, Scope};
 use crate::ospf::lifecycle::Phase;
 use crate::ospf::link::Interfaces;
 use crate::ospf::wire::Options;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
@@ -16,6 +17,8 @@ pub struct View<'a> {
     pub config: &'a OspfConfig,
     pub phase: Phase,
     pub is_restarting: bool,
+    /// By area, an NSSA's forwarding address or the end of the virtual links that cross it.
+    pub own_addresses: &'a BTreeMap<AreaId, IpAddr>,
     pub interfaces: &'a Interfaces,
     pub database: &'a Database,
     /// Our links as they are now. `calculation` may have used older ones.

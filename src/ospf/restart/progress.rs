@@ -93,6 +93,9 @@ impl View<'_> {
     }
 
     fn transit_network(&self, link: &RouterLink) -> Progress {
+        if self.interfaces.iter().any(|it| it.stands_by_for().is_some() && it.link_data() == link.data) {
+            return Progress::Restored;
+        }
         let Some(interface) = self.interfaces().find(|interface| interface.link_data() == link.data) else {
             return Progress::Inconsistent("an interface has gone down or changed");
         };

@@ -26,7 +26,7 @@ pub use ls_type::{Flooding, LsType};
 pub use lsa::Lsa;
 pub use messages::{Description, Hello};
 pub use packet::{Envelope, Origin, Packet};
-pub use prefixes::{boundary_router, choose_id, destination, subject, usual_id};
+pub use prefixes::{boundary_router, choose_id, choose_unused_id, destination, subject, usual_id};
 
 use crate::config::AreaType;
 use crate::net::Family;
@@ -117,5 +117,11 @@ impl Options {
 
 flags! {
     /// A.3.3.
-    DescriptionFlags(u8) { MASTER = 0x01, MORE = 0x02, INIT = 0x04 }
+    DescriptionFlags(u8) {
+        MASTER = 0x01,
+        MORE = 0x02,
+        INIT = 0x04,
+        /// M6: the MTU is that of IPv4, and IPv6 has another (RFC 5838 §2.7).
+        OTHER_IPV6_MTU = 0x10,
+    }
 }

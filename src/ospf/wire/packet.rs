@@ -13,7 +13,6 @@ pub struct Envelope<'a> {
     pub packet_type: u8,
     pub router_id: RouterId,
     pub area: AreaId,
-    /// Zero in OSPFv2.
     pub instance_id: u8,
     /// These two are zero in OSPFv3.
     pub auth_type: u16,
@@ -26,7 +25,8 @@ pub struct Envelope<'a> {
 
 impl<'a> Envelope<'a> {
     pub const CHECKSUM: std::ops::Range<usize> = 12..14;
-    pub const AUTH_TYPE: std::ops::Range<usize> = 14..16;
+    /// The byte before it is the Instance ID (RFC 6549).
+    pub const AUTH_TYPE: usize = 15;
     pub const AUTH_DATA: std::ops::Range<usize> = 16..24;
 
     pub fn header_len(version: Version) -> usize {
@@ -43,7 +43,7 @@ impl<'a> Envelope<'a> {
         let (packet_type, claimed) = (reader.u8()?, usize::from(reader.u16()?));
         let (router_id, area, _checksum) = (RouterId(reader.u32()?), AreaId(reader.u32()?), reader.u16()?);
         let (version, instance_id, auth_type, auth_data) = match transport {
-            Family::Ipv4 => (Version::Two, 0, reader.u16()?, *reader.array()?),
+            Family::Ipv4 => (Version::Two, reader.u8()?, reader.u8()?.into(), *reader.array()?),
             Family::Ipv6 => reader.array().map(|&[id, _]| (Version::of_instance_id(id), id, 0, [0; 8]))?,
         };
         if !(1..=5).contains(&packet_type) {
@@ -106,7 +106,6 @@ pub struct Origin {
     pub version: Version,
     pub router_id: RouterId,
     pub area: AreaId,
-    /// Zero in OSPFv2.
     pub instance_id: u8,
 }
 

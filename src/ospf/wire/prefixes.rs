@@ -2,7 +2,7 @@
 //! prefix in the body, and any ID will do.
 
 use super::{About, Body, LsType, Lsa, Version, v3};
-use crate::net::{RouterId, masked_prefix};
+use crate::net::{RouterId, masked_prefix, octets};
 use ipnet::IpNet;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -40,10 +40,20 @@ pub fn subject(lsa: &Lsa) -> Option<IpNet> {
 pub fn usual_id(prefix: IpNet) -> u32 {
     match prefix {
         IpNet::V4(prefix) => prefix.network().into(),
-        // FNV-1a. It is the same in every run and release, so that a restart renames nothing.
-        IpNet::V6(prefix) => (prefix.network().octets().into_iter().chain([prefix.prefix_len()]))
-            .fold(0x811c_9dc5, |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)),
+        IpNet::V6(_) => hashed_id(prefix),
     }
+}
+
+/// FNV-1a. It is the same in every run and release, so that a restart renames nothing.
+fn hashed_id(prefix: IpNet) -> u32 {
+    let bytes = octets(prefix.network()).to_vec().into_iter().chain([prefix.prefix_len()]);
+    bytes.fold(0x811c_9dc5, |hash: u32, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+}
+
+/// For OSPFv3, in which no prefix need displace another.
+pub fn choose_unused_id(prefix: IpNet, is_free: impl Fn(u32) -> bool) -> Option<u32> {
+    let others = (0..MOST_TRIES as u32).map(|step| hashed_id(prefix).wrapping_add(step));
+    [usual_id(prefix)].into_iter().chain(others).find(|id| is_free(*id))
 }
 
 /// A Link State ID for `prefix`. `holder` tells which of our prefixes has an ID now.
@@ -53,7 +63,7 @@ pub fn usual_id(prefix: IpNet) -> u32 {
 /// default route.
 pub fn choose_id(prefix: IpNet, holder: impl Fn(u32) -> Option<IpNet>) -> Option<u32> {
     let IpAddr::V4(broadcast) = prefix.broadcast() else {
-        return (0..MOST_TRIES as u32).map(|step| usual_id(prefix).wrapping_add(step)).find(|id| holder(*id).is_none());
+        return choose_unused_id(prefix, |id| holder(id).is_none());
     };
     if prefix.prefix_len() == 0 {
         return Some(0);

@@ -151,7 +151,11 @@ fn modes() -> Result<()> {
         Ok(view(&router, "bond0.100")?.port_reason.unwrap_or_default().contains("mode balance-rr"))
     })?;
     wait_for("the kernel to forward", || trunk.exchange(2, &PLAIN.flows(VLAN)))?;
-    set_mode("balance-xor")?;
+    set_mode("balance-xor xmit_hash_policy vlan+srcmac")?;
+    wait_until("the other reason", || {
+        Ok(view(&router, "bond0.100")?.port_reason.unwrap_or_default().contains("vlan+srcmac"))
+    })?;
+    set_mode("balance-xor xmit_hash_policy layer2")?;
     trunk.wait_spread(&router, &[0, 1])?;
     trunk.router.ip("link set p0 nomaster")?;
     trunk.wait_spread(&router, &[1]).map(drop)

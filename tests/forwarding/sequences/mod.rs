@@ -25,6 +25,8 @@ crate::cases! {
     hold_for_seed_1: run(1);
     hold_for_seed_2: run(2);
     hold_for_seed_3: run(3);
+    hold_when_an_address_is_lost: run(64);
+    hold_when_a_macvlan_appears: run(74);
 }
 
 /// `CROWFLY_TEST_SEEDS=100-199` chooses others.

@@ -7,7 +7,7 @@ use crate::ospf::link::exchange::{Negotiation, OPENING};
 use crate::ospf::link::neighbor_state::{NeighborEvent, NeighborState};
 use crate::ospf::link::packets::Context;
 use crate::ospf::rejection::Rejection;
-use crate::ospf::wire::{Description, LsaHeader, LsaKey, Options, Packet, Version};
+use crate::ospf::wire::{Description, DescriptionFlags as Flags, LsaHeader, LsaKey, Options, Packet, Version};
 use std::cmp::Ordering;
 
 /// How many retransmit intervals a slave waits for the master's next packet.
@@ -38,9 +38,10 @@ impl Interface {
         let as_slave = (self.neighbors[index].state() == NeighborState::Exchange)
             .then(|| self.config().dead().max(retransmit * SLAVE_TIMEOUT));
         // Read for each copy, so that a retransmission is accepted once a wrong MTU has been corrected.
-        let mtu = if self.is_virtual() { 0 } else { u16::try_from(self.settings.mtu).unwrap_or(u16::MAX) };
+        let mtu = if self.is_virtual() { 0 } else { u16::try_from(self.settings.stated_mtu).unwrap_or(u16::MAX) };
         if let Some(description) = self.neighbors[index].exchange_mut().send(now, retransmit, as_slave) {
-            self.send_to(index, Packet::Description(Description { mtu, ..description }));
+            let flags = description.flags.with(Flags::OTHER_IPV6_MTU, self.settings.stated_mtu != self.settings.mtu);
+            self.send_to(index, Packet::Description(Description { mtu, flags, ..description }));
         }
     }
 
@@ -64,8 +65,9 @@ impl Interface {
         packet: &Description,
         context: &Context<'_>,
     ) -> Result<(), Rejection> {
-        if u32::from(packet.mtu) > self.settings.mtu && !self.config().mtu_ignore && !self.is_virtual() {
-            return Err(Rejection::Mtu { theirs: packet.mtu, ours: self.settings.mtu });
+        let ours = if packet.flags.has(Flags::OTHER_IPV6_MTU) { self.settings.stated_mtu } else { self.settings.mtu };
+        if u32::from(packet.mtu) > ours && !self.config().mtu_ignore && !self.is_virtual() {
+            return Err(Rejection::Mtu { theirs: packet.mtu, ours });
         }
         self.neighbor_event(now, index, NeighborEvent::TwoWayReceived);
         let neighbor = &self.neighbors[index];
@@ -88,7 +90,9 @@ impl Interface {
                 Some(cause) => {
                     self.neighbor_event(now, index, NeighborEvent::Restart(cause));
                     // If this packet opens the new exchange, take it now and save a retransmission.
-                    if packet.flags == OPENING && self.neighbors[index].router_id() > self.router_id {
+                    if packet.flags.with(Flags::OTHER_IPV6_MTU, false) == OPENING
+                        && self.neighbors[index].router_id() > self.router_id
+                    {
                         return self.receive_description(now, index, packet, context);
                     }
                 }

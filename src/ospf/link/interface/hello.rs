@@ -174,6 +174,8 @@ impl Interface {
         }
         if !hello.neighbors.contains(&self.router_id) {
             self.neighbor_event(now, index, NeighborEvent::OneWayReceived);
+            // It may have started anew since the Hello with which it took its leave.
+            self.hello_timer.hurry(now);
             return Ok(());
         }
         self.neighbor_event(now, index, NeighborEvent::TwoWayReceived);

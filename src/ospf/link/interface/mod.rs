@@ -9,6 +9,7 @@ mod hello;
 mod receive;
 mod restart;
 mod send;
+mod standby;
 mod update;
 
 use super::delayed_acks::DelayedAcks;
@@ -21,9 +22,9 @@ use super::problems::Problems;
 use super::settings::InterfaceSettings;
 use crate::config::{AreaType, NetworkType, OspfInterface};
 use crate::net::datagram::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
-use crate::net::{AreaId, RouterId, Time, earliest};
+use crate::net::{Address, AreaId, RouterId, Time, earliest};
 use crate::ospf::database::{Database, InterfaceId, Scope};
-use crate::ospf::wire::{Envelope, Flooding, LsType, Options, Packet, Version, all_spf_routers};
+use crate::ospf::wire::{Envelope, Flooding, LinkType, LsType, Options, Packet, RouterLink, Version, all_spf_routers};
 use crate::ospf::{auth, auth_trailer};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
@@ -36,6 +37,8 @@ pub enum InterfaceState {
     Loopback,
     /// Its network is advertised, but it sends and receives no packets.
     Passive,
+    /// Another interface of this router speaks for it on the same link.
+    Standby,
     Waiting,
     #[serde(rename = "Point-to-Point")]
     PointToPoint,
@@ -64,6 +67,8 @@ pub struct Interface {
     area_type: AreaType,
     hello_timer: HelloTimer,
     wait_timer: Option<Time>,
+    /// The active interface, and when its silence ends the standing by.
+    standby: Option<(InterfaceId, Time)>,
     delayed_acks: DelayedAcks,
     flood_queue: FloodQueue,
     /// A NeighborChange is scheduled, so that the two state machines never nest.
@@ -95,6 +100,7 @@ impl Interface {
             area_type,
             hello_timer: HelloTimer::default(),
             wait_timer: None,
+            standby: None,
             delayed_acks: DelayedAcks::default(),
             flood_queue: FloodQueue::default(),
             election_due: false,
@@ -245,12 +251,23 @@ impl Interface {
 
     /// Whether it sends and receives packets.
     pub fn speaks(&self) -> bool {
+        self.listens() && self.state != InterfaceState::Standby
+    }
+
+    /// Whether it receives at least Hellos.
+    pub fn listens(&self) -> bool {
         !matches!(self.state, InterfaceState::Down | InterfaceState::Loopback | InterfaceState::Passive)
     }
 
     /// Whether its network is to be left out of the LSAs (RFC 6860).
     pub fn is_hidden(&self) -> bool {
-        self.config().prefix_suppression && self.speaks()
+        self.config().prefix_suppression && self.listens()
+    }
+
+    /// The advertised addresses in whose networks the other routers are too. In OSPFv2 that is only the first.
+    pub fn shared_addresses(&self) -> impl Iterator<Item = &Address> {
+        let count = if self.version() == Version::Two { usize::from(!self.settings.unnumbered) } else { usize::MAX };
+        self.settings.advertised().take(count)
     }
 
     /// Whether it is passive only because its /32 address leaves no room for a neighbor.
@@ -266,13 +283,21 @@ impl Interface {
     }
 
     /// Hellos do not state the network type. A mismatch shows only in whether the neighbor names a designated router.
-    pub fn network_type_mismatch(&self, now: Time, neighbor: &Neighbor) -> Option<&'static str> {
+    pub fn network_type_mismatch(&self, now: Time, neighbor: &Neighbor, database: &Database) -> Option<&'static str> {
         if !self.is_multi_access() {
             let cause = match self.is_point_to_point() {
                 true => "its network type is broadcast or NBMA, ours point-to-point: no route will use the link",
                 false => "its network type is broadcast or NBMA, ours point-to-multipoint: no route will use the link",
             };
-            return neighbor.designated().map(|_| cause);
+            // FRR also names one on a point-to-point link, once it has helped a restart. Its router-LSA tells.
+            let is_to_us = |link: &RouterLink| {
+                let is_here = self.version() == Version::Two || link.neighbor_interface == self.settings.interface_id;
+                link.link_type == LinkType::POINT_TO_POINT && RouterId::from(link.id) == self.router_id && is_here
+            };
+            let theirs = || database.router(Scope::Area(self.area()), self.version(), neighbor.router_id());
+            let links_back = || theirs().is_some_and(|lsa| lsa.links.iter().any(is_to_us));
+            let has_had_time = now - neighbor.since() > self.config().retransmit().min(self.config().dead());
+            return neighbor.designated().filter(|_| has_had_time && !links_back()).map(|_| cause);
         }
         // On a broadcast network the election precedes the adjacency, so by now its hellos would name the winner.
         let has_had_time = neighbor.is_full() && now - neighbor.since() > self.config().dead();
@@ -343,6 +368,9 @@ impl Interface {
     /// Does what is due, and forgets the neighbors that are gone.
     pub(in crate::ospf::link) fn run_timers(&mut self, now: Time, database: &mut Database) {
         let due = |timer: Option<Time>| timer.is_some_and(|at| at <= now);
+        if due(self.standby.map(|(_, until)| until)) {
+            self.take_over(now);
+        }
         for index in 0..self.neighbors.len() {
             if due(self.neighbors[index].expiry()) {
                 self.neighbor_event(now, index, NeighborEvent::Kill("the dead interval passed without a hello"));
@@ -375,6 +403,7 @@ impl Interface {
             unhandled,
             self.hello_timer.deadline(),
             self.wait_timer,
+            self.standby.map(|(_, until)| until),
             self.delayed_acks.deadline(),
             self.update_deadline(),
         ];

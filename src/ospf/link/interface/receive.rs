@@ -2,11 +2,10 @@
 
 use super::Interface;
 use crate::net::{RouterId, Time};
-use crate::ospf::auth::{self, Verified};
-use crate::ospf::auth_trailer;
 use crate::ospf::link::packets::{Context, Received, Sender, Source};
 use crate::ospf::rejection::Rejection;
 use crate::ospf::wire::{Envelope, Lsa, Packet, Version, all_d_routers};
+use crate::ospf::{auth, auth_extended, auth_trailer};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -60,8 +59,18 @@ impl Interface {
         }
     }
 
+    /// Whether a packet would be accepted here if it were another router's.
+    pub(in crate::ospf::link) fn shares_link_with(
+        &self,
+        received: &Received<'_>,
+        envelope: &Envelope<'_>,
+        date: u64,
+    ) -> bool {
+        matches!(self.check_packet(received, envelope, date), Err(Rejection::DuplicateRouterId(_)))
+    }
+
     fn check_packet(&self, received: &Received<'_>, envelope: &Envelope<'_>, date: u64) -> Result<Sender, Rejection> {
-        let (theirs, ours) = (envelope.instance_id, self.config().instance_id.unwrap_or(0));
+        let (theirs, ours) = (envelope.instance_id, self.config().instance_id());
         if theirs != ours {
             return Err(Rejection::InstanceId { theirs, ours });
         }
@@ -71,14 +80,19 @@ impl Interface {
                 self.is_designated_or_backup(self.election_name())
             }
             // The far end of a virtual link may know us by any of our addresses.
-            destination => destination == self.address() || self.is_virtual(),
+            destination => {
+                destination == self.address() || self.is_virtual() || self.settings.also_receives.contains(&destination)
+            }
         };
         if !for_us {
             return Err(Rejection::Destination(received.destination));
         }
         let auth = self.config().authentication.as_ref();
-        let Verified { sequence: crypto_sequence, keying } = match self.version() {
-            Version::Two => auth::verify(envelope, auth, date)?,
+        let verified = match self.version() {
+            Version::Two => match auth.filter(|auth| auth.extended_sequence) {
+                Some(auth) => auth_extended::verify(envelope, received.source, &auth.keys, date)?,
+                None => auth::verify(envelope, auth, date)?,
+            },
             Version::Three(_) => auth_trailer::verify(envelope, (received.source, received.destination), auth, date)?,
         };
         let subnet = self.settings.address.subnet;
@@ -93,8 +107,7 @@ impl Interface {
             address: received.source,
             router_id: envelope.router_id,
             packet_type: envelope.packet_type,
-            crypto_sequence,
-            keying,
+            verified,
             unicast: !received.destination.is_multicast(),
         };
         // By address too, or a recorded Hello with an earlier router ID would evict the neighbor.
@@ -103,7 +116,7 @@ impl Interface {
                 || (self.knows_neighbors_by_id() && neighbor.router_id() == sender.router_id)
         });
         match known.find_map(|neighbor| neighbor.replayed_after(&sender)) {
-            Some(last) => Err(Rejection::Replay { theirs: crypto_sequence.unwrap_or(0), last }),
+            Some(last) => Err(Rejection::Replay { theirs: verified.sequence.unwrap_or(0), last }),
             None => Ok(sender),
         }
     }

@@ -4,10 +4,10 @@ use super::{Interface, InterfaceState};
 use crate::config::NetworkType;
 use crate::net::Time;
 use crate::ospf::auth::{self, AuthClock};
-use crate::ospf::auth_trailer;
 use crate::ospf::database::Database;
 use crate::ospf::link::packets::Transmit;
 use crate::ospf::wire::{Lsa, LsaKey, Origin, Packet, Version, all_d_routers};
+use crate::ospf::{auth_extended, auth_trailer};
 use std::collections::VecDeque;
 
 impl Interface {
@@ -21,7 +21,7 @@ impl Interface {
         out: &mut VecDeque<Transmit>,
     ) {
         self.send_updates(now, database);
-        let (version, instance_id) = (self.version(), self.config().instance_id.unwrap_or(0));
+        let (version, instance_id) = (self.version(), self.config().instance_id());
         let origin = Origin { version, router_id: self.router_id, area: self.area(), instance_id };
         while let Some((destination, packet)) = self.outbox.pop_front() {
             let (interface, source, routed) = (self.settings.egress, self.address(), self.is_virtual());
@@ -32,12 +32,12 @@ impl Interface {
                 .filter(|neighbor| destination.is_multicast() || routed || neighbor.address() == destination);
             for keying in auth::keyings_for(version, auth, clock.date, receivers.map(|neighbor| neighbor.keying())) {
                 let mut payload = packet.encode(origin);
-                if version == Version::Two {
-                    auth::seal_with(&mut payload, auth, clock, keying);
-                } else {
-                    *last_sequence += 1;
-                    let key = auth.and_then(|auth| auth::sending_key(&auth.keys, clock.date));
-                    auth_trailer::seal(&mut payload, (source, destination), key, keying, *last_sequence);
+                let key = auth.and_then(|auth| auth::sending_key(&auth.keys, clock.date));
+                *last_sequence += 1;
+                match (version, key.filter(|_| auth.is_some_and(|auth| auth.extended_sequence))) {
+                    (Version::Two, None) => auth::seal_with(&mut payload, auth, clock, keying),
+                    (Version::Two, Some(key)) => auth_extended::seal(&mut payload, source, key, *last_sequence),
+                    _ => auth_trailer::seal(&mut payload, (source, destination), key, keying, *last_sequence),
                 }
                 out.push_back(Transmit { interface, source, destination, routed, payload });
             }
