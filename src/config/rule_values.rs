@@ -2,7 +2,7 @@
 
 use super::prefix_sets::names_a_set;
 use super::values::prefix_or_address;
-use super::yaml::{same_word, suggestion};
+use super::yaml::same_word;
 use crate::net::serde_as_text;
 use ipnet::IpNet;
 use std::fmt;
@@ -16,9 +16,9 @@ fn near_name(text: &str, names: Names) -> Option<&'static str> {
     let is_slip = |name: &&str| {
         let sorted = |word: &str| std::collections::BTreeSet::from_iter(word.chars());
         let slips = strsim::damerau_levenshtein(&typed, name);
-        slips <= name.len() / 5 || (slips == 1 && sorted(&typed) == sorted(name))
+        slips <= name.len() / 5 || (slips == 1 && typed.len() == name.len() && sorted(&typed) == sorted(name))
     };
-    suggestion(text, names.iter().map(|(name, _)| *name).filter(is_slip))
+    names.iter().map(|(name, _)| *name).find(is_slip)
 }
 
 fn by_name(what: &str, text: &str, names: Names) -> Result<u32, String> {

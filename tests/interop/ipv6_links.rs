@@ -48,8 +48,8 @@ fn a_duplicate_address_is_named_by_the_log_by_show_and_by_doctor() -> Result<()>
     let is_named = |text: &str| text.contains("2001:db8:f::1/64 has failed duplicate address detection");
     wait_until("the log", || Ok(is_named(&router.log())))?;
     assert!(is_named(&router.ask("show interfaces -6")?));
-    let doctor = router.command("doctor").arg("--config").arg(router.config_path()).output()?.stdout;
-    assert!(is_named(&String::from_utf8(doctor)?));
+    let doctor = near.command(PROGRAM).args(["doctor", "--config"]).arg(router.config_path()).output()?;
+    assert!(is_named(&String::from_utf8_lossy(&doctor.stdout)), "{doctor:?}");
     Ok(())
 }
 
@@ -84,7 +84,7 @@ fn the_second_interface_on_a_lan_stands_by_and_takes_over() -> Result<()> {
     let [near, far, switch] =
         ["near", "far", "switch"].map(|name| Namespace::new(name).and_then(Namespace::with_ipv6).unwrap());
     switch.ip("link add lan up type bridge mcast_snooping 0")?;
-    for (namespace, name, port) in [(&near, "core0", "a"), (&near, "core1", "b"), (&far, "core", "c")] {
+    for (namespace, name, port) in [(&near, "core0", "s0"), (&near, "core1", "s1"), (&far, "core", "s2")] {
         veth(namespace, name, &switch, port)?;
         switch.ip(&format!("link set {port} master lan"))?;
     }

@@ -105,7 +105,7 @@ fn a_plain_table_has_its_own_networks_and_a_kernel_route_keeps_its_metric() -> R
     wait_for("a ping to the LAN", || ping(&wan, "10.0.2.2"))?;
     await_route(&namespace, "2001:db8:1::/64 table 42", "dev lan")?;
     await_gateways(&peer, "10.0.2.0/24", &["10.0.1.1"])?;
-    await_gateways(&peer, "192.0.2.0/24", &["10.0.1.9"])?;
+    await_gateways(&peer, "192.0.2.0/24", &["10.0.1.1"])?;
     assert_eq!(peer.show::<Vec<Value>>("routes --prefix 192.0.2.0/24")?[0]["cost"], 42);
     Ok(())
 }
@@ -129,13 +129,14 @@ fn a_dry_run_knows_keys_and_quotas_and_names_only_the_rules_that_change() -> Res
         let ports = (1..=20).filter(|port| !without.contains(port));
         let rules =
             Vec::from_iter(ports.map(|port| json!({"action": "permit", "protocol": "udp", "source-port": port})));
-        let statics = [1, 2, 3].map(|it| json!({"prefix": format!("192.0.{it}.0/24"), "blackhole": true}));
+        let statics = [1, 2, 3]
+            .map(|it| json!({"prefix": format!("192.{}.{it}.0/24", u8::from(name != "wan")), "blackhole": true}));
         let ospf = json!({"network": "p2p", "hello-interval": 1, "authentication": {"keys": keys}});
         json!({"interfaces": {name: {"ospf": ospf}}, "filters": {"f": rules}, "static-routes": statics,
                "ospf": {"redistribute": {"static": {"max-prefixes": most}}}})
         .to_string()
     };
-    let (router, _peer) =
+    let (router, peer) =
         (crowfly(&namespace, &file("wan", &[1, 2], 9, &[]))?, crowfly(&wan, &file("eth0", &[2, 1], 9, &[]))?);
     wait_until("the adjacency", || Ok(router.adjacencies()? == 1))?;
     assert_eq!(router.show::<Vec<Value>>("neighbors")?[0]["key_id"], 1);
@@ -147,12 +148,14 @@ fn a_dry_run_knows_keys_and_quotas_and_names_only_the_rules_that_change() -> Res
     for (config, text, is_said) in [
         (file("wan", &[2], 9, &[]), "10.0.1.2", true),
         (file("wan", &[1], 9, &[]), "10.0.1.2", false),
-        (file("wan", &[1, 2], 2, &[]), "192.0.3.0/24", true),
+        (file("wan", &[1, 2], 2, &[]), "would withdraw the external 192.0.1.0/24", true),
     ] {
         let said = dry_run(config)?;
         assert_eq!(said.contains(text), is_said, "{said}");
     }
     assert_eq!(dry_run(file("wan", &[1, 2], 9, &[2, 19]))?.matches("filters.f").count(), 2);
+    dry_run(file("wan", &[1, 2], 2, &[]))?;
+    await_gateways(&peer, "192.0.1.0/24", &["10.0.1.1"])?;
     assert!(router.ask("reload --confirm 5min")?.contains("within 300 s"));
-    Ok(())
+    await_gateways(&peer, "192.0.1.0/24", &[])
 }

@@ -37,7 +37,8 @@ fn a_router_with_a_hundred_neighbors_splits_its_router_lsa() {
 #[test]
 fn a_31_beside_both_its_32s_is_advertised_by_ospf3_and_holds_up_nothing_in_ospf2() {
     let prefixes = ["192.0.2.0/31", "192.0.2.0/32", "192.0.2.1/32"];
-    let mut net = Net::start("A-B", &format!("routers: {{B: {}}}", announcing(&prefixes, "{}")));
+    let more = format!("{{dual-stack: false, routers: {{B: {}}}}}", announcing(&prefixes, "{}"));
+    let mut net = Net::start("A-B", &more);
     assert_eq!(prefixes.map(|prefix| net.route("A", prefix) != "none"), [false, true, true]);
     for name in ["A", "B"] {
         let node = net.node(name);
