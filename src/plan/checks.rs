@@ -70,7 +70,7 @@ fn remembered(config: &Config, link: &Link, earlier: &[IpAddr]) -> Vec<IpAddr> {
 pub fn selected_by(config: &Config, inventory: &Inventory) -> BTreeMap<u32, Vec<IpAddr>> {
     let of_link = |link: &Link| {
         let addresses = remembered(config, link, inventory.history.selected_by.get(&link.index.0).map_or(&[], |it| it));
-        (!addresses.is_empty()).then(|| (link.index.0, addresses))
+        (!addresses.is_empty()).then_some((link.index.0, addresses))
     };
     inventory.all.links.values().filter_map(of_link).collect()
 }

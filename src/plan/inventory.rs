@@ -23,6 +23,8 @@ pub struct History {
     pub selected_by: BTreeMap<u32, Vec<IpAddr>>,
     /// The `rp_filter` that the router has given an interface. It gives none twice, so another value is an operator's.
     pub rp_filters: BTreeMap<IfIndex, i8>,
+    /// Those whose `rp_filter` this run or an earlier one has changed, and has yet to put back.
+    pub changed_rp_filters: BTreeSet<IfIndex>,
     /// The interfaces that are one of several paths of a route.
     pub on_equal_paths: BTreeSet<IfIndex>,
 }

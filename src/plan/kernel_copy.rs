@@ -42,7 +42,7 @@ impl Plan<'_> {
     pub(super) fn source_rule(&self, index: IfIndex, family: Family) -> SourceRule {
         let (inventory, checks) = (self.inventory, self.checks_of(index));
         let asked = checks.rp_filter.unwrap_or_default();
-        let is_to_be_undone = !checks.has_own_rp_filter && inventory.history.rp_filters.contains_key(&index);
+        let is_to_be_undone = !checks.has_own_rp_filter && inventory.history.changed_rp_filters.contains(&index);
         let by_sysctl =
             if family == Family::Ipv4 && !is_to_be_undone { self.kernel_rp_filter(index) } else { RpFilter::Off };
         if by_sysctl.stricter(asked) == by_sysctl {

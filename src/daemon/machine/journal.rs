@@ -94,6 +94,11 @@ impl Journal {
         self.made.iter().filter_map(value).collect()
     }
 
+    pub fn changed_rp_filters(&self) -> BTreeSet<IfIndex> {
+        let changes = self.changes.iter().filter(|it| matches!(it.set, Setting::Sysctl(Sysctl::RpFilter, _)));
+        changes.map(|it| IfIndex(it.interface)).collect()
+    }
+
     /// The last one first.
     fn unwanted(&self, step: Step, wanted: &Wanted, all: &Interfaces) -> Vec<Change> {
         let subjects = Wanted::from_iter(wanted.iter().map(|(index, setting)| (*index, setting.subject())));

@@ -26,6 +26,7 @@ crate::cases! {
     hold_for_seed_2: run(2);
     hold_for_seed_3: run(3);
     hold_when_an_address_is_lost: run(64);
+    hold_when_an_address_is_lost_in_a_crash: run(76);
     hold_when_a_macvlan_appears: run(74);
 }
 

@@ -8,6 +8,9 @@
 //!
 //! A step that finds the machine as it should be does nothing, so [`Machine::look`] can run them all at any time.
 
+mod ending;
+mod publishing;
+
 use super::fast_path::FastPath;
 use super::filtering::{Filtering, Overlap};
 use super::inventory;
@@ -18,13 +21,12 @@ use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::kernel_watch::KernelWatch;
 use crate::daemon::preflight;
-use crate::dataplane::{Context, OnClose};
+use crate::dataplane::Context;
 use crate::filter::Filters;
 use crate::host::routes::by_hand;
 use crate::host::state::StateFile;
 use crate::net::Links;
 use crate::plan::{History, Inventory, Need, Plan, Problem, Transition, Wanted};
-use crate::status::PortView;
 use anyhow::{Result, bail};
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
@@ -123,6 +125,7 @@ impl Machine {
         self.links = inventory.all.links.clone();
         self.journal.follow(&self.links);
         inventory.history.rp_filters = self.journal.rp_filters();
+        inventory.history.changed_rp_filters = self.journal.changed_rp_filters();
         Ok(inventory)
     }
 
@@ -331,85 +334,6 @@ impl Machine {
             self.undo(&kept, &survey.inventory, |_| {});
         }
         self.look();
-    }
-
-    fn publish(&mut self, survey: Survey) {
-        let explain = |(need, problem): (Need, Problem)| match need {
-            Need::Port(_) => Problem { cause: format!("the kernel forwards for it, as {}", problem.cause), ..problem },
-            _ => problem,
-        };
-        let mut problems = BTreeSet::from_iter(self.refusals(&survey).into_iter().map(explain));
-        let Survey { inventory, wanted, .. } = survey;
-        problems.extend(wanted.problems);
-        if let Some(cause) = self.filtering.refusal.as_deref().or(self.filtering.table.shortfall()) {
-            let checked = wanted.policy.checked_interfaces();
-            problems.extend(checked.map(|name| Problem { interface: name.to_owned(), cause: cause.to_owned() }));
-        }
-        let restored =
-            self.fast_path.ports.restore_programs(&inventory.devices).into_iter().map(
-                |(name, outcome)| match outcome {
-                    Ok(()) => {
-                        format!("{name}: its XDP program was removed: put it back; `port: false` frees the interface")
-                    }
-                    Err(error) => format!("{name}: its XDP program is gone, so the kernel forwards for it: {error:#}"),
-                },
-            );
-        let mut remarks =
-            BTreeSet::from_iter(restored.chain(wanted.remarks).chain(problems.iter().map(Problem::to_string)));
-        let unsaved = self.save_changes().err().map(|error| format!("{error:#}"));
-        remarks.extend(unsaved.or(self.state.fault.clone()));
-        remarks.difference(&self.said).for_each(|remark| tracing::warn!("{}", crate::status::printable(remark)));
-        self.said = remarks;
-        let view = |(index, why)| (index, PortView { port_reason: Some(why), ..PortView::default() });
-        let views = wanted.left_to_kernel.into_iter().map(view).chain(self.fast_path.ports.views()).collect();
-        self.report.store(Report { views, screenings: wanted.screenings, problems }.into());
-    }
-
-    fn save_changes(&mut self) -> Result<()> {
-        self.state.update(|state| {
-            self.journal.changes().clone_into(&mut state.changes);
-            state.selected_by.clone_from(&self.selected_by);
-        })
-    }
-
-    /// Puts back all the settings but those that are `kept`.
-    fn put_back(&mut self, config: &Config, kept: &journal::Wanted) {
-        self.journal.refusals.clear();
-        match self.read(config) {
-            Ok(inventory) => {
-                self.journal.undo(Step::Close, kept, &inventory.all);
-                self.undo(kept, &inventory, |_| {});
-            }
-            Err(error) => tracing::warn!("{error:#}"),
-        }
-        self.journal.refusals.values().for_each(|cause| tracing::warn!("{cause}"));
-        let _ = self.save_changes().inspect_err(|error| tracing::warn!("{error:#}"));
-    }
-
-    /// After a failed start: leaves the machine as this run found it.
-    pub fn abandon(mut self, config: &Config) {
-        self.fast_path.close(OnClose::AsFound);
-        let inherited = std::mem::take(&mut self.inherited);
-        self.put_back(config, &inherited);
-        let earlier = self.filtering.policy().clone();
-        if !earlier.is_empty() {
-            let _ = self.filtering.enforce(&earlier, &Overlap::default());
-        }
-        self.filtering.table.tidy();
-    }
-
-    /// In a clean stop, between closing the ports and removing the routes, so that no packet follows others instead.
-    pub(super) fn stop_forwarding(&mut self) {
-        if let Some(Ok(inventory)) = self.running.clone().map(|target| self.read(&target.config)) {
-            self.journal.undo(Step::Close, &journal::Wanted::new(), &inventory.all);
-        }
-    }
-
-    /// After a clean stop, when the ports are closed.
-    pub(super) fn leave(&mut self) {
-        let Some(target) = self.running.take() else { return };
-        self.put_back(&target.config, &journal::Wanted::new());
-        self.filtering.leave();
     }
 }
 
