@@ -61,6 +61,9 @@ fn find_bare_keys<'a>(node: &'a Node, path: &mut Vec<&'a str>, found: &mut Vec<E
         let name = key.text().unwrap_or_default();
         path.push(name);
         let cause = match value.value {
+            Value::Empty if same_word(name, "authentication") && path.iter().any(|key| same_word(key, "bfd")) => {
+                Some("this is empty, so BFD is not authenticated: give `algorithm` and `keys`")
+            }
             Value::Empty if same_word(name, "authentication") => {
                 Some("this is empty, so nothing is authenticated: give `password` or `keys`")
             }

@@ -204,12 +204,16 @@ pub fn disagreement(interface: &Interface, neighbor: &Neighbor, new: &OspfInterf
     let bfd = |section: &'_ OspfInterface| {
         section.bfd.as_ref().map(|it| it.authentication.as_ref().map(|it| (it.algorithm, it.keys.clone())))
     };
+    let mut lost_bfd_key = None;
     let keeps_bfd = match bfd(old).zip(bfd(new)) {
         Some((Some((old, old_keys)), Some((new, new_keys)))) => {
+            lost_bfd_key = old_keys.iter().find(|it| !new_keys.contains(it)).map(|it| it.id);
             old == new && old_keys.iter().any(|it| new_keys.contains(it))
         }
         pair => pair.is_none_or(|(old, new)| old == new),
     };
+    let by_bfd =
+        lost_bfd_key.map(|id| format!("it drops if its BFD still sends with key {id}, which is no longer accepted"));
     let cause = match (&old.authentication, &new.authentication) {
         _ if (old.hello_seconds(), old.dead()) != (new.hello_seconds(), new.dead()) => {
             "the timers change, so it drops unless its own do too"
@@ -219,13 +223,15 @@ pub fn disagreement(interface: &Interface, neighbor: &Neighbor, new: &OspfInterf
             if old.extended_sequence == new.extended_sequence
                 && old.keys.iter().any(|old| new.keys.iter().any(|new| new.is_same_as(old))) =>
         {
-            let theirs = old.keys.iter().find(|key| Some(key.id) == neighbor.key_id())?;
+            let Some(theirs) = old.keys.iter().find(|key| Some(key.id) == neighbor.key_id()) else { return by_bfd };
             let stays =
                 new.keys.iter().any(|key| key.is_same_as(theirs) && auth::accepts(interface.version(), new, key, date));
-            return (!stays).then(|| format!("it sends with key {}, which is no longer accepted", theirs.id));
+            return (!stays)
+                .then(|| format!("it sends with key {}, which is no longer accepted", theirs.id))
+                .or(by_bfd);
         }
-        (Some(old), Some(new)) if old.password.is_some() && old.password == new.password => return None,
-        (None, None) => return None,
+        (Some(old), Some(new)) if old.password.is_some() && old.password == new.password => return by_bfd,
+        (None, None) => return by_bfd,
         _ => "the authentication changes, so it drops unless its own does too",
     };
     Some(cause.to_owned())

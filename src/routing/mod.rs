@@ -307,11 +307,15 @@ impl Router {
     /// Routes of an earlier run stand in until this one has learned its own.
     fn expire_inherited(&mut self, now: Time) {
         let Some(until) = self.inherited_until else { return };
-        let mut speaking = self.ospf().flat_map(|ospf| ospf.interfaces()).filter(|interface| interface.speaks());
-        let is_calm = speaking.all(|interface| {
-            interface.neighbors().iter().any(|neighbor| neighbor.is_full() && now - neighbor.since() >= CALM)
+        let is_calm = self.ospf().all(|ospf| {
+            ospf.interfaces().filter(|interface| interface.speaks()).all(|interface| {
+                // A neighbor's MinLSInterval can hold back the LSA with its link to us for seconds after it is Full.
+                let is_reached =
+                    |id| ospf.calculation().tree(interface.area()).is_some_and(|it| it.reachable_router(id).is_some());
+                let mut full = interface.neighbors().iter().filter(|neighbor| neighbor.is_full());
+                full.clone().all(|it| is_reached(it.router_id())) && full.any(|it| now - it.since() >= CALM)
+            })
         });
-        drop(speaking);
         if (is_calm || until <= now) && self.is_settled() && !self.ospf().any(Instance::is_exchanging) {
             (self.inherited_until, self.keeps_inherited, self.review) = (None, false, Some(None));
         } else if until <= now {
@@ -391,7 +395,9 @@ impl Router {
                         None => Some("OSPF no longer runs on the interface".to_owned()),
                     },
                 };
-                resets.extend(cause.map(|cause| format!("{} on {}: {cause}", neighbor.router_id(), interface.name())));
+                let version = if ospf.version().transport() == Family::Ipv6 { " (OSPFv3)" } else { "" };
+                let (id, name) = (neighbor.router_id(), interface.name());
+                resets.extend(cause.map(|cause| format!("{id} on {name}: {cause}{version}")));
             }
         }
         resets

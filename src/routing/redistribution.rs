@@ -275,8 +275,11 @@ impl Router {
     ) -> Option<(&'a str, &'a Redistribution)> {
         links.first()?;
         let mut interfaces = links.iter().filter_map(|link| into.ospf.interface(InterfaceId::Link(*link)));
-        let is_internal = interfaces
-            .any(|interface| interface.settings().advertised_anywhere().any(|address| address.subnet == prefix));
+        let is_attached = |area| into.ospf.interfaces().any(|interface| interface.area() == area);
+        let is_internal = interfaces.any(|interface| {
+            let elsewhere = interface.settings().in_other_areas.iter().filter(|(area, _)| is_attached(*area));
+            interface.settings().advertised().chain(elsewhere.map(|it| &it.1)).any(|address| address.subnet == prefix)
+        });
         let sources = &config.redistribute;
         // Another instance's own networks are connected routes here, and go with the rest of its routes.
         let runs_there = |other: &&Named| {

@@ -89,3 +89,15 @@ fn a_failure_ends_the_help_only_for_a_neighbor_that_sets_the_c_bit() {
         assert_eq!(net.route("A", "B"), route);
     }
 }
+
+#[test]
+fn a_dry_run_names_a_bfd_key_that_goes() {
+    let keys = |keys| format!("{{authentication: {{algorithm: simple, keys: [{keys}{{id: 2, secret: b}}]}}}}");
+    let mut net = Net::start(
+        "A-B",
+        &format!("{{dual-stack: false, defaults: {{link: {{bfd: {}}}}}}}", keys("{id: 1, secret: a}, ")),
+    );
+    net.edit("B", &format!("interfaces: {{eth0: {{ospf: {{bfd: {}}}}}}}", keys("")));
+    let resets = net.nodes[0].router.as_ref().unwrap().resets(&net.nodes[1].config, &net.nodes[0].links);
+    assert!(resets.concat().contains("its BFD still sends with key 1"), "{resets:?}");
+}

@@ -193,3 +193,18 @@ fn a_restart_does_not_wait_for_a_neighbor_that_went_away_meanwhile() {
     net.wait(8.0);
     assert_eq!((net.ospf("R").is_restarting(), net.route("R", "B").as_str()), (false, "none"));
 }
+
+#[test]
+fn after_a_crash_the_old_routes_stay_until_a_slow_neighbor_links_back_and_beat_a_floating_route() {
+    let floating = "{static-routes: [{prefix: 10.255.0.2/32, blackhole: true, distance: 200}]}";
+    let slow = "{ospf: {min-ls-interval-ms: 5000}}";
+    let mut net = Net::start("A-B", &format!("{{dual-stack: false, routers: {{A: {floating}, B: {slow}}}}}"));
+    net.wait(10.0);
+    net.kill(0);
+    net.boot(0, None);
+    for _ in 0..200 {
+        net.wait(0.1);
+        assert!(net.route("A", "B").ends_with("via B"), "{} at {:?}", net.route("A", "B"), net.now);
+    }
+    assert_eq!(net.route("A", "B"), "intra-area 10 via B");
+}
