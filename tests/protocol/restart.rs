@@ -208,3 +208,15 @@ fn after_a_crash_the_old_routes_stay_until_a_slow_neighbor_links_back_and_beat_a
     }
     assert_eq!(net.route("A", "B"), "intra-area 10 via B");
 }
+
+#[test]
+fn after_a_stop_and_a_start_the_adjacency_waits_for_no_hello() {
+    let mut net = Net::start("A-B hello-interval=10", "{dual-stack: true}");
+    net.with_router(0, |now, router| router.ospf_mut().for_each(|ospf| ospf.stop(now)));
+    net.wait(4.0);
+    net.kill(0);
+    net.boot(0, None);
+    net.wait(0.5);
+    let instances = net.nodes[0].router.as_ref().unwrap().ospf();
+    assert_eq!(instances.flat_map(|ospf| ospf.neighbors()).filter(|(_, neighbor)| neighbor.is_full()).count(), 2);
+}

@@ -1,8 +1,8 @@
 //! A router for each of two VRFs, on one machine.
 
-use crate::network::{Network, flows};
+use crate::network::{Host, Network, flows};
 use crate::router::{Engine, towards_bird, view};
-use crate::support::{Launch, PROGRAM, Veth, launch, output_of, wait_for, wait_until};
+use crate::support::{Bird, Launch, PROGRAM, Veth, launch, output_of, wait_for, wait_until};
 use crate::traffic::{Datagram, Ipv6Packet};
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -27,9 +27,13 @@ fn two_vrfs() -> Result<()> {
     assert!(!missing.process.wait()?.success() && missing.log().contains("there is no VRF redd (did you mean red?)"));
 
     // 242.0.0.0/8 is behind host 1 in one VRF, and behind host 3 in the other.
-    let _bird = network.hosts[1].bird("route 242.0.0.0/8 blackhole;")?;
+    let with_bfd = Host::bird_config("route 242.0.0.0/8 blackhole;").replace("type ptp;", "type ptp; bfd on;")
+        + "protocol bfd { interface \"*\" { interval 1 s; multiplier 20; }; }";
+    let _bird = Bird::start(&network.hosts[1].namespace, &with_bfd)?;
+    let mut to_bird = towards_bird();
+    to_bird["ospf"]["bfd"] = json!({"interval-ms": 1000, "multiplier": 20});
     network.hosts[1].namespace.sysctl("net.ipv4.ip_forward", "0")?;
-    let mut red = start("red", json!({"p0": {}, "p1": towards_bird()}), json!([]))?;
+    let mut red = start("red", json!({"p0": {}, "p1": to_bird}), json!([]))?;
     wait_for("red", || ask("show counters --vrf red"))?;
     let config = json!({
         "kernel": {"table": 1000},
@@ -53,6 +57,7 @@ fn two_vrfs() -> Result<()> {
             && crate::support::forwarded_by_kernel(&network.router)? == before)
     };
     wait_until("red's fast path", is_fast_in_red)?;
+    wait_until("red's BFD", || Ok(ask("show bfd --vrf red")?.matches(" Up ").count() == 2))?;
     assert_eq!(network.router.ip("route show table main")?, "");
     assert!(ask("show routes --table 10")?.contains("242.0.0.0/8") && ask("show routes").is_err());
     assert_eq!(view(&blue, "p0.5")?.port_reason.unwrap(), "p0 is a port of the crowfly for table 10");

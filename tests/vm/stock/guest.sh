@@ -43,6 +43,7 @@ snmp() {
 
 is_native() { /bin/ip link show eth0 | grep -w xdp && /bin/ip link show eth2 | grep -w xdp; }
 is_full() { crowfly show neighbors | grep -E "^$1 .* Full"; }
+bfd_shares_its_port() { crowfly show bfd | grep -E " Up +Up " && ! grep ":0EC8 " /proc/net/udp; }
 reaches() { inside "$1" ping -c 1 -W 2 "$2"; }
 tcp() { inside "$1" timeout 120 iperf3 --client $SERVER --bytes 2M --window 128K --connect-timeout 20000 ${2:+"$2"}; }
 
@@ -108,6 +109,7 @@ test_engine() {
     check "the verifier accepts the program and the router starts" eventually crowfly show interfaces || return
     check "the program runs in the virtio driver" is_native
     check "OSPF comes up with BIRD" eventually is_full $SERVER
+    check "BFD comes up, and leaves port 3784 free" eventually bfd_shares_its_port
     check "a host reaches an address that OSPF learned" eventually reaches left $SERVER
     check "TCP crosses both ways, counted as $fast_path" tcp_is_forwarded
     check "an expiring TTL is answered" ttl_expires
