@@ -2,7 +2,12 @@
 //! embeds. `src/c_layout.rs` describes the declarations.
 
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// Debian keeps asm/types.h where only a native compilation looks.
+const FLAGS: &str = "-target bpf -mcpu=v3 -O2 -g -Wall -Werror -fno-stack-protector -D__TARGET_ARCH_x86 \
+    -Iebpf -idirafter /usr/include/x86_64-linux-gnu";
 
 /// `PortState` becomes `port_state`.
 fn snake_case(name: &str) -> String {
@@ -75,28 +80,35 @@ fn header() -> Result<String, std::fmt::Error> {
     Ok(c)
 }
 
-fn main() {
-    println!("cargo::rerun-if-changed=ebpf");
-    let folder = PathBuf::from(std::env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
-    std::fs::write(folder.join("layout.h"), header().expect("a string takes any text"))
-        .expect("OUT_DIR can be written");
+fn variable(name: &str) -> PathBuf {
+    std::env::var_os(name).unwrap_or_else(|| panic!("cargo sets {name}")).into()
+}
+
+fn run(command: &mut Command) -> Result<(), String> {
+    let output = command.output().map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
+    if output.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&output.stderr).into_owned()) }
+}
+
+/// `CLANG` names another compiler than the machine's usual one.
+fn compile(source: &Path, folder: &Path) -> Result<(), String> {
+    let name = source.file_name().unwrap_or_default().to_string_lossy().replace(".bpf.c", ".o");
+    let mut clang = Command::new(std::env::var_os("CLANG").unwrap_or("clang".into()));
+    clang.args(FLAGS.split_whitespace()).arg("-I").arg(folder).arg("-I").arg(variable("DEP_BPF_INCLUDE"));
+    run(clang.arg("-c").arg(source).arg("-o").arg(folder.join(&name)))?;
+    // libbpf needs the types that `-g` gives, but not the DWARF beside them. Without this the binary is only larger.
+    let _ = run(Command::new("llvm-strip").arg("-g").arg(folder.join(name)));
+    Ok(())
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=ebpf\ncargo::rerun-if-env-changed=CLANG");
+    let folder = variable("OUT_DIR");
+    std::fs::write(folder.join("layout.h"), header()?)?;
     for name in ["port", "hand_back", "drops", "bfd"] {
-        let built = libbpf_cargo::SkeletonBuilder::new()
-            .source(format!("ebpf/{name}.bpf.c"))
-            .obj(folder.join(format!("{name}.o")))
-            // Debian keeps asm/types.h where only a native compilation looks.
-            .clang_args([
-                "-Wall",
-                "-Werror",
-                "-mcpu=v3",
-                "-idirafter",
-                "/usr/include/x86_64-linux-gnu",
-                "-I",
-                &folder.to_string_lossy(),
-            ])
-            .build();
-        if let Err(error) = built {
-            panic!("cannot compile ebpf/{name}.bpf.c, which takes clang and the kernel's headers: {error:#}");
+        let source = PathBuf::from(format!("ebpf/{name}.bpf.c"));
+        if let Err(error) = compile(&source, &folder) {
+            panic!("cannot compile {}, which takes clang and the kernel's headers: {error}", source.display());
         }
     }
+    Ok(())
 }
