@@ -1,9 +1,12 @@
 # Each target installs the Debian packages that it lacks, and uses sudo only for that and for namespaces.
 
 BUILD_PACKAGES := build-essential clang llvm libelf-dev zlib1g-dev pkg-config
+# The programs must also build with this one, which is the latest that apt knows.
+NEW_CLANG      := $(or $(shell apt-cache pkgnames clang- 2>/dev/null | grep -xE 'clang-(19|[2-9][0-9])' | sort | tail -n 1),clang-19)
 DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
 PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
-TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived
+TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived \
+	strace $(NEW_CLANG)
 BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables
 
 TARGET  := $(or $(CARGO_TARGET_DIR),target)

@@ -75,7 +75,15 @@ fn header() -> Result<String, std::fmt::Error> {
         "src/fib/layout.rs",
         "src/forward/layout.rs",
         "src/filter/layout.rs",
-        "src/dataplane/shared/layout.rs"
+        "src/plan/layout.rs",
+        "src/dataplane/bpf/layout.rs",
+        "src/dataplane/tables/layouts/capture.rs",
+        "src/dataplane/tables/layouts/counts.rs",
+        "src/dataplane/tables/layouts/detours.rs",
+        "src/dataplane/tables/layouts/locals.rs",
+        "src/dataplane/tables/layouts/ports.rs",
+        "src/dataplane/tables/layouts/routes.rs",
+        "src/dataplane/tables/layouts/sockets.rs"
     );
     Ok(c)
 }
@@ -85,7 +93,8 @@ fn variable(name: &str) -> PathBuf {
 }
 
 fn run(command: &mut Command) -> Result<(), String> {
-    let output = command.output().map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
+    let output =
+        command.output().map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
     if output.status.success() { Ok(()) } else { Err(String::from_utf8_lossy(&output.stderr).into_owned()) }
 }
 
@@ -103,9 +112,14 @@ fn compile(source: &Path, folder: &Path) -> Result<(), String> {
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=ebpf\ncargo::rerun-if-env-changed=CLANG");
     let folder = variable("OUT_DIR");
+    // For the test that compiles the program with another clang.
+    println!(
+        "cargo::rustc-env=BPF_FLAGS={FLAGS}\ncargo::rustc-env=BPF_INCLUDE={}",
+        variable("DEP_BPF_INCLUDE").display()
+    );
     std::fs::write(folder.join("layout.h"), header()?)?;
     for name in ["port", "hand_back", "drops", "bfd"] {
-        let source = PathBuf::from(format!("ebpf/{name}.bpf.c"));
+        let source = PathBuf::from(format!("ebpf/programs/{name}.bpf.c"));
         if let Err(error) = compile(&source, &folder) {
             panic!("cannot compile {}, which takes clang and the kernel's headers: {error}", source.display());
         }

@@ -40,6 +40,30 @@ pub mod internals {
         )*};
     }
     open!(
-        bfd, config, dataplane, decode, fib, filter, forward, host, lab, net, ospf, rib, routing, sim, status, topology
+        bfd,
+        config,
+        decode,
+        fib,
+        filter,
+        forward,
+        kernel_path,
+        lab,
+        net,
+        ospf,
+        plan,
+        rib,
+        routing,
+        sim,
+        status,
+        topology
     );
+
+    pub mod dataplane {
+        pub use crate::dataplane::xsk::*;
+        pub use crate::dataplane::*;
+    }
+
+    pub mod host {
+        pub use crate::host::{nic::*, sockets::*, store::*, system::*, *};
+    }
 }

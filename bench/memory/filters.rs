@@ -9,6 +9,7 @@ use crate::report::{Bound, Report};
 use anyhow::{Context, Result};
 use crowfly::internals::filter::{Filter, Key};
 use crowfly::internals::host::cpus;
+use crowfly::internals::plan::Features;
 use std::path::Path;
 use std::process::Command;
 
@@ -73,8 +74,8 @@ fn beside_dpdk(report: &mut Report) -> Result<()> {
 
 fn without_a_filter(report: &mut Report) -> Result<()> {
     let (table, cabling) = (internet(report), Cabling::plain());
-    let ((compiler, program), packets, interfaces) =
-        (router(&cabling, &table)?, packets(&table, PACKETS), cabling.table());
+    let ((compiler, mut program), packets, interfaces) =
+        (router(&cabling, &table, Features::FILTERS)?, packets(&table, PACKETS), cabling.table());
     let filter = classbench::compiled(&serde_json::json!({"all": {"action": "deny"}})).0.remove("all");
     let mut rates: [Vec<f64>; 4] = Default::default();
     for round in 0..pipeline::ROUNDS {

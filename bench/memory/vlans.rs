@@ -11,19 +11,21 @@ use anyhow::{Result, ensure};
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
 use crowfly::internals::dataplane::umem::prefer_huge_pages;
 use crowfly::internals::fib::Compiler;
+use crowfly::internals::plan::Features;
 use libbpf_rs::libbpf_sys::XDP_REDIRECT;
 
 const VLANS: u16 = 1000;
 /// The kernel runs the program on one frame again and again, until its TTL is nearly used up.
 const PASSES: i32 = 250;
 
-pub fn router(cabling: &Cabling, table: &Table) -> Result<(Compiler, Rehearsal)> {
-    let (mut compiler, mut program) = (cabling.compiler(VLANS.into()), Rehearsal::new(1500)?);
+pub fn router(cabling: &Cabling, table: &Table, features: Features) -> Result<(Compiler, Rehearsal)> {
+    let (mut compiler, mut program) =
+        (cabling.compiler(VLANS.into()), Rehearsal::new(1500, Features::FORWARDING | features)?);
     prefer_huge_pages(&*compiler.published().load().trie.pools.middles);
     let (routes, mut random) =
         (Vec::from_iter((0..VLANS).map(|it| cabling.via(it.into()))), fastrand::Rng::with_seed(1));
     table.iter().for_each(|(prefix, _)| compiler.set_route(*prefix, Some(&routes[random.usize(..routes.len())])));
-    std::iter::from_fn(|| compiler.commit()).for_each(|commit| program.table.apply(&commit));
+    program.publish(&mut compiler);
     cabling.fill(program.interfaces(cabling.numbers())?);
     Ok((compiler, program))
 }
@@ -51,7 +53,7 @@ pub fn program_rate<P>(program: &Rehearsal, packets: &[P], write: impl Fn(&P, &m
 pub fn run(report: &mut Report) -> Result<()> {
     let (table, cablings) = (internet(report), [Cabling::plain(), Cabling::trunk(VLANS)]);
     let ((plain, plain_program), (trunk, trunk_program)) =
-        (router(&cablings[0], &table)?, router(&cablings[1], &table)?);
+        (router(&cablings[0], &table, Features::empty())?, router(&cablings[1], &table, Features::TAGS)?);
     let ([ports, vlans], mut random) = (cablings.map(|cabling| cabling.table()), fastrand::Rng::with_seed(3));
     let untagged = packets(&table, PACKETS);
     let tagged = Vec::from_iter(untagged.iter().map(|packet| (*packet, random.u16(1..=VLANS))));

@@ -106,7 +106,7 @@ impl Source {
             (IfIndex(nix::net::if_::if_nametoindex(format!("eth{number}").as_str())?), Instant::now());
         Ok(Self {
             number,
-            socket: DatagramSocket::ospf(Family::Ipv4)?,
+            socket: DatagramSocket::ospf(Family::Ipv4, None)?,
             interface,
             _membership: datagram::join(interface, [all_spf_routers(Family::Ipv4), all_d_routers(Family::Ipv4)])?,
             description: None,

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
 fn trial_seconds(text: &str) -> Result<u32, &'static str> {
-    let seconds = super::seconds(text).filter(|it| it.fract() == 0.0 && (1.0..=86_400.0).contains(it));
+    let seconds = super::time::seconds(text).filter(|it| it.fract() == 0.0 && (1.0..=86_400.0).contains(it));
     seconds.map(|it| it as u32).ok_or("give whole seconds from 1 to 86400, or a time such as 5min")
 }
 

@@ -2,7 +2,7 @@
 
 use super::output::{print, print_json, warn};
 use crate::config::DEFAULT_CONFIG;
-use crate::host::files;
+use crate::host::store::files;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]

@@ -2,8 +2,9 @@
 
 use super::output::print;
 use crate::config::KernelTable;
-use crate::host::files;
-use crate::host::table::{self, Table};
+use crate::host::link::find_table;
+use crate::host::store::files;
+use crate::host::table::Table;
 use crate::status::request::{Reply, Request};
 use crate::status::{Pages, Row};
 use anyhow::{Context, Result, anyhow, bail};
@@ -30,11 +31,17 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// The same, but for the router of this table unless another is named.
+    pub fn or_of(&self, table: &Table) -> Self {
+        let own = self.vrf.is_none().then(|| files::default_socket(table));
+        Self { socket: self.socket.clone().or(own), vrf: self.vrf.clone() }
+    }
+
     pub fn path(&self) -> Result<PathBuf> {
         Ok(match (&self.socket, &self.vrf) {
             (Some(path), _) => path.clone(),
-            (_, Some(name)) => files::default_socket(&Table::find(name)?),
-            _ => files::default_socket(table::served()),
+            (_, Some(name)) => files::default_socket(&find_table(name)?),
+            _ => files::default_socket(&Table::MAIN),
         })
     }
 

@@ -2,8 +2,10 @@
 
 use super::output::print;
 use crate::config::{Selector, yaml};
-use crate::host::links::Interfaces;
-use crate::net::{Family, Link, LinkKind, Links, RouterId};
+use crate::host::link::Interfaces;
+use crate::host::link::Reader;
+use crate::host::table::Table;
+use crate::net::{Family, Link, LinkKind, RouterId};
 use crate::routing::highest_address;
 use crate::status::printable;
 use anyhow::{Context, Result, ensure};
@@ -100,7 +102,7 @@ pub fn configuration(all: &Interfaces) -> Result<String> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let text = text(&Interfaces::read(&Links::new()).context("cannot read the interfaces")?, args.passive)?;
+    let text = text(&Reader::new(&Table::MAIN).read().context("cannot read the interfaces")?, args.passive)?;
     let Some(path) = &args.config else { return print(&text) };
     let written = path
         .parent()

@@ -16,6 +16,7 @@ mod pcapng;
 mod run;
 mod show;
 mod simulate;
+mod time;
 mod top;
 mod what_if;
 
@@ -113,10 +114,4 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// A time as the file takes it: a number of seconds, or one with its unit.
-fn seconds(text: &str) -> Option<f64> {
-    let with_unit = || humantime::parse_duration(&text.to_ascii_lowercase()).ok().map(|time| time.as_secs_f64());
-    text.parse().ok().or_else(with_unit)
 }

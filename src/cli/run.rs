@@ -1,7 +1,8 @@
 //! `crowfly run`.
 
 use crate::config::DEFAULT_CONFIG;
-use crate::daemon::{self, Options, logging};
+use crate::daemon::logging;
+use crate::daemon::{self, Options};
 use std::path::PathBuf;
 use tracing_subscriber::filter::LevelFilter;
 

@@ -21,7 +21,7 @@ pub struct Args {
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
-    let seconds = super::seconds(text).filter(|seconds| (0.1..=3600.0).contains(seconds));
+    let seconds = super::time::seconds(text).filter(|seconds| (0.1..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give from 0.1 to 3600 seconds")
 }
 

@@ -3,18 +3,18 @@
 //! The threads that learn of a failure repair it here themselves, so a repair waits for at most one
 //! slice of the control thread's routes, and never for a calculation.
 
-use super::mailbox::lock;
-use crate::dataplane::DriverTable;
+use super::threads::mailbox::lock;
+use crate::dataplane::tables::routes::RouteWriter;
 use crate::fib::{Commit, Compiler};
 use crate::net::IfIndex;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Mutex;
 
-pub struct FibWriter(Mutex<(Compiler, Option<DriverTable>)>);
+pub struct FibWriter(Mutex<(Compiler, Option<RouteWriter>)>);
 
 impl FibWriter {
-    pub fn new(compiler: Compiler, driver: Option<DriverTable>) -> Self {
+    pub fn new(compiler: Compiler, driver: Option<RouteWriter>) -> Self {
         Self(Mutex::new((compiler, driver)))
     }
 

@@ -1,32 +1,18 @@
-//! The running router: its threads, its control socket and its metrics.
+//! The running router. Each folder is a thread or a part of one, and owns its state.
 //!
-//! This thread runs OSPF and answers requests. Nothing that can block is done on it: see
-//! `docs/architecture.md` for the other threads.
+//! `process` starts the rest. `control` runs OSPF, and `api` answers requests beside it, on the same thread. Nothing that
+//! can block is done there: `machine` makes the machine match the file, `links` follows the interfaces, `watch` the
+//! kernel's features, and `routes` its routes. `threads` has the two ways in which they talk.
 
-mod capture;
-mod clock;
+mod api;
+mod bfd;
 mod control;
-mod differences;
 mod fib_writer;
-mod hindrance_log;
-mod ipv6;
-mod kernel;
-mod kernel_watch;
-mod link_watch;
-mod listener;
-mod liveness;
-pub mod logging;
+mod links;
 pub mod machine;
-mod mailbox;
-mod metrics;
-mod ospf_io;
-pub mod preflight;
-mod reload;
-mod restart;
-mod run;
-mod running;
-mod server;
-mod shared;
-mod startup;
+mod process;
+mod routes;
+mod threads;
+mod watch;
 
-pub use run::{Options, run};
+pub use process::{Options, logging, preflight, run};

@@ -1,50 +1,20 @@
 //! The fast path's I/O: XDP programs, AF_XDP sockets and the workers on them.
+//!
+//! `bpf` and `xsk` are the kernel's two interfaces. `tables` holds what packets are forwarded by, and `observe` what is
+//! counted and copied of them. A `worker` forwards, and gives the rest to `punt`. `ports` puts all that on the devices.
 
 #![allow(unsafe_code)]
 
-mod attachment;
-mod batch;
-pub mod capture;
-mod capture_filter;
-mod context;
-mod count_pages;
-mod counting;
-mod detours;
-mod diverted;
-mod driver_table;
-mod drivers;
-mod filters;
-mod hand_back;
-mod interfaces;
-mod lane;
-mod mapped;
-mod maps;
-pub mod mode;
-mod opening;
-mod pages;
-mod patience;
-mod placement;
-mod port;
+mod bpf;
+pub mod observe;
 mod ports;
-mod programs;
+pub mod punt;
 #[cfg(feature = "internals")]
 pub mod rehearsal;
-mod relay;
-pub mod ring;
-mod shared;
-mod slow_path;
-pub mod socket;
-mod stacks;
-mod tx_queue;
-pub mod umem;
+mod start;
+pub mod tables;
 mod worker;
-mod workers;
+pub mod xsk;
 
-pub use attachment::{Foreign, try_programs};
-pub use context::Context;
-pub use diverted::datagram_of;
-pub use driver_table::DriverTable;
-pub use interfaces::{InterfaceSpec, Served};
-pub use port::PortSpec;
-pub use ports::{OnClose, Ports};
-pub use shared::MAX_QUEUES;
+pub use ports::{OnClose, Ports, Served};
+pub use start::{Dataplane, Unopened, try_programs};

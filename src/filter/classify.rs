@@ -1,4 +1,4 @@
-//! Finding the first rule that each packet matches. `ebpf/filter.h` does the same.
+//! Finding the first rule that each packet matches. `ebpf/tables/filters.h` does the same.
 //!
 //! The searches of a batch advance together, a level or a block at a time, so that their cache misses overlap and no
 //! branch depends on a packet.
@@ -53,6 +53,13 @@ fn common<T: Copy + BitAndAssign, const N: usize>([first, others @ ..]: [&[T; N]
 }
 
 impl Filter {
+    /// The place of the rule that one packet meets.
+    pub fn rule_for(&self, key: Key) -> usize {
+        let mut place = [0];
+        self.classify(&[key], &mut place);
+        place[0].into()
+    }
+
     #[inline(always)]
     fn header(&self) -> &FilterHeader {
         bytemuck::from_bytes(bytemuck::cast_slice(&self.lines()[..2]))

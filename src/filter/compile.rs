@@ -20,6 +20,11 @@ impl Filter {
         &self.image.0
     }
 
+    #[inline(always)]
+    pub fn permits(&self, rule: usize) -> bool {
+        self.rules.get(rule).is_some_and(|rule| rule.permits)
+    }
+
     /// What stands in the place of a rule for a packet that cannot be judged, and is denied.
     pub fn malformed(&self) -> usize {
         self.rules.len()
@@ -71,6 +76,7 @@ impl Filters {
 
     /// Those that are as in `earlier` are shared with it.
     pub fn compile(config: &Config, earlier: &Self) -> Result<Self, TooLarge> {
+        tracing::debug!("compiling {} filters", config.filters.iter().count());
         let (mut reader, mut filters) = (Reader::new(config), BTreeMap::new());
         for (name, listed) in config.filters.iter() {
             let too_large = |Spent| TooLarge { filter: name.clone() };

@@ -30,9 +30,31 @@ pub(super) fn kind(protocol: u8, tcp_flags: u8, fragment: Fragment) -> u32 {
     (fragment as u32) << FRAGMENT_SHIFT | if is_tcp { TCP_KINDS + u32::from(tcp_flags) } else { protocol.into() }
 }
 
+/// Where TCP has its flags.
+pub const TCP_FLAGS: usize = 13;
+
 impl Key {
-    /// `None` if the transport header is too short.
+    /// `start` is the first bytes of the transport header. Neither they nor the flags count where a packet has none.
     #[inline(always)]
+    pub fn of(
+        is_ipv6: bool,
+        addresses: [u128; 2],
+        dscp: u8,
+        (protocol, fragment): (u8, Fragment),
+        start: [u8; 4],
+        tcp_flags: u8,
+    ) -> Self {
+        let [a, b, c, d] = start;
+        let ports = match protocol {
+            _ if fragment == Fragment::Later || transport_bytes(protocol) == 0 => [NO_PORTS; 2],
+            1 | 58 => [a, b].map(u32::from),
+            _ => [[a, b], [c, d]].map(|port| u16::from_be_bytes(port).into()),
+        };
+        Self { addresses, ports, kind: kind(protocol, tcp_flags, fragment), dscp, is_ipv6 }
+    }
+
+    /// For a test that has no packet. `None` if the transport header is too short.
+    #[cfg(feature = "internals")]
     pub fn new(
         is_ipv6: bool,
         addresses: [u128; 2],
@@ -41,14 +63,9 @@ impl Key {
         fragment: Fragment,
         transport: &[u8],
     ) -> Option<Self> {
-        let needed = if fragment == Fragment::Later { 0 } else { transport_bytes(protocol) };
-        let (ports, tcp_flags) = match *transport.get(..needed)? {
-            [kind, code, ..] if [1, 58].contains(&protocol) => ([kind, code].map(u32::from), 0),
-            [a, b, c, d, ref rest @ ..] => {
-                ([[a, b], [c, d]].map(|it| u16::from_be_bytes(it).into()), *rest.get(9).unwrap_or(&0))
-            }
-            _ => ([NO_PORTS; 2], 0),
-        };
-        Some(Self { addresses, ports, kind: kind(protocol, tcp_flags, fragment), dscp, is_ipv6 })
+        let (start, flags) =
+            (transport.first_chunk().copied().unwrap_or_default(), transport.get(TCP_FLAGS).map_or(0, |it| *it));
+        let is_whole = fragment == Fragment::Later || transport.len() >= transport_bytes(protocol);
+        is_whole.then(|| Self::of(is_ipv6, addresses, dscp, (protocol, fragment), start, flags))
     }
 }

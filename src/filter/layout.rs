@@ -1,4 +1,4 @@
-// A compiled filter. `classify.rs` and `ebpf/filter.h` read it. Places count from the filter's own start.
+// A compiled filter. `classify.rs` and `ebpf/tables/filters.h` read it. Places count from the filter's own start.
 
 shared! {
     shared_constants! {

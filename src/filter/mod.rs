@@ -15,5 +15,5 @@ mod rule;
 pub use compile::{Filter, Filters};
 pub use hidden::hidden_rules;
 pub use image::{FILTER_LINE_BYTES, FilterBinding, Ranges, WINDOW_LINES};
-pub use key::{Fragment, Key, TCP, TRANSPORT_BYTES, transport_bytes};
+pub use key::{Fragment, Key, TCP, TCP_FLAGS, TRANSPORT_BYTES, transport_bytes};
 pub use rule::{ESTABLISHED, Rule};

@@ -4,6 +4,7 @@
 //! If a finished checksum happens to equal that, working it out again gives the same value.
 
 use super::headers::{Ipv4, Ipv6, TCP, UDP};
+use super::key::Key;
 use crate::net::checksum;
 
 /// Where the checksum lies in each header.
@@ -12,10 +13,10 @@ const IN_UDP: usize = 6;
 
 /// `payload` and `rest` follow the IP header, which is `header_length` long. Only `rest` may end in padding.
 #[inline(always)]
-pub fn finish(ip: Ipv4<'_>, header_length: usize, payload: &mut [u8], rest: &[&[u8]]) {
+pub fn finish(ip: Ipv4<'_>, key: Key, header_length: usize, payload: &mut [u8], rest: &[&[u8]]) {
     let (addresses, length) = (u64::from(ip.source()) + u64::from(ip.destination()), usize::from(ip.total_length()));
-    if !ip.is_fragment() {
-        finish_transport(ip.protocol(), addresses, length - header_length, payload, rest);
+    if !key.is_fragment() {
+        finish_transport(key.protocol, addresses, length - header_length, payload, rest);
     }
 }
 

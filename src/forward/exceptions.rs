@@ -2,14 +2,16 @@
 
 use super::checksum;
 use super::headers::Headers;
+use super::key::Key;
 use super::lookup::{self, Ingress, member, send_by};
+use super::trace::{Step, Tracer};
 use super::validate::validate;
 use super::verdict::Outcome;
 use crate::fib::{Action, Entry, Fib};
 use crate::net::datagram::{IPV4_HEADER_LEN, PROTOCOL_OSPF};
 use std::net::Ipv4Addr;
 
-/// The entry that forwards the packet, and the length of its datagram.
+/// The entry that forwards the packet, the length of its datagram, and its key.
 #[cold]
 #[inline(never)]
 pub fn route<'a>(
@@ -17,7 +19,8 @@ pub fn route<'a>(
     ingress: Ingress,
     first: &mut [u8],
     rest: &[&[u8]],
-) -> Result<(&'a Entry, u16), Outcome> {
+    tracer: &mut impl Tracer,
+) -> Result<(&'a Entry, u16, Key), Outcome> {
     let header_length = validate(first, first.len() + rest.iter().map(|part| part.len()).sum::<usize>())?;
     let (headers, payload) = first.split_first_chunk_mut().ok_or(Outcome::Runt)?;
     let headers = Headers(headers);
@@ -25,9 +28,10 @@ pub fn route<'a>(
     let length = ip.total_length();
     let held = payload.len().min(usize::from(length) - IPV4_HEADER_LEN);
     let payload = &mut payload[header_length - IPV4_HEADER_LEN..held];
+    let key = Key::of_ipv4(ip, payload);
     // The kernel cannot tell either, once a packet has been handed back.
     if ingress.is_virtual {
-        checksum::finish(ip, header_length, payload, rest);
+        checksum::finish(ip, key, header_length, payload, rest);
     }
 
     let source = Ipv4Addr::from(ip.source());
@@ -37,8 +41,9 @@ pub fn route<'a>(
     let leaf = fib.trie.leaf(ip.destination());
     let run = fib.groups.runs[usize::from(ip.type_of_service())];
     let entry = fib.groups.entries.get(run as usize + usize::from(leaf));
-    let entry = entry.and_then(|entry| member(fib, entry, ip, payload)).ok_or(Outcome::NoRoute)?;
-    let is_ospf = ip.protocol() == PROTOCOL_OSPF && !ip.is_fragment();
+    tracer.note(|| Step::Lookup(entry.map_or(Action::NoRoute, Entry::action)));
+    let entry = entry.and_then(|entry| member(fib, entry, (ip, key, payload), tracer)).ok_or(Outcome::NoRoute)?;
+    let is_ospf = key.protocol == PROTOCOL_OSPF && !key.is_fragment();
     let way_back = || fib.trie.leaf(source.into());
     match entry.action() {
         Action::Local if is_ospf => return Err(Outcome::Ospf),
@@ -49,7 +54,7 @@ pub fn route<'a>(
         Action::Blackhole => return Err(Outcome::Blackhole),
         Action::NoRoute | Action::Spread => return Err(Outcome::NoRoute),
         Action::Unreachable => return Err(Outcome::Unreachable),
-        _ if !lookup::passes(fib, ingress, way_back) => return Err(lookup::refusal(fib, ingress, way_back())),
+        _ if !lookup::passes(fib, ingress, way_back, tracer) => return Err(lookup::refusal(fib, ingress, way_back())),
         _ if header_length > IPV4_HEADER_LEN => return Err(Outcome::Options),
         _ if ip.ttl() <= 1 => return Err(Outcome::TtlExpired),
         _ => send_by(fib, entry, leaf)?,
@@ -61,5 +66,5 @@ pub fn route<'a>(
     if length > egress.limit {
         return Err(Outcome::Oversize);
     }
-    Ok((entry, length))
+    Ok((entry, length, key))
 }

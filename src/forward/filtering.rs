@@ -1,9 +1,11 @@
 //! The filters in force, and the stage that applies them. It comes after routing, as Linux's forward hook does.
 
-use super::headers::{ETHERNET, Ipv4, Ipv6};
+use super::headers::{Ipv4, Ipv6};
+use super::key::Key;
+use super::trace::Step;
 use super::verdict::Outcome;
 use crate::fib::SLOTS;
-use crate::filter::{Filter, Fragment, Key, TCP, TRANSPORT_BYTES};
+use crate::filter::{Filter, Fragment, Key as Fields, TCP, TCP_FLAGS, TRANSPORT_BYTES, transport_bytes};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -52,44 +54,45 @@ pub struct Filtering {
 /// The packets of a batch that a filter has yet to judge.
 #[derive(Default)]
 pub(super) struct Waiting {
-    keys: Vec<Key>,
+    keys: Vec<Fields>,
     /// Each with its place in the batch, and its filters.
     pub packets: Vec<(usize, [Option<u16>; 2])>,
     rules: Vec<u16>,
 }
 
-/// `None` for a packet that hides what a rule could ask for, or could overwrite it (RFC 1858 §3.2).
-fn key_of(is_ipv6: bool, frame: &[u8], length: usize) -> Result<Option<Key>, Outcome> {
-    let packet =
-        frame.get(ETHERNET..).map(|packet| &packet[..length.min(packet.len())]).ok_or(Outcome::SplitHeaders)?;
-    let (addresses, mut protocol, class, mut payload, mut offset, mut has_more);
+/// What a filter goes by, of a packet without options that is `length` long. `packet` may hold less of it, or padding.
+///
+/// `None` for one that hides what a rule could ask for, or could overwrite it (RFC 1858 §3.2).
+#[inline(always)]
+pub fn fields_of(is_ipv6: bool, packet: &[u8], length: usize, mut key: Key) -> Result<Option<Fields>, Outcome> {
+    let packet = &packet[..length.min(packet.len())];
+    let (addresses, class, mut payload);
     if is_ipv6 {
         let (header, rest) = packet.split_first_chunk().ok_or(Outcome::SplitHeaders)?;
-        (addresses, protocol) =
-            (Ipv6(header).addresses().map(|it| u128::from_be_bytes(*it)), Ipv6(header).next_header());
-        (class, payload, offset, has_more) = (header[0] << 4 | header[1] >> 4, rest, 0, false);
-        if let (FRAGMENT_HEADER, Some((&[next, _, high, low, _, _, _, _], rest))) =
-            (protocol, payload.split_first_chunk())
-        {
-            (protocol, payload, offset, has_more) = (next, rest, u16::from_be_bytes([high, low]) >> 3, low & 1 == 1);
+        (addresses, class) =
+            (Ipv6(header).addresses().map(|it| u128::from_be_bytes(*it)), Ipv6(header).traffic_class());
+        payload = rest;
+        if key.protocol == FRAGMENT_HEADER {
+            (key, payload) = Key::behind_fragment_header(rest).ok_or(Outcome::ExtensionHeaders)?;
         }
-        if EXTENSION_HEADERS.contains(&protocol) {
+        if EXTENSION_HEADERS.contains(&key.protocol) {
             return Err(Outcome::ExtensionHeaders);
         }
     } else {
         let (header, rest) = packet.split_first_chunk().ok_or(Outcome::SplitHeaders)?;
-        let (ip, word) = (Ipv4(header), u16::from_be_bytes([header[6], header[7]]));
-        (addresses, protocol) = ([ip.source(), ip.destination()].map(u128::from), ip.protocol());
-        (class, payload, offset, has_more) = (ip.type_of_service(), rest, word & 0x1fff, word & 0x2000 != 0);
+        let ip = Ipv4(header);
+        (addresses, class, payload) = ([ip.source(), ip.destination()].map(u128::from), ip.type_of_service(), rest);
     }
-    let fragment = match (offset, has_more) {
+    let fragment = match key.fragment_offset() {
         _ if packet.len() < length && payload.len() < TRANSPORT_BYTES => return Err(Outcome::SplitHeaders),
-        (0, false) => Fragment::Whole,
-        (0, true) => Fragment::First,
-        (1, _) if protocol == TCP => return Ok(None),
+        0 if payload.len() < transport_bytes(key.protocol) => return Ok(None),
+        0 if key.is_fragment() => Fragment::First,
+        0 => Fragment::Whole,
+        1 if key.protocol == TCP => return Ok(None),
         _ => Fragment::Later,
     };
-    Ok(Key::new(is_ipv6, addresses, protocol, class >> 2, fragment, payload))
+    let tcp_flags = payload.get(TCP_FLAGS).map_or(0, |flags| *flags);
+    Ok(Some(Fields::of(is_ipv6, addresses, class >> 2, (key.protocol, fragment), key.start(), tcp_flags)))
 }
 
 impl Filtering {
@@ -110,21 +113,39 @@ impl Filtering {
         if self.between(slot.into(), 0)[0].is_some() { 0 } else { !filtered }
     }
 
-    /// Has a packet wait for its filters, unless its outcome is clear already. `frame` is as if it had no tags.
+    /// Has a packet wait for its filters, unless its outcome is clear already. `fields` are from [`fields_of`].
     pub(super) fn enter(
         &self,
         thread: usize,
         waiting: &mut Waiting,
         packet: (usize, [Option<u16>; 2]),
-        (is_ipv6, frame, length): (bool, &[u8], u16),
+        fields: Option<Fields>,
     ) -> Result<(), Outcome> {
-        let Some(key) = key_of(is_ipv6, frame, length.into())? else {
+        let Some(key) = fields else {
             let first = &self.filters[usize::from(packet.1[0].or(packet.1[1]).unwrap_or(0))];
             first.add(thread, first.filter.malformed(), 1);
             return Err(Outcome::Denied);
         };
         waiting.keys.push(key);
         waiting.packets.push(packet);
+        Ok(())
+    }
+
+    /// What [`Self::enter`] and [`Self::judge`] do with one packet, as steps. It counts no hit.
+    pub(super) fn trace(
+        &self,
+        places: [Option<u16>; 2],
+        fields: Option<Fields>,
+        steps: &mut Vec<Step>,
+    ) -> Result<(), Outcome> {
+        for (direction, place) in places.into_iter().enumerate() {
+            let Some(filter) = place.map(|place| &self.filters[usize::from(place)].filter) else { continue };
+            let rule = fields.map_or(filter.malformed(), |fields| filter.rule_for(fields));
+            steps.push(Step::Filter { direction, name: filter.name.clone(), rule, permits: filter.permits(rule) });
+            if !filter.permits(rule) {
+                return Err(Outcome::Denied);
+            }
+        }
         Ok(())
     }
 
@@ -142,9 +163,7 @@ impl Filtering {
                 for (place, rule) in run.zip(rules.iter().map(|rule| usize::from(*rule))) {
                     counted.inspect(|counted| counted.add(thread, rule, 1));
                     (keys[kept], packets[kept]) = (keys[place], packets[place]);
-                    kept += usize::from(
-                        counted.is_none_or(|it| it.filter.rules.get(rule).is_some_and(|rule| rule.permits)),
-                    );
+                    kept += usize::from(counted.is_none_or(|it| it.filter.permits(rule)));
                 }
             }
             packets.truncate(kept);

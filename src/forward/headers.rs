@@ -1,4 +1,4 @@
-//! The headers of a frame, by their fields. `ebpf/headers.h` names the same ones.
+//! The headers of a frame, by their fields. `ebpf/lib/headers.h` names the same ones.
 
 use crate::net::datagram::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
 
@@ -38,8 +38,8 @@ pub(super) mod field {
 }
 
 const DONT_FRAGMENT: u16 = 0x4000;
-const MORE_FRAGMENTS: u16 = 0x2000;
-const FRAGMENT_OFFSET: u16 = 0x1fff;
+pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
+pub(super) const FRAGMENT_OFFSET: u16 = 0x1fff;
 
 /// An IPv4 header without its options.
 #[derive(Clone, Copy)]
@@ -71,16 +71,8 @@ impl Ipv4<'_> {
         u16::from_be_bytes(self.bytes(field::TOTAL_LENGTH))
     }
 
-    fn fragment(self) -> u16 {
+    pub(super) fn fragment(self) -> u16 {
         u16::from_be_bytes(self.bytes(field::FRAGMENT))
-    }
-
-    pub fn is_fragment(self) -> bool {
-        self.fragment() & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0
-    }
-
-    pub fn is_later_fragment(self) -> bool {
-        self.fragment() & FRAGMENT_OFFSET != 0
     }
 
     pub fn may_fragment(self) -> bool {
@@ -93,10 +85,6 @@ impl Ipv4<'_> {
 
     pub fn protocol(self) -> u8 {
         self.0[field::PROTOCOL]
-    }
-
-    pub fn has_ports(self) -> bool {
-        matches!(self.protocol(), TCP | UDP | SCTP)
     }
 
     pub fn source(self) -> u32 {
@@ -125,6 +113,10 @@ impl<'a> Ipv6<'a> {
         self.0[0] >> 4
     }
 
+    pub fn traffic_class(self) -> u8 {
+        self.0[0] << 4 | self.0[1] >> 4
+    }
+
     pub fn flow_label(self) -> u32 {
         u32::from_be_bytes([0, self.0[1] & 0x0f, self.0[2], self.0[3]])
     }
@@ -139,10 +131,6 @@ impl<'a> Ipv6<'a> {
 
     pub fn hop_limit(self) -> u8 {
         self.0[ipv6_field::HOP_LIMIT]
-    }
-
-    pub fn has_ports(self) -> bool {
-        matches!(self.next_header(), TCP | UDP | SCTP)
     }
 
     /// The source and the destination.

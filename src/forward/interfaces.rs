@@ -1,9 +1,10 @@
 //! The table of interfaces: which one a frame has come in by, and the tags and the port that it leaves with.
 //!
 //! VLANs, bonds and macvlans are rows here, and no cases in the pipeline. The workers and the XDP programs read the
-//! same memory, which one thread at a time writes. A reader that misses a row leaves its frame to the kernel.
+//! same memory. `dataplane/tables/interfaces.rs` says who writes it.
+//! A reader that misses a row leaves its frame to the kernel.
 
-use super::headers::{ETHER_TYPE, TAG, TAG_TYPES};
+use super::headers::{ETHER_TYPE, TAG, TAG_TYPES, TYPE_IPV4, TYPE_IPV6};
 use crate::config::RpFilter;
 use crate::fib::{INTERFACES, SLOTS, buckets};
 use crate::net::{IfIndex, MacAddr, NextHop, Vlan};
@@ -116,6 +117,18 @@ impl Interface {
         self.station.store(if receives { station | RECEIVES } else { station }, Release);
     }
 
+    pub fn set_idle(&self, is_idle: bool) {
+        self.is_idle.store(is_idle.into(), Release);
+    }
+
+    /// An IP packet in the frame that a neighbor would send it to this interface in.
+    pub fn framed(&self, packet: &[u8]) -> Vec<u8> {
+        let (station, tags) = (self.station.load(Relaxed).to_le_bytes(), self.tags.load(Relaxed).to_le_bytes());
+        let ether_type = if packet.first().is_some_and(|first| first >> 4 == 6) { TYPE_IPV6 } else { TYPE_IPV4 };
+        let tags = &tags[..usize::from(self.tag_bytes.load(Relaxed)).min(MOST_TAG_BYTES)];
+        [&station[..ETHER_TYPE / 2], &[0; ETHER_TYPE / 2], tags, &ether_type, packet].concat()
+    }
+
     /// A direction that is not named keeps its mark unless `unmarks`.
     pub fn mark_filtered(&self, directions: [bool; 2], unmarks: bool) {
         let marks = self.filtered.iter().zip(directions).filter(|(_, is_filtered)| *is_filtered || unmarks);
@@ -167,6 +180,12 @@ impl Interfaces {
         self.carriers.load(Relaxed) != 0
     }
 
+    /// The slot of a port whose frames can be for an interface that lies on top of one.
+    pub fn port_beneath(&self, number: u16) -> Option<u8> {
+        let lower = (self.row(number).station.load(Relaxed) >> LOWER_SHIFT) as u8;
+        (0..NO_PORT).find(|slot| self.is_carrier(*slot) && self.lowers[usize::from(*slot)].load(Relaxed) == lower)
+    }
+
     /// The row with these tags whose station has these bits under the mask.
     #[inline(always)]
     fn find(&self, tags: u64, station: u64, mask: u64) -> Option<u16> {
@@ -174,14 +193,17 @@ impl Interfaces {
         for place in first..first + PROBES {
             let number = self.index[place % self.index.len()].load(Relaxed).checked_sub(1)?;
             let row = self.row(number);
-            if row.tags.load(Acquire) == tags && row.station.load(Relaxed) & mask == station {
+            if row.tags.load(Acquire) == tags
+                && row.station.load(Relaxed) & mask == station
+                && row.is_idle.load(Relaxed) == 0
+            {
                 return Some(number);
             }
         }
         None
     }
 
-    /// The same as `arrive` in `ebpf/link.h`, for a frame that the program has found to be ours.
+    /// The same as `find_interface` in `ebpf/stages/arrive.h`, for a frame that the program has found to be ours.
     #[inline(always)]
     pub fn arrival(&self, slot: u8, frame: &[u8]) -> Option<Arrival> {
         let head: &[u8; ETHER_TYPE + MOST_TAG_BYTES] = frame.first_chunk()?;
@@ -198,7 +220,7 @@ impl Interfaces {
         Some(Arrival { interface, tag_bytes: tag_bytes as u8, tag_priority: (inner >> PRIORITY_SHIFT & 7) as u8 })
     }
 
-    /// The same as `depart` in `ebpf/link.h`. `None` if the egress is on a bond that has no member to send.
+    /// The same as `ebpf/stages/depart.h`. `None` if the egress is on a bond that has no member to send.
     #[inline(always)]
     pub(super) fn departure(
         &self,

@@ -2,27 +2,25 @@
 //!
 //! A router reads no extension header but the hop-by-hop one, so the others are forwarded like any payload.
 
-use super::headers::{ETHER_TYPE, ETHERNET, ICMPV6, Ipv6, TYPE_IPV6};
+use super::headers::{ETHER_TYPE, ETHERNET, Ipv6, TYPE_IPV6};
+use super::key::Key;
 use super::lookup::{self, Ingress, in_bucket, send_by};
+use super::trace::{Step, Tracer};
 use super::verdict::Outcome;
 use super::{checksum, flow};
 use crate::fib::{Action, Entry, Fib, Leaf};
 use crate::net::datagram::{HOP_BY_HOP, IPV6_HEADER_LEN, PROTOCOL_OSPF};
-use std::ops::RangeInclusive;
-
-/// The ICMPv6 types of neighbor discovery, which the kernel may answer for another host.
-const NEIGHBOR_DISCOVERY: RangeInclusive<u8> = 133..=137;
 
 pub fn is_ipv6(frame: &[u8]) -> bool {
     frame.get(ETHER_TYPE..ETHERNET) == Some(&TYPE_IPV6)
 }
 
 /// Whether the kernel has rules of its own for an address: a multicast or link-local one, or one in ::/16.
-fn is_special(address: &[u8; 16]) -> bool {
+pub fn is_special(address: &[u8; 16]) -> bool {
     matches!(address, [0xff, ..] | [0xfe, 0x80..=0xbf, ..] | [0, 0, ..])
 }
 
-/// The entry that forwards the packet, and the length of its datagram.
+/// The entry that forwards the packet, the length of its datagram, and its key.
 ///
 /// `leaf` is that of the packet's destination. IPv6 follows the default topology, whose entries come first.
 #[inline(always)]
@@ -32,7 +30,8 @@ pub fn route<'a>(
     leaf: Leaf,
     first: &mut [u8],
     rest: &[&[u8]],
-) -> Result<(&'a Entry, u16), Outcome> {
+    tracer: &mut impl Tracer,
+) -> Result<(&'a Entry, u16, Key), Outcome> {
     let held = first.len() + rest.iter().map(|part| part.len()).sum::<usize>();
     let (_, packet) = first.split_first_chunk_mut::<ETHERNET>().ok_or(Outcome::Runt)?;
     let (header, payload) = packet.split_first_chunk_mut().ok_or(Outcome::Runt)?;
@@ -44,26 +43,28 @@ pub fn route<'a>(
     let length = u16::try_from(length).ok().filter(|_| ETHERNET + length <= held).ok_or(Outcome::BadLength)?;
     let in_first = payload.len().min(ip.payload_length().into());
     let payload = &mut payload[..in_first];
+    let key = Key::of_ipv6(ip, payload);
     if ingress.is_virtual {
         checksum::finish_ipv6(ip, payload, rest);
     }
     let mut entry = fib.groups.entries.get(usize::from(leaf)).ok_or(Outcome::NoRoute)?;
+    tracer.note(|| Step::Lookup(entry.action()));
     let [source, destination] = ip.addresses();
     if entry.action() == Action::Local || is_special(destination) {
-        return Err(if ip.next_header() == PROTOCOL_OSPF { Outcome::Ospf } else { Outcome::Local });
+        return Err(if key.protocol == PROTOCOL_OSPF { Outcome::Ospf } else { Outcome::Local });
     }
-    let discovers = ip.next_header() == ICMPV6 && payload.first().is_some_and(|kind| NEIGHBOR_DISCOVERY.contains(kind));
-    if is_special(source) || discovers {
+    if is_special(source) || key.may_be_neighbor_discovery() {
         return Err(Outcome::Local);
     }
-    if !lookup::passes(fib, ingress, || fib.ipv6.leaf(source)) {
+    if !lookup::passes(fib, ingress, || fib.ipv6.leaf(source), tracer) {
         return Err(lookup::refusal(fib, ingress, fib.ipv6.leaf(source)));
     }
     if entry.action() == Action::Spread {
-        entry = in_bucket(fib, entry, flow::ipv6_bucket(fib.groups.seed, ip, payload)).ok_or(Outcome::NoRoute)?;
+        entry = in_bucket(fib, entry, flow::ipv6_bucket(fib.groups.seed, ip, key, payload), tracer)
+            .ok_or(Outcome::NoRoute)?;
     }
     match entry.action() {
-        _ if ip.next_header() == HOP_BY_HOP => return Err(Outcome::Options),
+        _ if key.protocol == HOP_BY_HOP => return Err(Outcome::Options),
         Action::Blackhole | Action::Martian => return Err(Outcome::Blackhole),
         Action::NoRoute | Action::Spread | Action::Local => return Err(Outcome::NoRoute),
         Action::Unreachable => return Err(Outcome::Unreachable),
@@ -76,5 +77,5 @@ pub fn route<'a>(
             return Err(if length > egress.mtu { Outcome::TooBig } else { Outcome::Oversize });
         }
     }
-    Ok((entry, length))
+    Ok((entry, length, key))
 }

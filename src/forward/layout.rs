@@ -1,4 +1,4 @@
-// Which interface a frame comes in by, and how it leaves by one. `interfaces.rs` and `ebpf/link.h` read these.
+// Which interface a frame comes in by, and how it leaves by one. `interfaces.rs` and `ebpf/tables/interfaces.h` read these.
 
 shared! {
     shared_constants! {
@@ -59,16 +59,16 @@ shared! {
             source_checks: [AtomicU8; 2],
             /// Whether it has a filter in, and one out. Only the XDP program reads this.
             filtered: [AtomicU8; 2],
-            _padding: [u8; 24],
+            /// Its link has stopped working, so no frame finds it.
+            is_idle: AtomicU8,
+            _padding: [u8; 23],
         }
 
         #[derive(Zeroable)]
         pub struct Interfaces {
             /// A bit for each port whose frames are not simply those of its own interface.
             carriers: AtomicU64,
-            /// Which of two arrays holds the filters for the XDP programs.
-            pub filter_bank: AtomicU64,
-            _padding: [u64; 6],
+            _padding: [u64; 7],
             /// By port: what its frames count as coming in on. A standby member has `NO_PORT`.
             lowers: [AtomicU8; SLOTS],
             rows: [Interface; INTERFACES],

@@ -1,8 +1,10 @@
-//! The second stage: a packet's next hop, and the check of its source. `ebpf/lookup.h` does the same.
+//! The second stage: a packet's next hop, and the check of its source. `ebpf/stages/lookup.h` does the same.
 
 use super::flow;
 use super::headers::Ipv4;
 use super::interfaces::SourceCheck;
+use super::key::Key;
+use super::trace::{Step, Tracer};
 use super::verdict::Outcome;
 use crate::fib::{Action, Entry, Fib, Interface, Leaf, MAX_GROUPS, Sources};
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,18 +22,25 @@ pub struct Ingress {
 /// The entry itself, or the one of its several paths that the packet's flow takes. Inlined, the hash would take
 /// registers from the loop of every other packet.
 #[inline(never)]
-pub fn member<'a>(fib: &'a Fib, entry: &'a Entry, ip: Ipv4<'_>, payload: &[u8]) -> Option<&'a Entry> {
+pub fn member<'a>(
+    fib: &'a Fib,
+    entry: &'a Entry,
+    (ip, key, payload): (Ipv4<'_>, Key, &[u8]),
+    tracer: &mut impl Tracer,
+) -> Option<&'a Entry> {
     if entry.action() != Action::Spread {
         return Some(entry);
     }
-    in_bucket(fib, entry, flow::bucket(fib.groups.seed, ip, payload))
+    in_bucket(fib, entry, flow::bucket(fib.groups.seed, ip, key, payload), tracer)
 }
 
 /// One of the paths of an entry that has several.
 #[inline(always)]
-pub fn in_bucket<'a>(fib: &'a Fib, entry: &Entry, bucket: u8) -> Option<&'a Entry> {
+pub fn in_bucket<'a>(fib: &'a Fib, entry: &Entry, bucket: u8, tracer: &mut impl Tracer) -> Option<&'a Entry> {
     let spread = fib.groups.spreads.get(entry.spread_index())?;
-    spread.members.get(usize::from(spread.buckets[usize::from(bucket)]))
+    let chosen = usize::from(spread.buckets[usize::from(bucket)]);
+    tracer.note(|| Step::Path { chosen, of: spread.members.len() });
+    spread.members.get(chosen)
 }
 
 /// The entry that forwards a datagram of this length as it is, if there is one. `SPREADS` makes that faster for a route
@@ -40,8 +49,7 @@ pub fn in_bucket<'a>(fib: &'a Fib, entry: &Entry, bucket: u8) -> Option<&'a Entr
 pub fn within_limit<'a, const SPREADS: bool>(
     fib: &'a Fib,
     entry: &'a Entry,
-    ip: Ipv4<'_>,
-    payload: &[u8],
+    (ip, key, payload): (Ipv4<'_>, Key, &[u8]),
     length: usize,
 ) -> Option<&'a Entry> {
     if length <= entry.limit.into() {
@@ -49,14 +57,14 @@ pub fn within_limit<'a, const SPREADS: bool>(
     }
     if SPREADS
         && entry.limit == Action::Spread as u16
-        && let Some(bucket) = flow::usual_bucket(fib.groups.seed, ip, payload)
+        && let Some(bucket) = flow::usual_bucket(fib.groups.seed, ip, key)
     {
         let fits = |entry: &&Entry| length <= entry.limit.into();
         let of_two = Some(fib.groups.pairs.get(entry.spread_index())?.member(bucket)).filter(fits);
-        return of_two.or_else(|| in_bucket(fib, entry, bucket).filter(fits));
+        return of_two.or_else(|| in_bucket(fib, entry, bucket, &mut ()).filter(fits));
     }
     std::hint::cold_path();
-    member(fib, entry, ip, payload).filter(|entry| length <= entry.limit.into())
+    member(fib, entry, (ip, key, payload), &mut ()).filter(|entry| length <= entry.limit.into())
 }
 
 /// Whether a worker can send by the entry of a route that forwards. If its neighbor is stale, this notes the use.
@@ -75,13 +83,15 @@ pub fn send_by(fib: &Fib, entry: &Entry, leaf: Leaf) -> Result<(), Outcome> {
 
 /// Whether a source passes the reverse-path check. `leaf` looks it up.
 #[inline(always)]
-pub fn passes(fib: &Fib, ingress: Ingress, leaf: impl FnOnce() -> Leaf) -> bool {
+pub fn passes(fib: &Fib, ingress: Ingress, leaf: impl FnOnce() -> Leaf, tracer: &mut impl Tracer) -> bool {
     let sources = || fib.groups.sources.get(usize::from(leaf()));
-    match ingress.source_check {
+    let passes = match ingress.source_check {
         SourceCheck::Off => true,
         SourceCheck::Strict => sources().is_some_and(|sources| sources.has(ingress.interface)),
         SourceCheck::Loose => sources().is_some_and(Sources::has_any),
-    }
+    };
+    tracer.note(|| Step::SourceCheck { check: ingress.source_check, passes });
+    passes
 }
 
 /// What becomes of a packet whose source has not passed. Where only the kernel knows the ways back, only it can check.

@@ -1,8 +1,9 @@
 //! The packet pipeline: frames and a FIB in, verdicts out. It makes no system call.
 //!
-//! Its stages are `validate`, `lookup` and `rewrite`, as in `ebpf/`. `pipeline` runs them for the plain packets of a
-//! batch, and `exceptions` for any other IPv4 packet. `ipv6` decides for that family. `interfaces` says which
-//! interface a frame has come in by, and with which tags it leaves. `filtering` comes between lookup and rewrite.
+//! Its stages are `validate`, `lookup`, `filtering` and `rewrite`, as in `ebpf/stages`. They go by a packet's `headers` and
+//! its `key`. `exceptions` has the whole decision for an IPv4 packet, and `ipv6` for that family. `stages` joins them for
+//! one packet, and `pipeline` runs a batch, with a shortcut for plain IPv4. `interfaces` says which interface a frame has
+//! come in by, and with which tags it leaves.
 
 mod checksum;
 mod exceptions;
@@ -11,18 +12,23 @@ mod flow;
 pub mod headers;
 pub mod interfaces;
 mod ipv6;
+pub mod key;
 mod lookup;
 mod pipeline;
 mod policer;
 pub mod report;
 mod rewrite;
+mod stages;
+pub mod trace;
 mod validate;
 mod verdict;
 
 pub use headers::ETHERNET;
-pub use pipeline::{BATCH, Pipeline, Tables};
+pub use ipv6::is_special;
+pub use pipeline::{BATCH, Pipeline};
 pub use policer::Policer;
 pub use rewrite::ROOM;
+pub use stages::Tables;
 #[cfg(feature = "internals")]
 pub use verdict::Verdict;
 pub use verdict::{Fate, OUTCOMES, Outcome};

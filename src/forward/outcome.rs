@@ -34,6 +34,7 @@ shared! {
         SplitHeaders: Kernel "split_headers",
         Offloaded: Kernel "offloaded",
         Dhcp: Kernel "dhcp",
+        OldProgram: Kernel "old_program",
         Overload: Dropped "overload",
 
         Ospf: Diverted "ospf",

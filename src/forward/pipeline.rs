@@ -4,117 +4,19 @@
 //! and the second for plain IPv4 on any interface. The third has IPv4's exceptions, and IPv6. A packet that has a
 //! filter on its way is routed by one of the last two, and rewritten by a fourth if it is permitted.
 
-use super::filtering::{Filtering, Waiting};
-use super::headers::{ETHERNET, Headers, parse_ipv6};
-use super::interfaces::{Arrival, Interfaces, SourceCheck};
+use super::checksum;
+use super::headers::{ETHERNET, Headers};
+use super::interfaces::{Arrival, SourceCheck};
+use super::key::Key;
 use super::lookup::{self, Ingress};
 use super::rewrite::{self, ROOM, Routed};
+use super::stages::{Held, Tables, UNDECIDED, ipv6_destination, untagged, untagged_mut};
 use super::validate::is_plain;
-use super::verdict::{Outcome, Verdict};
-use super::{checksum, exceptions, ipv6};
-use crate::fib::{Entry, Fib, Leaf, SLOTS, Slot, SlotIndex, Trie};
+use super::verdict::Verdict;
+use crate::fib::{Entry, Fib, SLOTS, Slot, SlotIndex, Trie};
 use crate::net::datagram::IPV4_HEADER_LEN;
 
 pub const BATCH: usize = 64;
-
-/// No stage gives this outcome.
-const UNDECIDED: Verdict = Verdict::of(Outcome::NoSocket);
-
-/// What a batch is forwarded by, and the port that it came in by.
-#[derive(Clone, Copy)]
-pub struct Tables<'a> {
-    pub fib: &'a Fib,
-    pub interfaces: &'a Interfaces,
-    pub slot: u8,
-    /// The port is a virtual device, whose other end may have left transport checksums for hardware to finish.
-    pub is_virtual: bool,
-    /// If any interface has a filter, with the number of the thread that counts its hits.
-    pub filtering: Option<(&'a Filtering, usize)>,
-}
-
-/// The packets that wait for a filter, and by their place in the batch the route of each.
-#[derive(Default)]
-struct Held(Waiting, Vec<(Entry, u16, bool)>);
-
-impl<'a> Tables<'a> {
-    #[inline(always)]
-    fn ingress(&self, arrival: Arrival, is_ipv6: bool) -> Ingress {
-        let source_check = self.interfaces.row(arrival.interface).source_check(is_ipv6);
-        Ingress { interface: arrival.interface, source_check, is_virtual: self.is_virtual }
-    }
-
-    /// How a frame has come in, and the verdict if that settles it.
-    #[inline(always)]
-    fn arrive(&self, buffer: &[u8]) -> (Arrival, Verdict) {
-        match self.interfaces.arrival(self.slot, buffer.get(ROOM..).unwrap_or_default()) {
-            Some(arrival) => (arrival, UNDECIDED),
-            None => (Arrival::plain(self.slot), Verdict::of(Outcome::NoInterface)),
-        }
-    }
-
-    /// The whole decision for one frame. An IPv6 packet comes with the leaf of its destination.
-    #[inline(always)]
-    fn route(
-        &self,
-        arrival: Arrival,
-        ipv6: Option<Leaf>,
-        buffer: &mut [u8],
-        rest: &[&[u8]],
-    ) -> Result<Routed<'a>, Outcome> {
-        let (frame, ingress) = (untagged_mut(buffer, arrival), self.ingress(arrival, ipv6.is_some()));
-        let (entry, length) = match ipv6 {
-            Some(leaf) => ipv6::route(self.fib, ingress, leaf, frame, rest)?,
-            None => exceptions::route(self.fib, ingress, frame, rest)?,
-        };
-        Ok(Routed { arrival, entry, length, is_ipv6: ipv6.is_some() })
-    }
-
-    /// Sends a packet, or holds it as denied until a filter has permitted it.
-    #[inline(always)]
-    fn offer(&self, routed: Routed<'_>, buffer: &mut [u8], place: usize, held: &mut Held) -> Verdict {
-        let Routed { arrival, entry, length, is_ipv6 } = routed;
-        let filters = self.filtering.map_or([None; 2], |(it, _)| it.between(arrival.interface, entry.interface));
-        let Some((filtering, thread)) = self.filtering.filter(|_| filters != [None; 2]) else {
-            return self.send(routed, buffer);
-        };
-        held.1.resize(BATCH, (*entry, 0, false));
-        held.1[place] = (*entry, length, is_ipv6);
-        let entered =
-            filtering.enter(thread, &mut held.0, (place, filters), (is_ipv6, untagged(buffer, arrival), length));
-        Verdict::of(entered.err().unwrap_or(Outcome::Denied))
-    }
-
-    #[inline(never)]
-    fn release(
-        &self,
-        Held(waiting, routes): &mut Held,
-        arrivals: &[Arrival],
-        buffers: &mut [&mut [u8]],
-        verdicts: &mut [Verdict],
-    ) {
-        self.filtering.inspect(|(filtering, thread)| filtering.judge(*thread, waiting));
-        for (place, _) in waiting.packets.drain(..) {
-            let (ref entry, length, is_ipv6) = routes[place];
-            verdicts[place] = self.send(Routed { arrival: arrivals[place], entry, length, is_ipv6 }, buffers[place]);
-        }
-    }
-
-    #[inline(always)]
-    fn send(&self, routed: Routed<'_>, buffer: &mut [u8]) -> Verdict {
-        rewrite::any(self.interfaces, self.fib.groups.seed, routed, buffer).unwrap_or(Verdict::of(Outcome::NotAPort))
-    }
-}
-
-/// The frame in a buffer, from as far in as puts its EtherType where an untagged frame has it.
-#[inline(always)]
-pub fn untagged(buffer: &[u8], arrival: Arrival) -> &[u8] {
-    buffer.get(ROOM + usize::from(arrival.tag_bytes)..).unwrap_or_default()
-}
-
-#[inline(always)]
-fn untagged_mut(buffer: &mut [u8], arrival: Arrival) -> &mut [u8] {
-    buffer.get_mut(ROOM + usize::from(arrival.tag_bytes)..).unwrap_or_default()
-}
 
 /// What a loop keeps in registers of a FIB.
 #[derive(Clone, Copy)]
@@ -131,7 +33,7 @@ impl<'a> Routes<'a> {
     }
 }
 
-/// The headers of a plain IPv4 packet and the entry that forwards it, if there is one. `slot` is its destination's.
+/// The headers of a plain IPv4 packet, the entry that forwards it, and its key. `slot` is its destination's.
 /// The frame lies [`ROOM`] into the buffer, as if it had no tags.
 #[inline(always)]
 fn route_plain<'a, 'b, const SPREADS: bool>(
@@ -139,21 +41,22 @@ fn route_plain<'a, 'b, const SPREADS: bool>(
     ingress: Ingress,
     slot: Slot,
     buffer: &'b mut [u8],
-) -> Option<(Headers<'b>, &'a Entry)> {
+) -> Option<(Headers<'b>, &'a Entry, Key)> {
     let (head, payload) = buffer.split_first_chunk_mut::<{ ROOM + ETHERNET + IPV4_HEADER_LEN }>()?;
     let headers = Some(Headers(head.last_chunk_mut()?)).filter(is_plain)?;
     let (ip, length) = (headers.ip(), usize::from(headers.ip().total_length()));
     let payload = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))?;
+    let key = Key::of_ipv4(ip, payload);
     let leaf = fib.trie.read(slot, ip.destination() as u8);
     let entry = entries.get(runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
-    let entry = lookup::within_limit::<SPREADS>(fib, entry, ip, payload, length)?;
-    if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source())) {
+    let entry = lookup::within_limit::<SPREADS>(fib, entry, (ip, key, payload), length)?;
+    if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source()), &mut ()) {
         return None;
     }
     if ingress.is_virtual {
-        checksum::finish(ip, IPV4_HEADER_LEN, payload, &[]);
+        checksum::finish(ip, key, IPV4_HEADER_LEN, payload, &[]);
     }
-    Some((headers, entry))
+    Some((headers, entry, key))
 }
 
 pub struct Pipeline {
@@ -208,7 +111,7 @@ impl Pipeline {
         if std::mem::take(&mut self.has_more) {
             self.run_others(tables, buffers);
         }
-        if !self.held.0.packets.is_empty() {
+        if !self.held.waiting.packets.is_empty() {
             tables.release(&mut self.held, &self.arrivals, buffers, &mut self.verdicts);
         }
         (&self.arrivals[..count], &self.verdicts[..count])
@@ -274,7 +177,7 @@ impl Pipeline {
         let ingress = Ingress { source_check, is_virtual: VIRTUAL, ..ingress };
         self.verdicts = [rewrite::PLAIN; BATCH];
         for ((buffer, verdict), &slot) in buffers.iter_mut().zip(&mut self.verdicts).zip(&self.slots) {
-            if let Some((mut headers, entry)) = route_plain::<SPREADS>(routes, ingress, slot, buffer)
+            if let Some((mut headers, entry, _)) = route_plain::<SPREADS>(routes, ingress, slot, buffer)
                 && is_open(entry.interface)
             {
                 rewrite::plain(&mut headers, entry, verdict);
@@ -294,13 +197,15 @@ impl Pipeline {
         for (((buffer, route), (&slot, &arrival)), _) in each.filter(|(_, it)| it.outcome == UNDECIDED.outcome) {
             let buffer = buffer.get_mut(arrival.tag_bytes.into()..).unwrap_or_default();
             match route_plain::<false>(known, tables.ingress(arrival, false), slot, buffer) {
-                Some((headers, entry)) => *route = Some((entry, headers.ip().total_length())),
+                Some((headers, entry, key)) => *route = Some((entry, headers.ip().total_length(), key)),
                 None => self.has_more = true,
             }
         }
         let each = buffers.iter_mut().zip(&mut self.verdicts).zip(routes.iter().zip(&self.arrivals)).enumerate();
         let each = each.filter_map(|(place, ((buffer, verdict), (route, &arrival)))| {
-            route.map(|(entry, length)| (place, buffer, verdict, Routed { arrival, entry, length, is_ipv6: false }))
+            route.map(|(entry, length, key)| {
+                (place, buffer, verdict, Routed { arrival, entry, length, is_ipv6: false, key })
+            })
         });
         if tables.filtering.is_some() {
             each.for_each(|(place, buffer, verdict, it)| *verdict = tables.offer(it, buffer, place, &mut self.held));
@@ -321,12 +226,12 @@ impl Pipeline {
                 count += 1;
             } else {
                 *verdict = tables
-                    .route(arrival, None, buffer, &[])
+                    .route(arrival, None, buffer, &[], &mut ())
                     .map_or_else(Verdict::of, |it| tables.offer(it, buffer, place, &mut self.held));
             }
         }
         for (&place, leaf) in places[..count].iter().zip(tables.fib.ipv6.leaves::<BATCH>(&destinations[..count])) {
-            let routed = tables.route(self.arrivals[place], Some(leaf), buffers[place], &[]);
+            let routed = tables.route(self.arrivals[place], Some(leaf), buffers[place], &[], &mut ());
             self.verdicts[place] =
                 routed.map_or_else(Verdict::of, |routed| tables.offer(routed, buffers[place], place, &mut self.held));
         }
@@ -341,14 +246,9 @@ impl Pipeline {
             return (arrival, verdict);
         }
         let leaf = ipv6_destination(untagged(first, arrival)).map(|destination| tables.fib.ipv6.leaf(&destination));
-        let routed = tables.route(arrival, leaf, first, rest);
+        let routed = tables.route(arrival, leaf, first, rest, &mut ());
         let mut verdict = [routed.map_or_else(Verdict::of, |routed| tables.offer(routed, first, 0, &mut self.held))];
         tables.release(&mut self.held, &[arrival], &mut [first], &mut verdict);
         (arrival, verdict[0])
     }
-}
-
-/// `None` unless the frame is IPv6. That of a runt is unspecified.
-fn ipv6_destination(frame: &[u8]) -> Option<[u8; 16]> {
-    ipv6::is_ipv6(frame).then(|| parse_ipv6(frame).map_or([0; 16], |(ip, _)| *ip.addresses()[1]))
 }

@@ -76,6 +76,9 @@ pub struct PortView {
     pub on_ports: Vec<String>,
     /// Who forwards what comes in by it: `af_xdp`, `xdp` or `kernel`.
     pub engine: Option<String>,
+    /// What its XDP program holds, such as `ipv6` and `filters`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub features: Vec<String>,
     /// Why it is in no better mode, or why the kernel forwards for it.
     pub port_reason: Option<String>,
     /// The receive queue that OSPF has to itself.

@@ -1,8 +1,9 @@
-//! The last stage: making a packet ready for its next hop. `ebpf/rewrite.h` does the same.
+//! The last stage: making a packet ready for its next hop. `ebpf/stages/rewrite.h` does the same.
 
 use super::flow;
 use super::headers::{ETHER_TYPE, ETHERNET, Headers, Ipv4, Ipv6, field, ipv6_field};
 use super::interfaces::{Arrival, Departure, Interfaces, MOST_TAG_BYTES};
+use super::key::Key;
 use super::verdict::{Outcome, Verdict};
 use crate::fib::Entry;
 use crate::net::datagram::IPV4_HEADER_LEN;
@@ -38,22 +39,21 @@ pub struct Routed<'a> {
     /// Of its datagram.
     pub length: u16,
     pub is_ipv6: bool,
+    pub key: Key,
 }
 
 /// For any packet. `buffer` has the room, and then the frame.
 #[inline(always)]
 pub fn any(interfaces: &Interfaces, seed: u64, routed: Routed<'_>, buffer: &mut [u8]) -> Option<Verdict> {
-    let Routed { arrival, entry, length, is_ipv6 } = routed;
+    let Routed { arrival, entry, length, is_ipv6, key } = routed;
     let (link, packet) = buffer.get_mut(arrival.tag_bytes.into()..)?.split_first_chunk_mut::<{ ROOM + ETHERNET }>()?;
-    let held = packet.len().min(length.into());
-    let packet = &mut packet[..held];
     let Departure { port, tags, tag_bytes } = if is_ipv6 {
-        let (ip, payload) = packet.split_first_chunk_mut()?;
-        let member = || flow::ipv6_member_bucket(seed, Ipv6(ip), payload);
+        let ip = packet.first_chunk_mut()?;
+        let member = || flow::ipv6_member_bucket(seed, Ipv6(ip), key);
         interfaces.departure(entry.interface, arrival, None, member).inspect(|_| ip[ipv6_field::HOP_LIMIT] -= 1)?
     } else {
-        let (ip, payload) = packet.split_first_chunk_mut()?;
-        let member = || flow::member_bucket(seed, Ipv4(ip), payload);
+        let ip = packet.first_chunk_mut()?;
+        let member = || flow::member_bucket(seed, Ipv4(ip), key);
         interfaces
             .departure(entry.interface, arrival, Some(Ipv4(ip).type_of_service()), member)
             .inspect(|_| count_hop(ip))?

@@ -1,4 +1,4 @@
-//! The first stage: whether a header is sound. `ebpf/validate.h` has the plain case too.
+//! The first stage: whether a header is sound. `ebpf/stages/validate.h` has the plain case too.
 
 use super::headers::{ETHER_TYPE, ETHERNET, Headers, Ipv4, TYPE_IPV4, field};
 use super::verdict::Outcome;

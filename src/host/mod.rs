@@ -1,30 +1,14 @@
-//! The Linux host: files, netlink, sockets and devices.
+//! The Linux host: what the kernel holds, and the files and sockets that the router uses.
 
-pub mod applied;
-pub mod bfd_port;
-pub mod carrier;
-pub mod confirmed;
-pub mod cpus;
-pub mod datagram;
-pub mod device;
 pub mod features;
-pub mod files;
-pub mod link_kinds;
-pub mod links;
-pub mod marks;
-pub mod memory;
+pub mod link;
 mod names;
-pub mod neighbors;
-pub mod netdev;
 pub mod netlink;
 pub mod nftables;
-pub mod privileges;
+pub mod nic;
 pub mod routes;
-pub mod rules;
 pub mod settings;
-pub mod source;
-pub mod state;
-pub mod steering;
+pub mod sockets;
+pub mod store;
+pub mod system;
 pub mod table;
-pub mod version;
-pub mod xdp;

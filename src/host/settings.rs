@@ -1,7 +1,10 @@
 //! What the router changes on its interfaces: reading each setting, and writing it.
 
-use super::links::{self, Interfaces};
-use super::{datagram, device, names, routes, table};
+use super::link::Interfaces;
+use super::link::change;
+use super::nic::device;
+use super::sockets::datagram;
+use super::{names, routes};
 use crate::net::{IfIndex, Link, LinkKind};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
@@ -94,7 +97,7 @@ impl Ipv6Forwarding {
             return Sysctl::Ipv6Forwarding.write("all", 1);
         };
         // The router of another table may depend on it.
-        if table::has_other_routers() {
+        if all.has_other_routers {
             return Ok(());
         }
         Sysctl::Ipv6Forwarding.write("all", 0)?;
@@ -145,12 +148,12 @@ impl Setting {
             Self::VlanStripping(strips) => return Ok(device::set_vlan_stripping(&link.name, strips).is_ok()),
             Self::Address(address, present) => {
                 let verb = if present { "add" } else { "remove" };
-                let changed = links::set_address(link.index, address, present);
+                let changed = change::set_address(link.index, address, present);
                 return changed.with_context(|| format!("cannot {verb} the address {address}"));
             }
             Self::Enabled(enabled) => {
                 let state = if enabled { "up" } else { "down" };
-                links::set_enabled(link.index, enabled).with_context(|| format!("cannot bring it {state}"))?;
+                change::set_enabled(link.index, enabled).with_context(|| format!("cannot bring it {state}"))?;
             }
         }
         Ok(true)

@@ -8,6 +8,7 @@ pub mod auth_extended;
 pub mod auth_trailer;
 mod backlog;
 pub mod calc;
+pub mod claims;
 pub mod database;
 mod history;
 mod instance;

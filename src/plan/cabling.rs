@@ -1,9 +1,9 @@
 //! What each configured interface lies on, and whether the fast path can serve it there. This is a pure decision.
 
 use crate::config::{Config, InterfaceConfig};
-use crate::host::link_kinds::{Role, Traits};
-use crate::host::links::Interfaces;
-use crate::host::xdp::Device;
+use crate::fib::MAX_PORTS;
+use crate::host::link::xdp::Device;
+use crate::host::link::{Interfaces, Role, Traits};
 use crate::net::{IfIndex, Link, LinkKind, Vlan};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -69,7 +69,6 @@ impl Cabled<'_> {
 struct Survey<'a> {
     config: &'a Config,
     all: &'a Interfaces,
-    devices: &'a BTreeMap<IfIndex, Device>,
     /// By bond.
     members: BTreeMap<IfIndex, Vec<IfIndex>>,
     /// The devices that have a VLAN or a macvlan on them.
@@ -79,9 +78,9 @@ struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
-    fn new(config: &'a Config, all: &'a Interfaces, devices: &'a BTreeMap<IfIndex, Device>) -> Self {
+    fn new(config: &'a Config, all: &'a Interfaces) -> Self {
         let (members, parents, tapped) = Default::default();
-        let mut survey = Self { config, all, devices, members, parents, tapped };
+        let mut survey = Self { config, all, members, parents, tapped };
         for (link, traits) in all.with_traits() {
             if let Some(bond) = traits.master.filter(|_| traits.membership.is_some()) {
                 survey.members.entry(bond).or_default().push(link.index);
@@ -100,7 +99,7 @@ impl<'a> Survey<'a> {
 
     /// Why a device must be left alone, although something on top of it is configured.
     fn objection(&self, link: &Link, traits: &Traits) -> Option<&'static str> {
-        let program = self.devices.get(&link.index).and_then(|device| device.program);
+        let program = self.all.devices.get(&link.index).and_then(|device| device.program);
         match program {
             _ if self.config.interface(link).is_some_and(|(_, it)| !it.port) => Some("has `port: false`"),
             Some(it) if !it.is_ours && it.other_router.is_none() => Some("has another XDP program"),
@@ -142,7 +141,7 @@ impl<'a> Survey<'a> {
     }
 
     fn port(&self, link: &Link) -> Result<Stack, Obstacle> {
-        match self.devices.get(&link.index).and_then(|device| device.program?.other_router) {
+        match self.all.devices.get(&link.index).and_then(|device| device.program?.other_router) {
             Some(table) => Err(Obstacle::Kernel(format!("{} is a port of the crowfly for table {table}", link.name))),
             None => Ok(Stack { ports: vec![link.index], ..Stack::default() }),
         }
@@ -207,9 +206,25 @@ impl<'a> Survey<'a> {
     }
 }
 
-/// The configured interfaces, and those of VRRP on top of them. `devices` say who has a program where.
-pub fn survey<'a>(config: &'a Config, all: &'a Interfaces, devices: &'a BTreeMap<IfIndex, Device>) -> Vec<Cabled<'a>> {
-    let survey = Survey::new(config, all, devices);
+/// Leaves to the kernel the interfaces whose ports would be too many. Those that have their ports already keep them.
+fn ration_ports(cabled: &mut [Cabled<'_>], devices: &BTreeMap<IfIndex, Device>) {
+    let is_port = |index: IfIndex| devices.get(&index).and_then(|device| device.program).is_some_and(|it| it.is_ours);
+    let mut stacks = Vec::from_iter(cabled.iter_mut().filter_map(|it| it.stack.as_mut()));
+    stacks.sort_by_cached_key(|stack| !stack.iter().flat_map(|stack| stack.ports.clone()).all(is_port));
+    let mut taken = BTreeSet::new();
+    for stack in stacks {
+        let new = Vec::from_iter(stack.iter().flat_map(|it| &it.ports).copied().filter(|port| !taken.contains(port)));
+        if taken.len() + new.len() > MAX_PORTS {
+            *stack = Err(format!("there are already {} ports, and the limit is {MAX_PORTS}", taken.len()));
+        } else {
+            taken.extend(new);
+        }
+    }
+}
+
+/// The configured interfaces, and those of VRRP on top of them.
+pub fn survey<'a>(config: &'a Config, all: &'a Interfaces) -> Vec<Cabled<'a>> {
+    let survey = Survey::new(config, all);
     let mut cabled = Vec::from_iter(all.with_traits().filter_map(|(link, traits)| survey.cabled(link, traits)));
     // A pattern may select a bond's members too, which are ports for its sake.
     let ports =
@@ -218,5 +233,6 @@ pub fn survey<'a>(config: &'a Config, all: &'a Interfaces, devices: &'a BTreeMap
         .iter_mut()
         .filter(|it| it.traits.membership.is_some() && ports.contains(&it.link.index))
         .for_each(|it| it.stack = None);
+    ration_ports(&mut cabled, &all.devices);
     cabled
 }

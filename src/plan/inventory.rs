@@ -1,14 +1,13 @@
 //! All that a plan depends on beside the file.
 
-use crate::dataplane::mode::Nic;
-use crate::host::link_kinds::Traits;
-use crate::host::links::Interfaces;
+use super::modes::Nic;
+use crate::host::link::{Interfaces, Traits};
+use crate::host::system::version::Version;
 use crate::host::table::Table;
-use crate::host::version::Version;
-use crate::host::xdp;
 use crate::net::{IfIndex, Link};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 pub struct Hardware {
     pub nic: Nic,
@@ -30,8 +29,7 @@ pub struct History {
 }
 
 pub struct Inventory {
-    pub all: Interfaces,
-    pub devices: BTreeMap<IfIndex, xdp::Device>,
+    pub all: Arc<Interfaces>,
     /// Of the devices that the file would make ports.
     pub hardware: BTreeMap<IfIndex, Hardware>,
     pub kernel: Version,

@@ -3,9 +3,9 @@
 use super::survey::{Plan, missing};
 use crate::config::{InterfaceConfig, RpFilter, Selector};
 use crate::filter::Filters;
-use crate::host::link_kinds::{Role, Traits};
+use crate::host::link::{Role, Traits};
 use crate::host::nftables::{self, Policy, SourceCheck};
-use crate::host::version::Version;
+use crate::host::system::version::Version;
 use crate::net::{Family, IfIndex, Link, LinkKind};
 use std::collections::BTreeSet;
 

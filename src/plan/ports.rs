@@ -1,14 +1,17 @@
 //! The ports that the file asks for, and the interfaces on them.
 
 use super::cabling::{Cabled, Stack};
+use super::modes::Refusals;
+use super::specs::{InterfaceSpec, PortSpec};
 use super::survey::Plan;
 use crate::config::InterfaceConfig;
-use crate::dataplane::mode::Refusals;
-use crate::dataplane::{Foreign, InterfaceSpec, PortSpec};
 use crate::filter::Filters;
 use crate::forward::interfaces::Row;
 use crate::net::{IfIndex, Link};
 use std::collections::BTreeSet;
+
+pub const FOREIGN_PROGRAM: &str =
+    "another XDP program is attached: stop its owner, remove it with `ip link set … xdp off`, or set `port: false`";
 
 impl Plan<'_> {
     pub fn ports(&self) -> Vec<PortSpec> {
@@ -27,9 +30,10 @@ impl Plan<'_> {
                 mac: link.mac,
                 enabled: link.enabled,
                 nic: hardware.nic.clone(),
-                level: self.inventory.devices.get(&link.index).map_or(0, |device| device.level),
+                level: self.inventory.all.devices.get(&link.index).map_or(0, |device| device.level),
                 speaks_ospf: with_ospf.contains(&link.index),
                 speaks_ospf3: with_ospf3.contains(&link.index),
+                has_ipv6: self.routes_ipv6 || self.inventory.forwards_ipv6,
                 near_cpus: hardware.near_cpus.clone(),
             })
         };
@@ -37,13 +41,13 @@ impl Plan<'_> {
     }
 
     pub fn has_foreign_program(&self, index: IfIndex) -> bool {
-        self.inventory.devices.get(&index).and_then(|device| device.program).is_some_and(|program| !program.is_ours)
+        self.inventory.all.devices.get(&index).and_then(|device| device.program).is_some_and(|program| !program.is_ours)
     }
 
     /// Why a device is sure to be refused as a port, with the remedy.
     pub(super) fn port_obstacle(&self, index: IfIndex) -> Option<String> {
         if self.has_foreign_program(index) {
-            return Some(Foreign.to_string());
+            return Some(FOREIGN_PROGRAM.to_owned());
         }
         self.inventory.hardware.get(&index)?.nic.mode(&self.config.dataplane, &Refusals::default()).err()
     }

@@ -3,7 +3,7 @@
 use super::checks::Checks;
 use super::survey::{Plan, left_out, missing};
 use crate::config::{InterfaceConfig, RpFilter, Selector};
-use crate::host::link_kinds::{Role, Traits};
+use crate::host::link::{Role, Traits};
 use crate::net::{Family, Link, LinkKind};
 use std::collections::BTreeSet;
 

@@ -3,9 +3,10 @@
 use super::cabling::{self, Cabled, Stack};
 use super::checks::{self, Checks};
 use super::inventory::Inventory;
-use crate::config::{Config, RpFilter, Selector};
-use crate::host::links::Interfaces;
-use crate::net::{IfIndex, Link};
+use crate::config::{Config, RpFilter, Selector, yaml};
+use crate::host::link::Interfaces;
+use crate::net::{IfIndex, Link, LinkKind};
+use anyhow::{Result, bail};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
@@ -28,6 +29,23 @@ pub fn missing<'a>(config: &'a Config, all: &Interfaces) -> Vec<&'a str> {
     config.interfaces.iter().filter_map(|(selector, _)| lacking(selector)).collect()
 }
 
+/// Some may come later. But if none is there, the file was probably written for another machine.
+pub fn check_interfaces(config: &Config, all: &Interfaces) -> Result<()> {
+    let others = || all.links.values().filter(|link| link.kind != LinkKind::Loopback);
+    let missing = missing(config, all);
+    if missing.is_empty() || others().any(|link| config.interface(link).is_some()) {
+        return Ok(());
+    }
+    let names: Vec<&str> = others().map(|link| link.name.as_str()).collect();
+    let hint = yaml::suggestion(missing[0], names.iter().copied()).map(|near| format!(" (did you mean {near}?)"));
+    let present = if names.is_empty() { "only lo".to_owned() } else { names.join(", ") };
+    bail!(
+        "there is no interface {}{}: create it, or correct the name under `interfaces`; this machine has {present}",
+        missing.join(" or "),
+        hint.unwrap_or_default()
+    )
+}
+
 /// The interfaces that the file selects and the router leaves out, each with the reason.
 pub fn left_out<'a>(config: &'a Config, all: &'a Interfaces) -> impl Iterator<Item = (&'a str, String)> {
     all.links.values().filter_map(|link| Some((&*link.name, config.leaves_out(link)?)))
@@ -39,7 +57,7 @@ impl<'a> Plan<'a> {
         Self {
             config,
             inventory,
-            cabled: cabling::survey(config, &inventory.all, &inventory.devices),
+            cabled: cabling::survey(config, &inventory.all),
             checks: checks::survey(config, inventory, &selected_by),
             selected_by,
             routes_ipv6: config.routes_ipv6(),

@@ -4,7 +4,7 @@
 //! route could pass in between. So while a reload or a restart changes both, these prefixes' packets must pass both files' filters.
 
 use crate::config::{Config, InterfaceConfig, StaticRoute};
-use crate::host::links::Interfaces;
+use crate::host::link::Interfaces;
 use crate::net::{Family, Link};
 use ipnet::IpNet;
 use std::collections::BTreeMap;

@@ -1,12 +1,11 @@
 //! The whole answer of a plan.
 
 use super::problems::Problem;
+use super::specs::{InterfaceSpec, PortSpec};
 use super::survey::Plan;
 use crate::config::RpFilter;
-use crate::dataplane::{InterfaceSpec, PortSpec};
-use crate::fib::MAX_PORTS;
 use crate::filter::Filters;
-use crate::host::link_kinds::Traits;
+use crate::host::link::Traits;
 use crate::host::nftables::{FilterPair, Policy};
 use crate::host::settings::Setting;
 use crate::net::{IfIndex, Link};
@@ -18,8 +17,6 @@ use std::net::IpAddr;
 pub enum Need {
     Setting(IfIndex, Setting),
     Port(IfIndex),
-    /// More ports than there can be.
-    Room,
 }
 
 /// What judges the packets of an interface.
@@ -52,9 +49,8 @@ pub struct Wanted {
 impl Plan<'_> {
     pub fn needs(&self) -> BTreeSet<Need> {
         let (settings, ports) = (self.settings().into_iter(), self.port_links());
-        let room = (ports.len() > MAX_PORTS).then_some(Need::Room);
         let ports = ports.into_iter().map(|link| Need::Port(link.index));
-        settings.map(|(index, setting)| Need::Setting(index, setting)).chain(ports).chain(room).collect()
+        settings.map(|(index, setting)| Need::Setting(index, setting)).chain(ports).collect()
     }
 
     /// The needs that are sure to be refused.
@@ -71,14 +67,7 @@ impl Plan<'_> {
         let of_ports = ports
             .iter()
             .filter_map(|it| Some((Need::Port(it.index), problem(it.index, self.port_obstacle(it.index)?)?)));
-        let too_many = ports.get(MAX_PORTS).and_then(|link| {
-            let count = ports.len();
-            problem(
-                link.index,
-                format!("there are {count} ports, and the limit is {MAX_PORTS}: set `port: false` on the others"),
-            )
-        });
-        of_settings.chain(of_ports).chain(too_many.map(|problem| (Need::Room, problem))).collect()
+        of_settings.chain(of_ports).collect()
     }
 
     fn screenings(&self, filters: &Filters) -> BTreeMap<String, Screening> {

@@ -3,9 +3,10 @@
 use super::LsaView;
 use super::filter::{Filter, admits, label};
 use super::table::{Row, printable, text};
-use crate::net::{AreaId, Time, masked_prefix};
+use crate::net::{AreaId, Time};
+use crate::ospf::claims::networks;
 use crate::ospf::database::{Entry, Position, Scope};
-use crate::ospf::wire::{Body, LinkLsa, Lsa, PrefixLsa, RouterLink, destination};
+use crate::ospf::wire::destination;
 use crate::routing::{Named, Router};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -46,18 +47,6 @@ impl StoredLsa {
             LsaView::of_header(entry.lsa.version(), &entry.header(now))
         };
         Self { lsa, area, interface, prefix: destination(&entry.lsa), instance: label(named) }
-    }
-}
-
-/// The networks that an LSA names.
-pub(super) fn networks(lsa: &Lsa) -> Vec<IpNet> {
-    match lsa.body() {
-        Ok(Body::Router(body)) => body.links.iter().filter_map(RouterLink::stub).collect(),
-        Ok(Body::Network(body)) => Vec::from_iter(body.mask.and_then(|mask| masked_prefix(lsa.key().address(), mask))),
-        Ok(Body::Link(LinkLsa { prefixes, .. }) | Body::Prefixes(PrefixLsa { prefixes, .. })) => {
-            prefixes.iter().map(|listed| listed.prefix).collect()
-        }
-        _ => Vec::from_iter(destination(lsa)),
     }
 }
 

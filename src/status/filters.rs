@@ -2,13 +2,12 @@
 
 use super::host::Host;
 use super::table::{Row, text};
-use crate::config::{Action, Config, FilterRule, IcmpCode, IcmpType, InterfaceFilters, Port, Protocol, TcpFlag};
-use crate::filter::{Filter, Fragment, Key, TRANSPORT_BYTES};
+use crate::config::{Action, Config, FilterRule, InterfaceFilters};
+use crate::filter::{Filter, Key};
 use crate::net::Link;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 pub struct FilterHits {
     /// By rule, then for the packets that match none, and then for malformed ones.
@@ -64,7 +63,7 @@ pub(super) fn conditions(rule: &impl Serialize) -> String {
 }
 
 impl RuleView {
-    fn new(rules: &[FilterRule], place: usize, hits: Option<u64>) -> Self {
+    pub(super) fn new(rules: &[FilterRule], place: usize, hits: Option<u64>) -> Self {
         let (action, matches, description) = match rules.get(place) {
             Some(rule) => (rule.action, conditions(rule), rule.description.clone()),
             None if place == rules.len() => (Action::Deny, "what no rule matches".to_owned(), None),
@@ -110,72 +109,6 @@ impl std::fmt::Display for FilterView {
     }
 }
 
-/// The rest of a packet whose destination is known.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
-#[command(next_help_heading = "To ask the filters about a flow")]
-pub struct Flow {
-    /// The source address
-    #[arg(long, value_name = "ADDRESS", alias = "source")]
-    pub from: Option<IpAddr>,
-    /// The interface that it comes in by [default: that of the route to its source]
-    #[arg(long, short, value_name = "NAME", requires = "from")]
-    pub interface: Option<String>,
-    /// A number, or a name such as tcp [default: tcp, or ICMP with --icmp-type]
-    #[arg(long, requires = "from")]
-    pub protocol: Option<Protocol>,
-    /// The source port [default: 49152]
-    #[arg(long, value_name = "PORT", requires = "from")]
-    pub source_port: Option<Port>,
-    /// The destination port [default: 0]
-    #[arg(long, value_name = "PORT", requires = "from", visible_alias = "port")]
-    pub destination_port: Option<Port>,
-    /// The flags that are set [default: syn]
-    #[arg(long, value_name = "FLAGS", value_delimiter = ',', requires = "from")]
-    pub tcp_flags: Vec<TcpFlag>,
-    /// A number, or a name such as echo-request, which is the default
-    #[arg(long, value_name = "TYPE", requires = "from")]
-    pub icmp_type: Option<String>,
-    /// [default: 0]
-    #[arg(long, value_name = "CODE", requires = "from")]
-    pub icmp_code: Option<IcmpCode>,
-    /// It is the first fragment of a datagram, or a later one
-    #[arg(long, value_name = "WHICH", value_parser = ["first", "later"], requires = "from")]
-    pub fragment: Option<String>,
-}
-
-impl Flow {
-    pub(super) fn key(&self, source: IpAddr, destination: IpAddr, dscp: u8) -> Result<Key, String> {
-        let is_ipv6 = destination.is_ipv6();
-        if source.is_ipv6() != is_ipv6 {
-            return Err(format!("{source} and {destination} are of different families"));
-        }
-        let implied = if self.icmp_type.is_none() {
-            6
-        } else if is_ipv6 {
-            58
-        } else {
-            1
-        };
-        let (protocol, mut header) = (self.protocol.map_or(implied, |it| it.0 as u8), [0; TRANSPORT_BYTES]);
-        let ports = [self.source_port.map_or(49152, |it| it.0), self.destination_port.map_or(0, |it| it.0)];
-        header[..4].copy_from_slice(ports.map(u16::to_be_bytes).as_flattened());
-        header[13] =
-            self.tcp_flags.iter().map(|flag| flag.bit * u8::from(flag.is_set)).reduce(|a, b| a | b).unwrap_or(2);
-        if [1, 58].contains(&protocol) {
-            let kind = IcmpType(self.icmp_type.clone().unwrap_or("echo-request".to_owned())).numbers(protocol == 58)?;
-            (header[0], header[1]) = (kind.0 as u8, self.icmp_code.map_or(0, |it| it.0 as u8));
-        }
-        let fragment = self
-            .fragment
-            .as_ref()
-            .map_or(Fragment::Whole, |it| if it == "first" { Fragment::First } else { Fragment::Later });
-        let number =
-            |address: IpAddr| crate::net::octets(address).iter().fold(0, |all, byte| all << 8 | u128::from(*byte));
-        Key::new(is_ipv6, [source, destination].map(number), protocol, dscp, fragment, &header)
-            .ok_or("its header is too short".to_owned())
-    }
-}
-
 /// What the filter of one interface makes of a flow.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FilterDecision {
@@ -190,11 +123,7 @@ pub struct FilterDecision {
 impl FilterDecision {
     pub(super) fn new(config: &Config, host: &dyn Host, link: &Link, direction: usize, key: Key) -> Self {
         let filter = host.filters_of(&link.name)[direction].take();
-        let rule = |filter: &Filter| {
-            let mut place = [0];
-            filter.classify(&[key], &mut place);
-            Some(RuleView::new(config.filters.get(&filter.name)?, place[0].into(), None))
-        };
+        let rule = |filter: &Filter| Some(RuleView::new(config.filters.get(&filter.name)?, filter.rule_for(key), None));
         Self {
             interface: link.name.clone(),
             direction: InterfaceFilters::DIRECTIONS[direction].to_owned(),

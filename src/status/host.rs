@@ -25,6 +25,10 @@ pub trait Host {
     fn source_check_of(&self, _interface: &str, _family: Family) -> (RpFilter, Option<IfIndex>) {
         (RpFilter::Off, None)
     }
+    /// What the fast path does with an IP packet that comes in by an interface. `None` if it does not serve that.
+    fn trace(&self, _interface: IfIndex, _packet: &[u8]) -> Option<crate::forward::trace::Trace> {
+        None
+    }
     /// What the file asks of an interface and the machine does not give.
     fn problems_of(&self, _interface: &str) -> Vec<String> {
         Vec::new()

@@ -39,7 +39,7 @@ pub enum Query {
     /// One [`super::Explanation`], which leaves out the routes that are longer than the prefix.
     ExplainPrefix { prefix: IpNet, dscp: Option<u8>, filter: Filter },
     /// One [`super::Explanation`], with what the filters decide.
-    ExplainFlow { address: IpAddr, dscp: Option<u8>, filter: Filter, flow: Box<super::filters::Flow> },
+    ExplainFlow { address: IpAddr, dscp: Option<u8>, filter: Filter, flow: Box<super::flow::Flow> },
     /// [`super::RouteChange`].
     WhatIf { events: Vec<Event>, filter: Filter },
 }
@@ -81,7 +81,7 @@ impl Answer {
             }
             Query::ExplainFlow { address, dscp, filter, flow } => {
                 let mut explanation = explain::explain(router, host, now, ((*address).into(), *dscp), filter)?;
-                explanation.follow(router, host, flow, dscp.unwrap_or(0) % 64)?;
+                explanation.follow(router, host, flow, *dscp)?;
                 step(vec![explanation], false)
             }
             Query::ExplainPrefix { prefix, dscp, filter } => {

@@ -17,7 +17,7 @@ pub use model::{Action, End, Event, Host, LOOPBACK, Link, NodeId, Router, Topolo
 
 use crate::config::SecretReader;
 use crate::config::yaml::{self, Error, KeyPath, Node};
-use crate::host::files;
+use crate::host::store::files;
 use std::net::IpAddr;
 use std::path::Path;
 

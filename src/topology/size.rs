@@ -18,7 +18,7 @@ fn find<'a>(node: &'a Node, path: &[&str]) -> Option<&'a Node> {
 
 /// Refuses `bytes` if they are more than this process can have.
 pub fn check(bytes: u64) -> Result<(), String> {
-    let available = crate::host::files::available_memory();
+    let available = crate::host::system::memory::available_memory();
     if bytes <= available {
         return Ok(());
     }

@@ -2,12 +2,12 @@
 
 use crate::classbench::{self, compiled};
 use crate::pipeline::judge_by;
-use crate::rig::settle;
 use crate::traffic::filters::{Packet, passes, random_filters};
 use crate::trunk::{Cabling, MAC};
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
 use crowfly::internals::forward::{Outcome, Pipeline, ROOM, Tables};
 use crowfly::internals::net::Family;
+use crowfly::internals::plan::Features;
 use libbpf_rs::libbpf_sys::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 
 #[test]
@@ -30,13 +30,12 @@ fn every_line_of_the_classbench_traces_gets_its_rule() {
 #[test]
 fn random_rules_and_packets_agree_with_a_first_match_loop_on_both_engines() {
     for (cabling, tag) in [(Cabling::plain(), None), (Cabling::trunk(2), Some(1))] {
-        let (mut compiler, mut program) = (cabling.compiler(2), Rehearsal::new(1500).unwrap());
+        let (mut compiler, mut program) = (cabling.compiler(2), Rehearsal::new(1500, Features::all()).unwrap());
         [Family::Ipv4, Family::Ipv6]
             .iter()
             .for_each(|it| compiler.set_route(it.default_prefix(), Some(&cabling.via(1))));
-        std::iter::from_fn(|| compiler.commit()).for_each(|commit| program.table.apply(&commit));
-        let (fib, interfaces) = (&settle(&mut compiler), program.interfaces(cabling.numbers()).unwrap());
-        cabling.fill(interfaces);
+        let fib = &program.publish(&mut compiler);
+        cabling.fill(program.interfaces(cabling.numbers()).unwrap());
         for (seed, count) in [1, 5, 30, 200, 700, 5000].into_iter().enumerate() {
             let mut random = fastrand::Rng::with_seed(seed as u64);
             let (rules, section) = random_filters(&mut random, count);
@@ -44,14 +43,16 @@ fn random_rules_and_packets_agree_with_a_first_match_loop_on_both_engines() {
             let bindings =
                 [(cabling.0[0].0, [Some(first.clone()), None]), (cabling.0[1].0, [None, Some(second.clone())])];
             let filtering = program.set_filters(bindings.into()).unwrap();
+            let interfaces = program.interfaces(0).unwrap();
             let tables = Tables { fib, interfaces, slot: 0, is_virtual: false, filtering: Some((&filtering, 0)) };
             let (mut hits, mut batch, mut by_driver) = (Default::default(), Vec::new(), 0);
             for packet in (0..2000).map(|_| Packet::random(&mut random)) {
                 let frame = tag.into_iter().fold(packet.frame(7, MAC.0, MAC.0), |frame, id| frame.tagged(0x8100, id));
                 let (outcome, action) = (judge_by(&tables, &frame).0.outcome, program.run(&frame.0, 1).unwrap().action);
-                if packet.has_options {
+                if packet.has_options || packet.is_cut_icmpv6() {
                     assert!(
-                        [Outcome::Options, Outcome::ExtensionHeaders].contains(&outcome) && action == XDP_PASS,
+                        [Outcome::Options, Outcome::ExtensionHeaders, Outcome::Local].contains(&outcome)
+                            && action == XDP_PASS,
                         "{packet:?}"
                     );
                     continue;

@@ -1,11 +1,13 @@
 //! The FIB and the pipeline, in memory.
 
+mod agreement;
 mod classbench;
 mod filters;
 mod groups;
 mod ipv6;
 mod lookup;
 mod pipeline;
+mod programs;
 mod rig;
 #[path = "../traffic/mod.rs"]
 pub mod traffic;

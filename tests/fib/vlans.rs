@@ -1,11 +1,11 @@
 //! VLANs on a bond, through the workers' pipeline and through the XDP program.
 
 use crate::pipeline::judge_by;
-use crate::rig::settle;
 use crate::traffic::{Datagram, Frame};
 use crate::trunk::{Cabling, MAC, MEMBERS};
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
 use crowfly::internals::forward::{Outcome, Tables};
+use crowfly::internals::plan::Features;
 use ipnet::IpNet;
 use libbpf_rs::libbpf_sys::{XDP_PASS, XDP_REDIRECT};
 use std::net::{IpAddr, Ipv4Addr};
@@ -22,15 +22,16 @@ fn frame(from: u16, to: u16, ttl: u8) -> Frame {
 
 #[test]
 fn four_thousand_vlans_are_told_apart_on_both_engines_and_no_other_tag_is_routed() {
-    let (cabling, mut program) = (Cabling::trunk(VLANS), Rehearsal::new(1500).unwrap());
+    let (cabling, mut program) =
+        (Cabling::trunk(VLANS), Rehearsal::new(1500, Features::FORWARDING | Features::TAGS).unwrap());
     let mut compiler = cabling.compiler(VLANS.into());
     (1..=VLANS).for_each(|id| {
         compiler.set_route(IpNet::from(IpAddr::V4(behind(id))), Some(&cabling.via(usize::from(id) - 1)))
     });
-    std::iter::from_fn(|| compiler.commit()).for_each(|commit| program.table.apply(&commit));
+    let fib = program.publish(&mut compiler);
     let interfaces = program.interfaces(cabling.numbers()).unwrap();
     cabling.fill(interfaces);
-    let tables = Tables { fib: &settle(&mut compiler), interfaces, slot: 0, is_virtual: false, filtering: None };
+    let tables = Tables { fib: &fib, interfaces, slot: 0, is_virtual: false, filtering: None };
     let ports = || {
         let port = |from: u16| {
             let to = from * 7 % VLANS + 1;

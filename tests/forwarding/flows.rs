@@ -13,6 +13,7 @@ on_both_engines!(
     equal_paths_share_flows_evenly,
     few_flows_but_those_of_a_lost_path_move,
     two_routers_split_the_same_flows_differently,
+    explain_names_the_path_that_each_flow_takes_and_the_step_that_stops_one,
     one_worker_serves_four_queues,
     three_ports_with_two_queues_each_forward_every_flow,
     jumbo_frames_are_forwarded_without_the_kernel,
@@ -181,4 +182,45 @@ fn a_jumbo_frame_is_refused_by_a_smaller_link(engine: Engine) -> Result<()> {
     assert!(answer.contains("mtu = 4000"), "{answer}");
     network.carry_fast(&router, 0, &flows_to("243.0.0.1", 16))?;
     balanced(&router).map(drop)
+}
+
+fn explain_names_the_path_that_each_flow_takes_and_the_step_that_stops_one(engine: Engine) -> Result<()> {
+    let (network, mut config) = (Network::new(engine)?, equal_paths(&[1, 2]));
+    config["filters"] = json!({"edge": crate::watching::denying(9)});
+    config["interfaces"] = json!({"p0": {"filter": {"in": "edge"}, "rp-filter": "strict"}});
+    let router = network.start(config)?;
+    let steps = |destination, source, ports: [u16; 2]| {
+        let flow = format!("--from {source} -i p0 --protocol udp --source-port {} --port {}", ports[0], ports[1]);
+        let mut answer: Value = serde_json::from_str(&router.ask(&format!("explain {destination} {flow} --json"))?)?;
+        let steps: Vec<Value> = serde_json::from_value(answer["steps"].take())?;
+        let text = |step: &Value, key: &str| step[key].as_str().unwrap_or_default().to_owned();
+        anyhow::Ok(Vec::from_iter(
+            steps.iter().map(|step| format!("{}: {}", text(step, "stage"), text(step, "result"))),
+        ))
+    };
+    let datagrams = flows(0, 3, 16);
+    for (datagram, host) in datagrams.iter().zip(network.carry_fast(&router, 0, &datagrams)?) {
+        let ports = [0, 2].map(|at| u16::from_be_bytes([datagram.payload[at], datagram.payload[at + 1]]));
+        let expected = [
+            format!("path: this flow takes path {host} of 2"),
+            "source: it passes the strict check".to_owned(),
+            "filter: edge in: rule 2 permits".to_owned(),
+            format!("depart: by p{host}, to 02:00:00:00:0{host}:02"),
+            "outcome: forwarded".to_owned(),
+        ];
+        assert_eq!(steps(datagram.destination, datagram.source, ports)?[3..], expected);
+    }
+    let hits = router.ask("show filters")?;
+    let last_two =
+        |source, port| steps(behind(1, 1), source, [1, port]).map(|steps| steps[steps.len() - 2..].join("; "));
+    assert_eq!(last_two(behind(0, 1), 9)?, "filter: edge in: rule 1 denies; outcome: dropped, and counted as denied");
+    assert_eq!(
+        last_two(behind(2, 1), 1)?,
+        "source: it fails the strict check; outcome: dropped, and counted as rp_filter"
+    );
+    network.router.ip("rule add from 241.0.0.0/24 prohibit")?;
+    let detoured = "admit: the kernel must see it; outcome: left to the kernel, and counted as kernel_path";
+    crate::support::wait_until("the detour", || Ok(last_two(behind(0, 1), 1)? == detoured))?;
+    assert_eq!(router.ask("show filters")?, hits);
+    Ok(())
 }

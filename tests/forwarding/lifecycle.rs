@@ -7,7 +7,6 @@ use crate::traffic::Laps;
 use anyhow::{Context, Result, ensure};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::Pid;
 use serde_json::json;
 use std::time::Duration;
 
@@ -125,20 +124,10 @@ fn routes_left_by_a_killed_router_are_removed(engine: Engine) -> Result<()> {
     network.stops(&flows_to("244.0.0.1", 8))
 }
 
-fn worker_of(process: u32) -> Result<Pid> {
-    for thread in std::fs::read_dir(format!("/proc/{process}/task"))? {
-        let thread = thread?;
-        if std::fs::read_to_string(thread.path().join("comm"))?.contains("worker") {
-            return Ok(Pid::from_raw(thread.file_name().to_string_lossy().parse()?));
-        }
-    }
-    anyhow::bail!("no thread is named as a worker")
-}
-
 fn a_hung_worker_ends_the_process(engine: Engine) -> Result<()> {
     let network = Network::new(engine)?;
     let mut router = network.start(json!({}))?;
-    let worker = worker_of(router.process.id())?;
+    let worker = crate::router::thread(&router, "worker-0")?;
     ptrace::seize(worker, ptrace::Options::empty())?;
     ptrace::interrupt(worker)?;
     // On either engine, these wait for the worker.

@@ -35,6 +35,7 @@ mod network;
 mod ordinary;
 mod overload;
 mod ports;
+mod programs;
 mod router;
 mod routes;
 mod sequences;
@@ -45,6 +46,7 @@ mod start;
 #[path = "../support/mod.rs"]
 pub mod support;
 mod tables;
+mod threads;
 #[path = "../traffic/mod.rs"]
 pub mod traffic;
 mod watching;

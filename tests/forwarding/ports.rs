@@ -1,12 +1,11 @@
 //! The engine that each port gets, its queues, and ports that come and go.
 
 use crate::network::{Network, behind, flows, flows_to, of_length};
-use crate::router::{Engine, balanced, port, towards_bird};
+use crate::router::{Engine, balanced, port, sockets, towards_bird, view};
 use crate::support::{Crowfly, Veth, wait_for, wait_until};
 use crate::traffic::{Datagram, allowed_cpus};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::json;
-use std::collections::BTreeSet;
 
 on_both_engines!(
     ports_come_and_go_and_the_others_keep_their_sockets,
@@ -29,10 +28,7 @@ fn with_no_engine_named_a_port_without_zero_copy_forwards_in_the_driver() -> Res
 
 /// The CPUs that one of the router's threads may run on.
 fn cpus_of(router: &Crowfly, thread: &str) -> Result<Vec<usize>> {
-    let mut tasks = std::fs::read_dir(format!("/proc/{}/task", router.process.id()))?.flatten();
-    let task = tasks.find(|task| std::fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.trim() == thread));
-    let id = task.context("there is no such thread")?.file_name().to_string_lossy().parse()?;
-    let set = nix::sched::sched_getaffinity(nix::unistd::Pid::from_raw(id))?;
+    let set = nix::sched::sched_getaffinity(crate::router::thread(router, thread)?)?;
     Ok(allowed_cpus()?.into_iter().filter(|cpu| set.is_set(*cpu) == Ok(true)).collect())
 }
 
@@ -57,12 +53,6 @@ fn a_worker_is_pinned_if_it_forwards_or_was_placed_and_the_polling_threads_keep_
         })?;
     }
     Ok(())
-}
-
-/// The AF_XDP sockets among the router's descriptors, by their inodes.
-fn sockets(router: &Crowfly) -> Result<BTreeSet<String>> {
-    let maps = std::fs::read_to_string(format!("/proc/{}/maps", router.process.id()))?;
-    Ok(maps.split_whitespace().filter(|word| word.starts_with("socket:")).map(str::to_owned).collect())
 }
 
 fn ports_come_and_go_and_the_others_keep_their_sockets(engine: Engine) -> Result<()> {
@@ -185,4 +175,23 @@ fn the_driver_passes_what_leaves_by_another_interface_straight_to_the_kernel() -
     assert_eq!(port(&counters, "p0")?.to_kernel["not_a_port"], 100);
     assert_eq!(counters.workers.iter().map(|worker| worker.received).sum::<u64>(), 0);
     Ok(())
+}
+
+#[test]
+fn the_kernel_forwards_for_the_interfaces_beyond_63_ports() -> Result<()> {
+    let network = Network::new(Engine::AfXdp)?;
+    let pairs =
+        (0..31).map(|number| format!("link add a{number} up type veth peer name b{number}\nlink set b{number} up\n"));
+    network.router.ip(&pairs.collect::<String>())?;
+    let config = json!({"interfaces": {"a*": {}, "b*": {}, "p3": {}}, "dataplane": {"ring-size": 256}});
+    let router = network.start(config)?;
+    assert_eq!(router.counters()?.ports.len(), 63);
+    let late = network.plug_in(3, Veth::default())?;
+    wait_until("the new interface", || Ok(view(&router, "p3")?.port_reason.is_some()))?;
+    assert_eq!(view(&router, "p3")?.port_reason.as_deref(), Some("there are already 63 ports, and the limit is 63"));
+    wait_for("a path", || crate::support::ping(&late.namespace, "10.0.1.2"))?;
+    assert!(network.doctor(&router, true)?.contains("the kernel forwards for it, as there are already 63 ports"));
+    network.router.ip("link delete a0\nlink delete a1")?;
+    wait_until("its turn", || Ok(view(&router, "p3")?.port.is_some()))?;
+    network.wait_all_fast(&router)
 }

@@ -8,6 +8,7 @@ pub use crowfly::internals::config::Engine;
 use crowfly::internals::status::counters::{Counters, PortCounters};
 use crowfly::internals::status::{InterfaceView, PortView};
 use serde_json::{Value, json};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 /// The OSPF settings that suit [`crate::network::Host::bird`].
@@ -52,6 +53,19 @@ pub fn balanced(router: &Crowfly) -> Result<Counters> {
         ensure!(frames.total == frames.free + frames.receiving, "{frames:?}");
         Ok(counters)
     })
+}
+
+/// One of the router's threads, by its name.
+pub fn thread(router: &Crowfly, name: &str) -> Result<nix::unistd::Pid> {
+    let mut tasks = std::fs::read_dir(format!("/proc/{}/task", router.process.id()))?.flatten();
+    let task = tasks.find(|task| std::fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.trim() == name));
+    Ok(nix::unistd::Pid::from_raw(task.context("there is no such thread")?.file_name().to_string_lossy().parse()?))
+}
+
+/// The AF_XDP sockets among the router's descriptors, by their inodes.
+pub fn sockets(router: &Crowfly) -> Result<BTreeSet<String>> {
+    let maps = std::fs::read_to_string(format!("/proc/{}/maps", router.process.id()))?;
+    Ok(maps.split_whitespace().filter(|word| word.starts_with("socket:")).map(str::to_owned).collect())
 }
 
 /// What `show interfaces` says of an interface.

@@ -47,9 +47,24 @@ fn malformed_and_oversize_requests_get_an_error() -> Result<()> {
 #[test]
 fn silent_clients_hold_nobody_up_and_are_dropped() -> Result<()> {
     let (router, _namespace, _host) = lone_router()?;
-    let silent = (0..8).map(|_| UnixStream::connect(router.socket())).collect::<Result<Vec<_>, _>>()?;
-    router.counters()?;
-    silent.into_iter().try_for_each(|stream| last_words(stream).map(drop))
+    // A router that served them first would answer only when it had hung up on them, however often this is tried.
+    let silent = crate::support::wait_for("an answer while the silent clients are still connected", || {
+        let silent = (0..8).map(|_| UnixStream::connect(router.socket())).collect::<Result<Vec<_>, _>>()?;
+        router.counters()?;
+        for mut stream in &silent {
+            stream.set_nonblocking(true)?;
+            anyhow::ensure!(
+                stream.read(&mut [0]).is_err_and(|it| it.kind() == ErrorKind::WouldBlock),
+                "it has been dropped"
+            );
+            stream.set_nonblocking(false)?;
+        }
+        Ok(silent)
+    })?;
+    for stream in silent {
+        assert!(last_words(stream)?.contains("no request came"));
+    }
+    Ok(())
 }
 
 #[test]

@@ -60,14 +60,17 @@ fn a_real_copy_of_a_confirmed_configuration_opens_whole() -> anyhow::Result<()> 
     let bytes = include_bytes!("states/confirmed-version-1.json");
     let mut confirmed = crowfly::internals::host::confirmed::Confirmed::parse(bytes)?;
     assert_eq!(serde_json::to_value(&confirmed)?, serde_json::from_slice::<Value>(bytes)?);
-    assert_eq!(confirmed.source.open("crowfly.yaml".as_ref(), drop)?.interfaces.0.len(), 4);
+    assert_eq!(confirmed.source.open("crowfly.yaml".as_ref(), &Default::default(), drop)?.0.interfaces.0.len(), 4);
     Ok(())
 }
 
 #[test]
 fn a_real_copy_of_an_applied_configuration_opens_whole() -> anyhow::Result<()> {
     let stored = crowfly::internals::host::applied::Stored::parse(include_bytes!("states/applied-version-1.json"))?;
-    assert_eq!(stored.sources[0].unpack()?.open("crowfly.yaml".as_ref(), drop)?.interfaces.0.len(), 2);
+    assert_eq!(
+        stored.sources[0].unpack()?.open("crowfly.yaml".as_ref(), &Default::default(), drop)?.0.interfaces.0.len(),
+        2
+    );
     Ok(())
 }
 

@@ -157,6 +157,11 @@ impl Packet {
         self.addresses[0].is_ipv6() && (self.offset > 0 || self.has_more)
     }
 
+    /// It is too short to tell from neighbor discovery, so the kernel gets it.
+    pub fn is_cut_icmpv6(&self) -> bool {
+        self.addresses[0].is_ipv6() && self.protocol == 58 && self.transport_length < 4 && !self.is_ipv6_fragment()
+    }
+
     /// The place of its rule. After the last come one for no rule and one for a malformed packet.
     pub fn rule_in(&self, rules: &[Rule]) -> usize {
         let needed = match self.protocol {

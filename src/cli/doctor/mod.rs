@@ -7,10 +7,13 @@ use super::client::Socket;
 use crate::config::{Config, Selector, yaml};
 use crate::daemon::machine::inventory;
 use crate::daemon::preflight;
-use crate::host::links::Interfaces;
-use crate::host::{features, files, privileges, table, version};
+use crate::host::features::{self, Scope};
+use crate::host::link::{Reader, find_table};
+use crate::host::store::files;
+use crate::host::system::{privileges, version};
+use crate::host::table::{self, Table};
 use crate::kernel_path::{self, Decision};
-use crate::net::{Family, Links};
+use crate::net::Family;
 use crate::plan::{self, Need, Plan};
 use crate::status::request::Request;
 use crate::status::{InterfaceView, Query};
@@ -81,7 +84,8 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool)
     }
     let ports = Vec::from_iter(plan.served().map(|(cabled, _)| cabled.link.index));
     let ipv6 = (features::forwards_ipv6() || (config.routes_ipv6() && !is_running)).then_some(Family::Ipv6);
-    let mut machines = Vec::from_iter([Family::Ipv4].into_iter().chain(ipv6).map(|it| features::read(it, &ports)));
+    let scope = Scope { table: &plan.inventory.table, all: &plan.inventory.all, ports: &ports };
+    let mut machines = Vec::from_iter([Family::Ipv4].into_iter().chain(ipv6).map(|it| features::read(it, scope)));
     // The router turns it on when it starts.
     machines[0].devices.iter_mut().flatten().for_each(|device| device.forwards |= !is_running);
     let Decision { detours, bypassed, .. } = kernel_path::decide(&machines, &ports, config.dataplane.accept_bypass);
@@ -130,17 +134,17 @@ pub fn run(args: &Args) -> Result<()> {
     let config = match args.config.as_deref().or(Some(Path::new(super::DEFAULT_CONFIG)).filter(|path| path.exists())) {
         Some(path) => files::read_config_warning(path, |warning| findings.advise("file", &warning, ""))?,
         None => {
-            let all = Interfaces::read(&Links::new()).context("cannot read the interfaces")?;
+            let all = Reader::new(&Table::MAIN).read().context("cannot read the interfaces")?;
             let text = super::init::configuration(&all).unwrap_or_else(|_| "interfaces: {lo: {}}".to_owned());
             let config = yaml::parse(&text).and_then(|node| Config::from_node(&node, &|_| Err(String::new())));
             config.map_err(|error| anyhow!(error.in_file(Path::new("crowfly init"))))?
         }
     };
-    table::serve(&config.kernel.table)?;
-    let (inventory, is_running) = (inventory::read_afresh(&config)?, table::has_router(table::served().id));
+    let table = find_table(&config.kernel.table).context("kernel.table")?;
+    let (inventory, is_running) = (inventory::read_afresh(&config, &table)?, table::has_router(table.id));
     let (plan, all) = (Plan::new(&config, &inventory), &inventory.all);
     check_system(&mut findings, is_running);
-    match preflight::check_interfaces(&config, all) {
+    match plan::check_interfaces(&config, all) {
         Ok(()) => plan::missing(&config, all)
             .iter()
             .for_each(|name| findings.advise(name, "there is no such interface yet", "ip -br link")),
@@ -150,7 +154,15 @@ pub fn run(args: &Args) -> Result<()> {
     plan.left_to_kernel()
         .for_each(|(link, why)| findings.advise(&link.name, &format!("the kernel forwards for it, as {why}"), ""));
     let query = Request::Query(Query::Interfaces(Default::default()));
-    let views = args.socket.ask::<InterfaceView>(&query).ok().filter(|_| is_running).into_iter().flatten().flatten();
+    let views = args
+        .socket
+        .or_of(&table)
+        .ask::<InterfaceView>(&query)
+        .ok()
+        .filter(|_| is_running)
+        .into_iter()
+        .flatten()
+        .flatten();
     let interfaces = Vec::from_iter(views);
     let views = interfaces.iter().map(|view| (view.name.clone(), view.forwarding.clone())).collect();
     ports::check(&mut findings, &plan, &ports::Router { is_running, views });
@@ -167,7 +179,7 @@ pub fn run(args: &Args) -> Result<()> {
         let finding = "FRR's zebra ignores `proto ospf` routes, so BGP cannot resolve its next hops through them";
         findings.advise("zebra", finding, "set `kernel.protocol: 240`");
     }
-    let exits = crate::host::routes::default_exits(table::served().id).unwrap_or_default();
+    let exits = crate::host::routes::default_exits(table.id).unwrap_or_default();
     let uplinks = exits.iter().filter_map(|index| crate::routing::closed_uplink(&config, all.links.get(index)?));
     for hindrance in BTreeSet::from_iter(crate::routing::foreseen(&config, &all.links).into_iter().chain(uplinks)) {
         findings.advise("routing", &hindrance, "");

@@ -3,11 +3,11 @@
 use super::findings::Findings;
 use crate::config::Engine;
 use crate::daemon::machine::inventory;
-use crate::dataplane::PortSpec;
-use crate::dataplane::mode::{Forwarder, Mode, Refusals};
-use crate::host::netdev::Redirects;
-use crate::host::{cpus, device, steering};
-use crate::plan::Plan;
+use crate::host::nic::netdev::Redirects;
+use crate::host::nic::{device, steering};
+use crate::host::system::cpus;
+use crate::plan::modes::{Mode, Refusals};
+use crate::plan::{Forwarder, Plan, PortSpec};
 use crate::status::PortView;
 use std::collections::{BTreeMap, BTreeSet};
 

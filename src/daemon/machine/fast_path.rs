@@ -1,12 +1,13 @@
 //! Moving the ports and their interfaces to what is wanted, in the steps that a change takes.
 
 use crate::daemon::fib_writer::FibWriter;
-use crate::daemon::kernel_watch::KernelWatch;
-use crate::dataplane::{Context, InterfaceSpec, OnClose, PortSpec, Ports, Served};
+use crate::daemon::links::Links;
+use crate::daemon::watch::Watch;
+use crate::dataplane::{OnClose, Ports, Served};
 use crate::fib::MAX_PORTS;
-use crate::host::device;
+use crate::host::nic::device;
 use crate::net::IfIndex;
-use crate::plan::Wanted;
+use crate::plan::{InterfaceSpec, PortSpec, Wanted};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,7 +25,8 @@ pub struct Refusal {
 pub struct FastPath {
     pub ports: Ports,
     fib: Arc<FibWriter>,
-    watch: Arc<KernelWatch>,
+    watch: Watch,
+    links: Links,
     /// `None` until the ports have been set once, which clears away what an earlier run has left.
     specs: Option<(Vec<PortSpec>, Vec<InterfaceSpec>)>,
     accepts_bypass: bool,
@@ -33,8 +35,8 @@ pub struct FastPath {
 }
 
 impl FastPath {
-    pub fn new(context: Arc<Context>, fib: Arc<FibWriter>, watch: Arc<KernelWatch>) -> Self {
-        Self { ports: Ports::new(context), fib, watch, specs: None, accepts_bypass: false, refusals: BTreeMap::new() }
+    pub fn new(ports: Ports, fib: Arc<FibWriter>, watch: Watch, links: Links) -> Self {
+        Self { ports, fib, watch, links, specs: None, accepts_bypass: false, refusals: BTreeMap::new() }
     }
 
     /// Returns whether that was a change.
@@ -42,13 +44,15 @@ impl FastPath {
         if self.specs.as_ref().is_some_and(|old| (&old.0, &old.1) == (&ports, &interfaces)) {
             return false;
         }
-        let publish = |Served { egresses, sharers }| {
+        let tell = |Served { egresses, sharers, numbers, stacking }| {
+            self.watch.set_numbers(numbers);
+            self.links.set_stacking(stacking);
             self.fib.change(|compiler| {
                 compiler.set_interfaces(egresses);
                 compiler.set_sharers(sharers);
             });
         };
-        let refused = self.ports.set(&ports, &interfaces, publish);
+        let refused = self.ports.set(&ports, &interfaces, tell);
         ports.retain(|spec| refused.iter().all(|(other, _)| other != spec));
         ports.iter().for_each(|spec| _ = self.refusals.remove(&spec.index));
         for (spec, error) in refused {
@@ -72,8 +76,10 @@ impl FastPath {
         has_changed
     }
 
-    /// Opens the new ports beside the old. No interface is on them yet, so they leave every frame to the kernel.
+    /// Gives the old ports the programs that they will need, and opens the new ones beside them. No interface is on those
+    /// yet, so they leave every frame to the kernel.
     pub fn add_ports(&mut self, wanted: &Wanted) -> bool {
+        self.ports.expect(&wanted.ports, &wanted.interfaces);
         let (mut ports, interfaces) = self.specs.clone().unwrap_or_default();
         let new = Vec::from_iter(wanted.ports.iter().filter(|new| ports.iter().all(|old| old.index != new.index)));
         let room = MAX_PORTS.saturating_sub(ports.len());

@@ -1,15 +1,19 @@
 //! Reading what a plan needs to know of this machine.
 
 use crate::config::Config;
-use crate::dataplane::mode::Nic;
-use crate::dataplane::{MAX_QUEUES, PortSpec};
-use crate::host::links::Interfaces;
+use crate::host::features;
+use crate::host::link::Interfaces;
+use crate::host::link::Reader;
+use crate::host::nic::{device, netdev};
 use crate::host::settings::Sysctl;
-use crate::host::{cpus, device, features, netdev, table, version, xdp};
-use crate::net::{Link, Links};
-use crate::plan::{Hardware, History, Inventory, Plan};
+use crate::host::system::{cpus, version};
+use crate::host::table::Table;
+use crate::net::Link;
+use crate::plan::modes::Nic;
+use crate::plan::{Hardware, History, Inventory, MAX_QUEUES, Plan, PortSpec};
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 /// Drivers of hardware that a hypervisor makes up.
 const PARAVIRTUAL: [&str; 5] = ["virtio_net", "vif", "hv_netvsc", "vmxnet3", "tun"];
@@ -30,35 +34,33 @@ fn hardware(link: &Link, inventory: &Inventory, features: Option<netdev::Feature
     Hardware { nic, near_cpus: cpus::near(&driver.bus) }
 }
 
-/// Asks only the drivers of the devices that `config` would make ports. For `earlier`, see [`Interfaces::read`].
-pub fn read(config: &Config, earlier: &Links, history: History) -> Result<Inventory> {
-    let links = || std::io::Result::Ok((Interfaces::read(earlier)?, xdp::devices()?));
-    let (all, devices) = links().context("cannot read the interfaces")?;
+/// Asks only the drivers of the devices that `config` would make ports.
+pub fn read(config: &Config, table: &Table, all: Arc<Interfaces>, history: History) -> Inventory {
     let deaf = all.with_traits().filter(|(link, traits)| link.running && traits.sysctls.ignores_advertisements);
     let ignored_routers =
         deaf.filter(|(it, _)| features::hears_advertisements(&it.name)).map(|(it, _)| it.index).collect();
     let mut inventory = Inventory {
         ignored_routers,
         all,
-        devices,
         hardware: Default::default(),
         kernel: version::running(),
-        table: table::served().clone(),
+        table: table.clone(),
         rp_filter_for_all: Sysctl::RpFilter.read("all").unwrap_or(0),
         forwards_ipv6: features::forwards_ipv6(),
         newcomers_forward: features::newcomers_forward(),
         prioritizes_by_tos: features::prioritizes_by_tos(),
         history,
     };
-    let (features, ports) = (netdev::features(), Plan::new(config, &inventory).port_links());
+    let (features, ports) = (&inventory.all.xdp_features, Plan::new(config, &inventory).port_links());
     let of_port = |link: &Link| (link.index, hardware(link, &inventory, features.get(&link.index).copied()));
     inventory.hardware = ports.into_iter().map(of_port).collect();
-    Ok(inventory)
+    inventory
 }
 
 /// For a router that has not started.
-pub fn read_afresh(config: &Config) -> Result<Inventory> {
-    read(config, &Links::new(), History::default())
+pub fn read_afresh(config: &Config, table: &Table) -> Result<Inventory> {
+    let all = Reader::new(table).read().context("cannot read the interfaces")?;
+    Ok(read(config, table, all.into(), History::default()))
 }
 
 /// Those that the file lists, or one for each queue of the port that has the most.

@@ -1,9 +1,9 @@
 //! Making and undoing settings. Each is written down before it is made, so that any later run can undo it.
 
 use crate::config::RpFilter;
-use crate::host::links::Interfaces;
+use crate::host::link::Interfaces;
 use crate::host::settings::{Change, Ipv6Forwarding, Setting, Sysctl};
-use crate::host::state::StateFile;
+use crate::host::store::state::StateFile;
 use crate::net::{IfIndex, Links};
 use crate::plan::Inventory;
 use std::collections::{BTreeMap, BTreeSet};
@@ -171,7 +171,7 @@ impl Journal {
                 None => {}
             }
         }
-        let level = |change: &Change| inventory.devices.get(&IfIndex(change.interface)).map(|device| device.level);
+        let level = |change: &Change| inventory.all.devices.get(&IfIndex(change.interface)).map(|device| device.level);
         due.sort_by_key(|change| level(change).filter(|_| matches!(change.set, Setting::Enabled(_))));
         due
     }

@@ -1,25 +1,23 @@
 //! What the other threads can ask of the supervisor, and their end of its mailbox.
 
+use super::converge::Target;
 use super::converge::{Demands, Switched};
+use super::hits::Hits;
 use super::report::Report;
 use crate::config::Config;
-use crate::daemon::kernel_watch::KernelWatch;
-use crate::daemon::mailbox::Mailbox;
+use crate::daemon::threads::mailbox::Mailbox;
+use crate::daemon::watch::Watch;
 use crate::dataplane::OnClose;
-use crate::host::state::{Ending, Handover};
+use crate::host::store::state::{Ending, Handover};
 use crate::kernel_path::{self, Decision};
 use crate::net::IfIndex;
 use crate::routing::Choices;
-use crate::status::counters::Counters;
-use crate::status::{FilterHits, PortView};
+use crate::status::PortView;
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
-use std::collections::BTreeMap;
+use arc_swap::ArcSwapOption;
 use std::sync::Arc;
 use tokio::sync::oneshot::{self, Sender};
-
-/// With the configuration that they belong to.
-type Hits = (Arc<Config>, BTreeMap<String, FilterHits>);
 
 pub(super) enum Order {
     Look,
@@ -27,11 +25,8 @@ pub(super) enum Order {
     GiveMemoryBack,
     Remember(Choices),
     Check(Arc<Config>, Sender<Result<()>>),
-    Change(Arc<Config>, Demands, Sender<Result<Switched>>),
+    Change(Target, Demands, Sender<Result<Switched>>),
     FinishChange { digest: String, is_rollback: bool, done: Sender<()> },
-    Counters(Sender<Counters>),
-    Hits { since_start: bool, answer: Sender<Option<Hits>> },
-    ClearHits(Sender<()>),
     HandOver(Ending, Handover, Sender<Result<()>>),
     ClosePorts(OnClose, Sender<()>),
     StopForwarding(Sender<()>),
@@ -41,8 +36,9 @@ pub(super) enum Order {
 #[derive(Clone)]
 pub struct Supervision {
     pub(super) orders: Arc<Mailbox<Order>>,
-    pub watch: Arc<KernelWatch>,
+    pub watch: Watch,
     pub report: Arc<ArcSwap<Report>>,
+    pub(super) hits: Arc<ArcSwapOption<Hits>>,
 }
 
 impl Supervision {
@@ -77,8 +73,8 @@ impl Supervision {
     }
 
     /// All or nothing. Unless it fails, [`Self::finish_change`] must follow.
-    pub async fn change(&self, config: Arc<Config>, demands: Demands) -> Result<Switched> {
-        self.ask(|answer| Order::Change(config, demands, answer)).await?
+    pub async fn change(&self, target: Target, demands: Demands) -> Result<Switched> {
+        self.ask(|answer| Order::Change(target, demands, answer)).await?
     }
 
     /// `digest` is that of the file which now runs.
@@ -86,18 +82,9 @@ impl Supervision {
         self.ask(|done| Order::FinishChange { digest, is_rollback, done }).await
     }
 
-    /// Those of the ports and the workers.
-    pub async fn counters(&self) -> Result<Counters> {
-        self.ask(Order::Counters).await
-    }
-
-    /// Since the start, or else since they were cleared.
-    pub async fn filter_hits(&self, since_start: bool) -> Result<Hits> {
-        self.ask(|answer| Order::Hits { since_start, answer }).await?.context("the router is stopping")
-    }
-
-    pub async fn clear_filter_hits(&self) -> Result<()> {
-        self.ask(Order::ClearHits).await
+    /// Of the filters that are in force. This never waits.
+    pub fn hits(&self) -> Result<Arc<Hits>> {
+        self.hits.load_full().context("the router is starting")
     }
 
     /// Writes down what the next run needs. From then on the machine is left as it is.
@@ -133,6 +120,6 @@ impl Supervision {
 
     /// Which traffic takes the kernel's path.
     pub fn decision(&self) -> Arc<Decision> {
-        self.watch.decision.load_full()
+        self.watch.decision()
     }
 }

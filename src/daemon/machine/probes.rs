@@ -1,7 +1,7 @@
 //! Having the kernel confirm its neighbors. Forwarded packets never touch its entries, so nothing else keeps them fresh.
 
 use crate::daemon::fib_writer::FibWriter;
-use crate::host::neighbors;
+use crate::host::link::neighbors;
 use crate::host::netlink::Netlink;
 use crate::net::IfIndex;
 use std::collections::BTreeMap;

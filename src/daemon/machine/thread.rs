@@ -1,16 +1,13 @@
 //! The supervisor thread: it carries out orders, looks at the machine when that may have changed, and keeps the state file.
 
+use super::converge::Target;
 use super::converge::{Demands, Machine, Switched};
 use super::orders::{Order, Supervision};
 use super::probes::Probes;
-use crate::config::Config;
-use crate::daemon::clock::Clock;
-use crate::daemon::kernel_watch::News;
-use crate::daemon::mailbox::{self, Mailbox};
-use crate::host::state::{Ending, Handover};
-use crate::host::table;
-use crate::status::FilterHits;
-use crate::status::counters::Counters;
+use crate::daemon::threads::clock::Clock;
+use crate::daemon::threads::mailbox::{self, Mailbox};
+use crate::dataplane::observe::totals::Totals;
+use crate::host::store::state::{Ending, Handover};
 use anyhow::Result;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -26,6 +23,8 @@ const RESERVED_SECONDS: u32 = 3600;
 struct Thread {
     machine: Machine,
     clock: Clock,
+    /// They tell where the workers run.
+    totals: Arc<Totals>,
     next_look: Instant,
     /// A change waits for the routes. A look would end it early.
     is_changing: bool,
@@ -37,13 +36,24 @@ struct Thread {
 }
 
 impl Machine {
-    pub fn spawn(self, clock: Clock, news: News, handover: Handover, digest: String) -> std::io::Result<Supervision> {
-        let supervision =
-            Supervision { orders: Mailbox::new()?, watch: self.watch.clone(), report: self.report.clone() };
+    pub fn spawn(
+        self,
+        clock: Clock,
+        totals: Arc<Totals>,
+        handover: Handover,
+        digest: String,
+    ) -> std::io::Result<Supervision> {
+        let supervision = Supervision {
+            orders: Mailbox::new()?,
+            watch: self.watch.clone(),
+            report: self.report.clone(),
+            hits: self.hits.clone(),
+        };
         let (poked, orders, probes) = (supervision.clone(), supervision.orders.clone(), Probes::new(self.fib.clone())?);
-        mailbox::spawn("kernel-path", move || poked.watch.run(news, || poked.look()))?;
+        self.links.notify(move || poked.look());
         let (next_look, ending) = (Instant::now(), Ending::Running);
-        let mut thread = Thread { machine: self, clock, next_look, is_changing: false, ending, handover, digest };
+        let mut thread =
+            Thread { machine: self, clock, totals, next_look, is_changing: false, ending, handover, digest };
         thread.save_or_warn();
         mailbox::spawn("supervisor", move || thread.run(&orders, probes))?;
         Ok(supervision)
@@ -68,27 +78,18 @@ impl Thread {
     }
 
     fn look(&mut self) {
-        self.machine.context.keep_off_workers();
-        let hand_back = table::hand_back(table::served().id);
-        match self.machine.context.repair_hand_back() {
-            Ok(None) => {}
-            Ok(Some(fault)) => {
-                tracing::warn!("{hand_back} {fault}, so workers could not reach the kernel: repaired it")
-            }
-            Err(error) => {
-                tracing::error!("{hand_back} cannot be repaired, so workers cannot reach the kernel: {error:#}")
-            }
-        }
+        self.totals.keep_off_workers();
+        self.machine.fast_path.ports.repair_hand_back();
         self.machine.look();
         self.save_or_warn();
-        self.next_look = Instant::now() + TICK.max(TICK_FOR_EACH * self.machine.links.len() as u32);
+        self.next_look = Instant::now() + TICK.max(TICK_FOR_EACH * self.machine.links.latest().links.len() as u32);
     }
 
-    fn change(&mut self, config: Arc<Config>, demands: Demands) -> Result<Switched> {
+    fn change(&mut self, target: Target, demands: Demands) -> Result<Switched> {
         if demands != Demands::None {
             self.machine.spared = Default::default();
         }
-        let outcome = self.machine.prepare(config, demands).and_then(|prepared| self.machine.switch(prepared));
+        let outcome = self.machine.prepare(target, demands).and_then(|prepared| self.machine.switch(prepared));
         self.is_changing = outcome.is_ok();
         outcome.inspect_err(|_| self.machine.take_back())
     }
@@ -99,39 +100,19 @@ impl Thread {
         match order {
             Order::Look => self.next_look = Instant::now(),
             Order::Probe => {}
-            Order::GiveMemoryBack => crate::host::memory::give_back(),
+            Order::GiveMemoryBack => crate::host::system::memory::give_back(),
             Order::Remember(choices) => {
                 self.handover.addresses = Some(choices);
                 self.save_or_warn();
             }
             Order::Check(config, answer) => _ = answer.send(machine.check(&config, Demands::New).map(drop)),
-            Order::Change(config, demands, answer) => _ = answer.send(self.change(config, demands)),
+            Order::Change(target, demands, answer) => _ = answer.send(self.change(target, demands)),
             Order::FinishChange { digest, is_rollback, done } => {
                 let spared = is_rollback.then(|| std::mem::take(&mut machine.spared));
                 machine.finish_change();
                 spared.into_iter().for_each(|spared| spared.roll_back());
                 (self.is_changing, self.digest) = (false, digest);
                 self.save_or_warn();
-                let _ = done.send(());
-            }
-            Order::Counters(answer) => {
-                let all = &mut machine.fast_path.ports;
-                let (ports, workers, frames) = (all.port_counters(), all.worker_counters(), all.frame_counters());
-                let _ = answer.send(Counters { ports, workers, frames, ..Counters::default() });
-            }
-            Order::Hits { since_start, answer } => {
-                let report = machine.report.load();
-                let _ = answer.send(machine.running.as_ref().map(|running| {
-                    let hits = machine.filtering.hits(&running.filters, &machine.context, since_start).into_iter();
-                    let with_users = |(name, hits): (String, _)| {
-                        let interfaces = report.users_of(&name);
-                        (name, FilterHits { hits, interfaces })
-                    };
-                    (running.config.clone(), hits.map(with_users).collect())
-                }));
-            }
-            Order::ClearHits(done) => {
-                machine.running.iter().for_each(|running| machine.filtering.clear(&running.filters, &machine.context));
                 let _ = done.send(());
             }
             Order::HandOver(ending, handover, answer) => {

@@ -1,4 +1,4 @@
-//! The IPv6 trie, as readers see it. `ipv6_leaf_of` in `ebpf/table.h` reads the same words.
+//! The IPv6 trie, as readers see it. `ipv6_leaf_of` in `ebpf/tables/routes.h` reads the same words.
 //!
 //! A *slot* is a word with a leaf in its low bits, and the place of a node in its high ones. Either may be zero, for
 //! none. A lookup follows slots until one names no node, and its answer is the last leaf that it met. So a node holds

@@ -1,12 +1,11 @@
 //! The settings of each interface that bear on forwarding.
 
-use crate::host::link_kinds::{self, Role, Traits};
-use crate::host::netlink::{Message, Netlink};
-use crate::host::{links, table};
+use crate::host::link::{Interfaces, Role, Traits};
+use crate::host::table::Table;
 use crate::kernel_path::Device;
+use crate::net::Link;
 use crate::net::{Family, IfIndex};
 use std::collections::BTreeMap;
-use std::io;
 
 fn ipv6_setting(interface: &str, setting: &str) -> Option<u32> {
     std::fs::read_to_string(format!("/proc/sys/net/ipv6/conf/{interface}/{setting}")).ok()?.trim().parse().ok()
@@ -22,16 +21,12 @@ pub fn newcomers_forward() -> bool {
     is_on("default", "forwarding")
 }
 
-/// On any interface, one that is yet to be made too, and in either family. What cannot be read may.
-pub fn forwards_anything() -> bool {
-    let forwards = |message: Message<'_>| {
-        links::parse(message).filter(|(_, traits)| traits.sysctls.forwards_ipv4 || traits.sysctls.forces_ipv6)
-    };
-    let forwarding = Netlink::route().and_then(|mut netlink| netlink.dump(&link_kinds::dump_request(), forwards));
+/// On any interface, one that is yet to be made too, and in either family.
+pub fn forwards_anything(all: &Interfaces) -> bool {
     forwards_ipv6()
         || newcomers_forward()
         || ipv6_setting("default", "force_forwarding").is_some_and(|value| value != 0)
-        || !forwarding.is_ok_and(|links| links.is_empty())
+        || all.traits.values().any(|traits| traits.sysctls.forwards_ipv4 || traits.sysctls.forces_ipv6)
 }
 
 /// Whether a forwarded IPv4 packet gets its priority from its type of service, as it does by default.
@@ -39,7 +34,7 @@ pub fn prioritizes_by_tos() -> bool {
     !std::fs::read("/proc/sys/net/ipv4/ip_forward_update_priority").is_ok_and(|value| value == b"0\n")
 }
 
-pub fn ipv6_mtu(interface: &str) -> Option<u32> {
+fn ipv6_mtu(interface: &str) -> Option<u32> {
     ipv6_setting(interface, "mtu")
 }
 
@@ -60,10 +55,9 @@ fn is_on(interface: &str, setting: &str) -> bool {
     std::fs::read(format!("/proc/sys/net/ipv4/conf/{interface}/{setting}")).is_ok_and(|value| value != b"0\n")
 }
 
-pub fn read(family: Family) -> io::Result<Vec<Device>> {
+pub fn of<'a>(all: &'a Interfaces, served: &Table, family: Family) -> Vec<Device> {
     let all_check_sources = is_on("all", "rp_filter");
-    let parse = |message: Message<'_>| {
-        let ((link, traits), (_, attributes)) = links::parse(message).zip(message.split::<16>())?;
+    let describe = |(link, traits): (&Link, &'a Traits)| {
         let (kind, sysctls) = (traits.kind.as_deref().unwrap_or_default(), traits.sysctls);
         let (forwards, checks_sources) = match family {
             Family::Ipv4 => (sysctls.forwards_ipv4, all_check_sources || sysctls.rp_filter != 0),
@@ -71,23 +65,23 @@ pub fn read(family: Family) -> io::Result<Vec<Device>> {
         };
         let device = Device {
             index: link.index,
-            name: link.name,
+            name: link.name.clone(),
             mtu: link.mtu,
             forwards,
             checks_sources,
-            is_outside: traits.vrf() != table::served().vrf.as_ref().map(|vrf| vrf.index),
+            is_outside: traits.vrf() != served.vrf.as_ref().map(|vrf| vrf.index),
             lowers: Vec::new(),
             encrypts: ["xfrm", "vti", "vti6"].contains(&kind),
             // A packet loses its mark when it crosses into another namespace.
-            receives_marks: !kind.is_empty() && attributes.get(libc::IFLA_LINK_NETNSID).is_none(),
+            receives_marks: !kind.is_empty() && !traits.crosses_namespaces,
         };
-        Some((device.index, (device, traits)))
+        (device.index, (device, traits))
     };
-    Ok(stacked(&Netlink::route()?.dump(&link_kinds::dump_request(), parse)?.into_iter().collect()))
+    stacked(&all.with_traits().map(describe).collect())
 }
 
 /// Each with what lies beneath it. A packet on such a device has no mark but what it has brought to the lowest.
-fn stacked(all: &BTreeMap<IfIndex, (Device, Traits)>) -> Vec<Device> {
+fn stacked(all: &BTreeMap<IfIndex, (Device, &Traits)>) -> Vec<Device> {
     let mut below = BTreeMap::<_, Vec<_>>::new();
     for (index, (_, traits)) in all {
         let parent = traits.parent.filter(|_| matches!(traits.role, Role::Vlan(_) | Role::Macvlan { .. }));
@@ -96,7 +90,7 @@ fn stacked(all: &BTreeMap<IfIndex, (Device, Traits)>) -> Vec<Device> {
             below.entry(upper).or_default().extend(all.get(&lower).map(|(device, _)| device));
         }
     }
-    let complete = |(device, _): &(Device, Traits)| {
+    let complete = |(device, _): &(Device, &Traits)| {
         let (mut stack, mut done) = (vec![device], 0);
         // A dump that was taken during a change may show a circle.
         while done < stack.len().min(all.len()) {

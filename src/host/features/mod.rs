@@ -11,12 +11,12 @@ mod socket;
 mod tc;
 mod xfrm;
 
-pub use devices::{
-    forwards_anything, forwards_ipv6, hears_advertisements, ipv6_mtu, newcomers_forward, prioritizes_by_tos,
-};
+pub use devices::{forwards_anything, forwards_ipv6, hears_advertisements, newcomers_forward, prioritizes_by_tos};
 pub use hooks::can_be_listed as can_list_hooks;
 
-use super::{routes, rules, table};
+use super::link::Interfaces;
+use super::routes::{self, rules};
+use super::table::Table;
 use crate::kernel_path::{Action, Machine, Reading};
 use crate::net::{Family, IfIndex, is_link_local};
 use ipnet::IpNet;
@@ -40,13 +40,23 @@ pub enum Source {
     Silent,
 }
 
+/// What a reading is for: the router of a table, and the interfaces that its fast path serves.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub table: &'a Table,
+    pub all: &'a Interfaces,
+    pub ports: &'a [IfIndex],
+}
+
 fn reading<T>(what: &str, read: io::Result<Vec<T>>) -> Reading<T> {
     read.map_err(|error| format!("a failure to read {what}: {error}"))
 }
 
 /// Returns whether that changed it.
 fn replace<T: PartialEq>(old: &mut T, new: T) -> bool {
-    *old != new && (*old = new, true).1
+    let differs = *old != new;
+    *old = new;
+    differs
 }
 
 fn small_tables(family: Family, tables: impl Iterator<Item = u32>) -> BTreeMap<u32, Vec<IpNet>> {
@@ -69,25 +79,25 @@ fn with_lowers(machine: &Machine, ports: &[IfIndex]) -> BTreeSet<IfIndex> {
     devices.flat_map(|device| &device.lowers).map(|(index, _)| *index).chain(ports.iter().copied()).collect()
 }
 
-/// Brings what `machine` has from one source up to date, as far as it concerns these ports. Returns whether that
+/// Brings what `machine` has from one source up to date. Returns whether that
 /// changed anything.
-pub fn refresh(machine: &mut Machine, source: Source, ports: &[IfIndex]) -> bool {
+pub fn refresh(machine: &mut Machine, source: Source, Scope { table, all, ports }: Scope<'_>) -> bool {
     let family = machine.family;
     match source {
-        Source::Devices => replace(&mut machine.devices, reading("the interfaces", devices::read(family))),
-        Source::Nftables => replace(&mut machine.nftables, reading("nftables", nftables::read(family))),
+        Source::Devices => replace(&mut machine.devices, Ok(devices::of(all, table, family))),
+        Source::Nftables => replace(&mut machine.nftables, reading("nftables", nftables::read(table, family))),
         Source::Tc => {
             let hooks = reading("tc", tc::read(family, &with_lowers(machine, ports)));
             replace(&mut machine.tc, hooks)
         }
         Source::Ipsec => replace(&mut machine.ipsec, reading("the IPsec policies", xfrm::read(family))),
         Source::Rules => {
-            let rules = reading("the ip rules", rules::read(family));
+            let rules = reading("the ip rules", rules::read(table, family));
             let named = rules.iter().flatten().filter(|rule| !rule.is_ours).filter_map(|rule| match rule.action {
                 Action::Lookup(table) | Action::LookupSuppressing(table) => Some(table),
                 _ => None,
             });
-            let tables = small_tables(family, named.filter(|id| *id != routes::MAIN && !table::served().holds(*id)));
+            let tables = small_tables(family, named.filter(|id| *id != routes::MAIN && !table.holds(*id)));
             replace(&mut machine.rules, rules) | replace(&mut machine.tables, tables)
         }
         // One that has grown too large is not looked at again until the rules change.
@@ -115,7 +125,6 @@ pub fn refresh(machine: &mut Machine, source: Source, ports: &[IfIndex]) -> bool
 /// The sources that announce their changes, and could not be read.
 pub fn unread(machine: &Machine) -> impl Iterator<Item = Source> + use<> {
     let failures = [
-        (machine.devices.is_err(), Source::Devices),
         (machine.nftables.is_err(), Source::Nftables),
         (machine.tc.is_err(), Source::Tc),
         (machine.ipsec.is_err(), Source::Ipsec),
@@ -124,11 +133,11 @@ pub fn unread(machine: &Machine) -> impl Iterator<Item = Source> + use<> {
     failures.into_iter().filter_map(|(failed, source)| failed.then_some(source))
 }
 
-pub fn read(family: Family, ports: &[IfIndex]) -> Machine {
+pub fn read(family: Family, scope: Scope<'_>) -> Machine {
     let mut machine =
-        Machine { family, table: table::served().id, is_vrf: table::served().vrf.is_some(), ..Machine::default() };
+        Machine { family, table: scope.table.id, is_vrf: scope.table.vrf.is_some(), ..Machine::default() };
     for source in [Source::Devices, Source::Nftables, Source::Tc, Source::Ipsec, Source::Rules, Source::Silent] {
-        refresh(&mut machine, source, ports);
+        refresh(&mut machine, source, scope);
     }
     machine
 }

@@ -4,6 +4,7 @@
 
 use crate::host::netlink::{Attributes, Message, Request};
 use crate::host::nftables;
+use crate::host::table::Table;
 use crate::kernel_path::{Cause, Devices, Hook, Point};
 use crate::net::Family;
 use std::collections::BTreeSet;
@@ -85,9 +86,9 @@ fn parse_dormant_table(message: Message<'_>) -> Option<(u8, String)> {
 }
 
 /// Those that have a rule, or drop by their policy.
-pub fn read(family: Family) -> io::Result<Vec<Hook>> {
+pub fn read(served: &Table, family: Family) -> io::Result<Vec<Hook>> {
     let Some(mut netlink) = super::socket::open(libc::NETLINK_NETFILTER)? else { return Ok(Vec::new()) };
-    let parse = |message: Message<'_>| Some((nftables::harmless_table(message), parse_chain(family, message)));
+    let parse = |message: Message<'_>| Some((nftables::harmless_table(served, message), parse_chain(family, message)));
     let (harmless, chains): (BTreeSet<_>, Vec<_>) = match netlink.dump(&Request::new(GET_CHAINS, 0, &[&[0; 4]]), parse)
     {
         // A kernel without nftables.

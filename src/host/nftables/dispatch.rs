@@ -5,7 +5,6 @@ use super::naming::{filter_chain, is_plain_name, versioned};
 use super::policy::{Interface, Policy, SourceCheck};
 use super::rules::{Conditions, Lookup, Verdict};
 use crate::host::netlink::Request;
-use crate::host::table;
 use crate::net::Family;
 use ipnet::IpNet;
 use std::collections::BTreeMap;
@@ -16,8 +15,8 @@ const FAMILIES: [i32; 2] = [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6];
 ///
 /// In a VRF the ingress is the VRF itself and the interface is its member, except for what looks like neighbor
 /// discovery (`vrf_ip6_rcv`).
-pub(super) fn ways() -> impl Iterator<Item = (Way, usize, &'static str)> {
-    let member = table::served().vrf.is_some().then_some((Way::Member, 0, "member"));
+pub(super) fn ways(is_vrf: bool) -> impl Iterator<Item = (Way, usize, &'static str)> {
+    let member = is_vrf.then_some((Way::Member, 0, "member"));
     member.into_iter().chain([(Way::In, 0, "in"), (Way::Out, 1, "out")])
 }
 
@@ -30,6 +29,7 @@ pub(super) fn renamed(way: Way, interface: &Interface) -> Option<Conditions> {
 pub(super) struct Writer<'a> {
     table: &'a str,
     version: u32,
+    is_vrf: bool,
     sets: u32,
     pub requests: Vec<Request>,
 }
@@ -41,8 +41,8 @@ pub(super) struct Entries {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(table: &'a str, version: u32) -> Self {
-        Self { table, version, sets: 0, requests: Vec::new() }
+    pub fn new(table: &'a str, version: u32, is_vrf: bool) -> Self {
+        Self { table, version, is_vrf, sets: 0, requests: Vec::new() }
     }
 
     pub fn chain(&mut self, name: &str) -> String {
@@ -132,7 +132,7 @@ impl<'a> Writer<'a> {
             SourceCheck::StrictOrBy(other) => strict.way_back_is_not(other),
         };
         // A VRF checks before routing, as only there is the member the ingress.
-        let failed = if table::served().vrf.is_some() { failed.in_transit() } else { failed };
+        let failed = if self.is_vrf { failed.in_transit() } else { failed };
         self.requests.push(failed.rule(self.table, chain, Verdict::Drop, Some("rp-filter")));
     }
 
@@ -165,7 +165,7 @@ impl<'a> Writer<'a> {
     pub fn policy(&mut self, label: &str, policy: &Policy, filters: u32) -> Entries {
         let mut entries = Entries { sources: self.chain(&format!("{label}sources")), filters: Vec::new() };
         self.sources(&entries.sources, policy);
-        for (way, direction, word) in ways() {
+        for (way, direction, word) in ways(self.is_vrf) {
             let chain = self.chain(&format!("{label}{word}"));
             self.filters(&chain, policy, (way, direction), filters);
             entries.filters.push(chain);

@@ -13,7 +13,7 @@ use super::policy::Policy;
 use super::rules::{Conditions, Verdict};
 use super::session::Session;
 use crate::host::netlink::Request;
-use crate::host::table;
+use crate::host::table::Table;
 use std::io;
 
 const MARKED: u16 = 0xc70f;
@@ -21,8 +21,8 @@ const UNMARKED: u16 = 0;
 
 /// That of the filters. No other chain may come between it and the guard's, so each router has its own, far from
 /// those in common use. It is early, so that no flowtable takes a flow that the filters deny.
-pub(super) fn filter_hook() -> Hook {
-    Hook { number: libc::NF_INET_FORWARD, priority: -1_000_000 - 3 * (table::served().id % (1 << 24)) as i32 }
+pub(super) fn filter_hook(served: &Table) -> Hook {
+    Hook { number: libc::NF_INET_FORWARD, priority: -1_000_000 - 3 * (served.id % (1 << 24)) as i32 }
 }
 
 /// The last rule of the filters' base chain.
@@ -31,19 +31,19 @@ pub(super) fn unmarking(table: &str, chain: &str) -> Request {
 }
 
 /// `version` must differ from that of the last call.
-pub(super) fn install(session: &mut Session, policy: &Policy, version: u32) -> io::Result<()> {
-    let name = guard_name();
+pub(super) fn install(session: &mut Session, served: &Table, policy: &Policy, version: u32) -> io::Result<()> {
+    let name = guard_name(served);
     let mut old = session.contents(&name);
     let [before, after] = ["before", "after"].map(|chain| versioned(0, chain));
     old.retain(|chain| chain != before && chain != after);
-    let mut writer = Writer::new(&name, version);
+    let mut writer = Writer::new(&name, version, served.vrf.is_some());
     writer.requests.push(messages::table(&name, messages::OWNED));
     for (chain, offset) in [(&before, -1), (&after, 1)] {
-        let hook = Hook { priority: filter_hook().priority + offset, ..filter_hook() };
+        let hook = Hook { priority: filter_hook(served).priority + offset, ..filter_hook(served) };
         writer.requests.extend([messages::base_chain(&name, chain, hook), messages::flush(&name, chain)]);
     }
     writer.requests.extend(old.removal(&name));
-    for (way, direction, _) in ways() {
+    for (way, direction, _) in ways(served.vrf.is_some()) {
         let checked = Vec::from_iter(policy.interfaces.iter().filter(|it| it.is_checked(direction)));
         let newcomers = policy.newcomers.iter().filter(|it| it.is_checked(direction));
         let macvlans = policy.stops_new_macvlans[direction] && way != Way::Member;
@@ -59,8 +59,8 @@ pub(super) fn install(session: &mut Session, policy: &Policy, version: u32) -> i
     session.commit(writer.requests)
 }
 
-pub(super) fn remove(session: &mut Session) -> io::Result<()> {
-    let name = guard_name();
+pub(super) fn remove(session: &mut Session, served: &Table) -> io::Result<()> {
+    let name = guard_name(served);
     let deletion = session.flags(&name).map(|_| messages::message(messages::DELETE_TABLE, 0, &name));
     session.commit(Vec::from_iter(deletion))
 }

@@ -1,19 +1,21 @@
 //! The kernel's copy of the filters: an nftables table of this router's own, for whatever the kernel forwards.
 //!
 //! `policy` says what it is to do, and `table` keeps it so. `chains` writes a filter, and `dispatch` the rules that
-//! lead packets to one. `guard` stops those packets while the table is missing.
+//! lead packets to one. `guard` stops those packets while the table is missing. `meter` reads the hits.
 
 mod chains;
 mod dispatch;
 mod guard;
 mod messages;
+mod meter;
 mod naming;
 mod policy;
 mod rules;
 mod session;
 mod table;
 
+pub use meter::Meter;
 pub use naming::{harmless_table, is_plain_name};
 pub use policy::{FilterPair, Interface, Policy, Ruleset, SourceCheck};
 pub use session::is_available;
-pub use table::{Hits, Table};
+pub use table::Table;

@@ -5,7 +5,7 @@
 
 use super::messages;
 use crate::host::netlink::Message;
-use crate::host::table;
+use crate::host::table::Table;
 
 /// What follows the usual name of the table where somebody else has that.
 const SECOND_CHOICE: &str = "-filters";
@@ -13,20 +13,20 @@ const SECOND_CHOICE: &str = "-filters";
 /// than this one, which no other process may touch. That other table goes again when `nft` exits.
 const GUARD: &str = "-guard ";
 
-fn usual_name() -> String {
-    match table::served() {
+fn usual_name(served: &Table) -> String {
+    match served {
         served if served.is_main() => "crowfly".to_owned(),
         served => format!("crowfly-{}-{}", if served.vrf.is_some() { "vrf" } else { "table" }, served.id),
     }
 }
 
 /// Those that this router's table may have, the first choice first.
-pub(super) fn table_names() -> [String; 2] {
-    [usual_name(), usual_name() + SECOND_CHOICE]
+pub(super) fn table_names(served: &Table) -> [String; 2] {
+    [usual_name(served), usual_name(served) + SECOND_CHOICE]
 }
 
-pub(super) fn guard_name() -> String {
-    usual_name() + GUARD
+pub(super) fn guard_name(served: &Table) -> String {
+    usual_name(served) + GUARD
 }
 
 /// The number in a name such as `v1.edge`. A table is crowfly's if it has a chain with such a name.
@@ -55,15 +55,15 @@ pub fn is_plain_name(interface: &str) -> bool {
 
 /// Given the message about a chain: its table, if the chain shows that the table does nothing to this router's packets
 /// that the fast path does not. That is a guard, the router's own table, or that of a router for another VRF.
-pub fn harmless_table(chain: Message<'_>) -> Option<String> {
+pub fn harmless_table(served: &Table, chain: Message<'_>) -> Option<String> {
     let (_, attributes) = chain.split::<4>().filter(|(fixed, _)| i32::from(fixed[0]) == libc::NFPROTO_INET)?;
     version_of(&attributes.text(messages::CHAIN_NAME)?)?;
     let table = attributes.text(messages::TABLE)?;
     let name = table.strip_suffix(SECOND_CHOICE).unwrap_or(&table);
     let is_of = |kind: &str| name.strip_prefix(kind).is_some_and(|id| id.parse::<u32>().is_ok());
-    let is_harmless = name == usual_name()
+    let is_harmless = name == usual_name(served)
         || (name.starts_with("crowfly") && name.trim_end().ends_with(GUARD.trim_end()))
         || is_of("crowfly-vrf-")
-        || (table::served().vrf.is_some() && (name == "crowfly" || is_of("crowfly-table-")));
+        || (served.vrf.is_some() && (name == "crowfly" || is_of("crowfly-table-")));
     is_harmless.then_some(table)
 }

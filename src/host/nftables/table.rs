@@ -1,12 +1,13 @@
-//! Keeping the table as it should be, and reading its counters.
+//! Keeping the table as it should be.
 //!
 //! A change takes three steps: new chains and sets beside the old ones, then the base chain's jumps to them, and
 //! then the removal of the old. In one transaction, a packet could meet a new rule whose set the kernel has yet to fill.
 
-use super::chains::{Chains, MALFORMED};
+use super::chains::Chains;
 use super::dispatch::Writer;
 use super::guard;
 use super::messages::{self, Hook, message};
+use super::meter::{Counters, Hits, Meter};
 use super::naming::{filter_chain, table_names, version_of, versioned};
 use super::policy::{Policy, Ruleset};
 use super::rules::{Conditions, Verdict};
@@ -24,9 +25,6 @@ const FORWARD: &str = "forward";
 const PREROUTING: &str = "prerouting";
 const NEWS_GROUP: u32 = 7;
 
-/// By a filter's name, the packets of each rule and then the malformed ones.
-pub type Hits = BTreeMap<String, (Arc<Filter>, Vec<u64>)>;
-
 /// The chains and sets of some filters.
 struct Loaded {
     version: u32,
@@ -42,6 +40,8 @@ struct InForce {
 }
 
 pub struct Table {
+    served: table::Table,
+    meter: Meter,
     name: String,
     session: Session,
     /// Of what others do.
@@ -60,14 +60,16 @@ pub struct Table {
 
 impl Table {
     /// Changes nothing yet.
-    pub fn new() -> Self {
+    pub fn new(served: &table::Table) -> Self {
         let open = || {
             let (requests, news) =
                 (Netlink::open(libc::NETLINK_NETFILTER)?, Netlink::subscribe(libc::NETLINK_NETFILTER, &[NEWS_GROUP])?);
             news.ignore(&requests).map(|()| (requests, news))
         };
-        let ((requests, news), [name, _]) = (open().ok().unzip(), table_names());
+        let ((requests, news), [name, _]) = (open().ok().unzip(), table_names(served));
         Self {
+            served: served.clone(),
+            meter: Meter::default(),
             name,
             session: Session(requests),
             news,
@@ -107,9 +109,11 @@ impl Table {
 
     /// Settles on a table that is crowfly's or does not exist, and wakes it. Returns a version that nothing in it has.
     fn claim(&mut self) -> io::Result<u32> {
-        let own = [self.name.clone()].into_iter().chain(table_names()).find(|name| self.is_ours(name));
-        let name = own.or_else(|| table_names().into_iter().find(|name| self.session.flags(name).is_none()));
-        let taken = || io::Error::other(format!("the tables {} are somebody else's", table_names().join(" and ")));
+        let own = [self.name.clone()].into_iter().chain(table_names(&self.served)).find(|name| self.is_ours(name));
+        let name =
+            own.or_else(|| table_names(&self.served).into_iter().find(|name| self.session.flags(name).is_none()));
+        let taken =
+            || io::Error::other(format!("the tables {} are somebody else's", table_names(&self.served).join(" and ")));
         self.name = name.ok_or_else(taken)?;
         if self.session.flags(&self.name).is_some_and(|flags| flags != 0) {
             self.session.commit(vec![messages::table(&self.name, 0)])?;
@@ -129,8 +133,14 @@ impl Table {
         outcome
     }
 
-    /// Gives the kernel these filters, which may take long, without any packet meeting them. Returns their version.
-    pub fn load(&mut self, filters: &[Arc<Filter>]) -> io::Result<u32> {
+    /// Gives the kernel these filters, which may take long, without any packet meeting them.
+    pub fn load(&mut self, filters: &[Arc<Filter>]) -> io::Result<()> {
+        let is_loaded = filters.is_empty() || self.loaded.iter().any(|loaded| loaded.filters == filters);
+        if is_loaded { Ok(()) } else { self.changing(|table| table.version_with(filters)).map(drop) }
+    }
+
+    /// Loads the filters unless it has them.
+    fn version_with(&mut self, filters: &[Arc<Filter>]) -> io::Result<u32> {
         match self.loaded.iter().find(|loaded| loaded.filters == filters) {
             Some(loaded) => return Ok(loaded.version),
             None if filters.is_empty() => return Ok(0),
@@ -147,7 +157,7 @@ impl Table {
     /// Has a base chain jump to `entry` alone.
     fn attach(&self, chain: &str, hook: Hook, entry: &str) -> Vec<Request> {
         let jump = Conditions::default().rule(&self.name, chain, Verdict::Jump(entry), None);
-        let unmarking = (hook == guard::filter_hook()).then(|| guard::unmarking(&self.name, chain));
+        let unmarking = (hook == guard::filter_hook(&self.served)).then(|| guard::unmarking(&self.name, chain));
         let base = [messages::base_chain(&self.name, chain, hook), messages::flush(&self.name, chain), jump];
         base.into_iter().chain(unmarking).collect()
     }
@@ -167,12 +177,13 @@ impl Table {
     /// Returns the version of the chains that lead to the filters.
     fn switch_to(&mut self, ruleset: &Ruleset) -> io::Result<u32> {
         if ruleset.is_empty() {
-            guard::remove(&mut self.session)?;
+            guard::remove(&mut self.session, &self.served)?;
             return self.delete_tables(|_| true).map(|()| 0);
         }
-        let filters = ruleset.policies().map(|policy| self.load(&policy.filters)).collect::<io::Result<Vec<_>>>()?;
-        let (version, is_vrf) = (self.claim()?, table::served().vrf.is_some());
-        let mut writer = Writer::new(&self.name, version);
+        let filters =
+            ruleset.policies().map(|policy| self.version_with(&policy.filters)).collect::<io::Result<Vec<_>>>()?;
+        let (version, is_vrf) = (self.claim()?, self.served.vrf.is_some());
+        let mut writer = Writer::new(&self.name, version, is_vrf);
         let forward = writer.chain("routed");
         let prerouting = is_vrf.then(|| writer.chain("arriving"));
         let own = writer.policy("", &ruleset.policy, filters[0]);
@@ -197,7 +208,7 @@ impl Table {
         let arriving =
             prerouting.map(|entry| (PREROUTING, Hook { number: libc::NF_INET_PRE_ROUTING, priority: 0 }, entry));
         let mut jumps = Vec::new();
-        for (chain, hook, entry) in [(FORWARD, guard::filter_hook(), forward)].into_iter().chain(arriving) {
+        for (chain, hook, entry) in [(FORWARD, guard::filter_hook(&self.served), forward)].into_iter().chain(arriving) {
             self.clear_hook(chain, hook, &entry)?;
             jumps.extend(self.attach(chain, hook, &entry));
         }
@@ -209,6 +220,10 @@ impl Table {
         if self.in_force.as_ref().is_some_and(|it| it.ruleset == ruleset) {
             return Ok(());
         }
+        self.changing(|table| table.put_in_force(ruleset))
+    }
+
+    fn put_in_force(&mut self, ruleset: Ruleset) -> io::Result<()> {
         let (version, mut shortfall) = match self.switch_to(&ruleset) {
             Err(error) if ruleset.policies().any(Policy::has_source_checks) => {
                 let shortfall = format!("nftables has refused the rules that check sources for the kernel ({error})");
@@ -217,7 +232,7 @@ impl Table {
             version => (version?, None),
         };
         if version != 0
-            && let Err(error) = guard::install(&mut self.session, &ruleset.policy, version)
+            && let Err(error) = guard::install(&mut self.session, &self.served, &ruleset.policy, version)
         {
             shortfall.get_or_insert(format!("nftables has refused the table that guards against a flush ({error})"));
         }
@@ -232,7 +247,7 @@ impl Table {
 
     /// Of those that are crowfly's.
     fn delete_tables(&mut self, picks: impl Fn(&str) -> bool) -> io::Result<()> {
-        for name in table_names().into_iter().filter(|name| picks(name)) {
+        for name in table_names(&self.served).into_iter().filter(|name| picks(name)) {
             if self.is_ours(&name) {
                 self.session.commit(vec![message(messages::DELETE_TABLE, 0, &name)])?;
             }
@@ -243,9 +258,12 @@ impl Table {
 
     /// Removes all that is out of every packet's way. If no ruleset is in force, that is only what this run has loaded.
     pub fn tidy(&mut self) {
-        if !std::mem::take(&mut self.is_untidy) {
-            return;
+        if std::mem::take(&mut self.is_untidy) {
+            self.changing(Self::remove_stale);
         }
+    }
+
+    fn remove_stale(&mut self) {
         let (name, hits) = (self.name.clone(), self.hits());
         let mut stale = if self.is_ours(&name) { self.session.contents(&name) } else { Contents::default() };
         let chains = stale.chains.len();
@@ -253,7 +271,7 @@ impl Table {
             let is_used = |loaded: &Loaded| ruleset.policies().any(|policy| policy.filters == loaded.filters);
             self.loaded.retain(is_used);
             let used = Vec::from_iter(self.loaded.iter().map(|loaded| loaded.version).chain([*version]));
-            let is_base = |name: &str| name == FORWARD || (name == PREROUTING && table::served().vrf.is_some());
+            let is_base = |name: &str| name == FORWARD || (name == PREROUTING && self.served.vrf.is_some());
             stale.retain(|name| !is_base(name) && version_of(name).is_none_or(|version| !used.contains(&version)));
             let _ = self.delete_tables(|other| other != name);
         } else {
@@ -274,41 +292,32 @@ impl Table {
         self.summary = self.read_summary();
     }
 
-    /// Of the filters that are in force.
-    pub fn hits(&mut self) -> Hits {
-        let mut hits = Hits::new();
-        for filter in self.in_force.iter().flat_map(|it| &it.ruleset.policy.filters) {
-            let earlier = self.earlier.get(&filter.name).filter(|(old, _)| old == filter).cloned();
-            hits.insert(filter.name.clone(), earlier.unwrap_or((filter.clone(), vec![0; filter.malformed() + 1])));
-        }
-        if hits.is_empty() {
-            return hits;
-        }
+    /// Where the counters of the filters that are in force lie.
+    fn counters(&self) -> Counters {
         let loaded = self.loaded.iter().flat_map(|it| it.filters.iter().map(|filter| (it.version, filter)));
-        let by_chain =
-            BTreeMap::from_iter(loaded.map(|(version, filter)| (filter_chain(version, &filter.name), filter)));
-        for (chain, comment, packets) in self.session.dump(&self.name, messages::GET_RULE, parse_counter) {
-            let entry = chain.match_indices('.').nth(1).map_or(&*chain, |(end, _)| &chain[..end]);
-            let counted = by_chain.get(entry).and_then(|it| hits.get_mut(&it.name).filter(|(own, _)| own == *it));
-            let Some((filter, counts)) = counted else { continue };
-            let number = comment.strip_prefix("rule ").and_then(|number| number.parse::<usize>().ok()?.checked_sub(1));
-            let place = number.or((comment == MALFORMED).then(|| filter.malformed()));
-            place.and_then(|place| counts.get_mut(place)).into_iter().for_each(|count| *count += packets);
+        Counters {
+            table: self.name.clone(),
+            filters: self.in_force.iter().flat_map(|it| it.ruleset.policy.filters.clone()).collect(),
+            chains: loaded.map(|(version, filter)| (filter_chain(version, &filter.name), filter.clone())).collect(),
+            earlier: self.earlier.clone(),
         }
-        hits
     }
-}
 
-impl Default for Table {
-    fn default() -> Self {
-        Self::new()
+    fn hits(&mut self) -> Hits {
+        self.counters().read(&mut self.session)
     }
-}
 
-/// A rule's chain, its comment and its packets.
-fn parse_counter(rule: Attributes<'_>) -> Option<(String, String, u64)> {
-    let comment = str::from_utf8(rule.get(messages::RULE_COMMENT)?.get(2..)?).ok()?.trim_end_matches('\0').to_owned();
-    let mut expressions = rule.nested(messages::RULE_EXPRESSIONS).iter().map(|(_, expression)| Attributes(expression));
-    let packets = expressions.find(|it| it.text(1).is_some_and(|name| name == "counter"))?.nested(2).array(2)?;
-    Some((rule.text(messages::RULE_CHAIN)?, comment, u64::from_be_bytes(packets)))
+    /// Makes a change, during which the meter shows the hits from before it.
+    fn changing<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let earlier = self.hits();
+        self.meter.set(Counters { earlier, chains: BTreeMap::new(), ..self.counters() });
+        let outcome = change(self);
+        self.meter.set(self.counters());
+        outcome
+    }
+
+    /// For other threads.
+    pub fn meter(&self) -> Meter {
+        self.meter.clone()
+    }
 }

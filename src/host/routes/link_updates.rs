@@ -1,5 +1,6 @@
 //! The changes of links and addresses that make the kernel delete, skip or revive routes.
 
+use crate::host::link::{self, Flags, Interfaces};
 use crate::host::netlink::{self, INET, Message, Netlink, Request};
 use crate::net::{Family, IfIndex};
 use std::io;
@@ -8,14 +9,6 @@ use std::net::Ipv4Addr;
 const NETCONFA_IFINDEX: u16 = 1;
 const NETCONFA_IGNORE_ROUTES_WITH_LINKDOWN: u16 = 6;
 const NETCONFA_IFINDEX_ALL: i32 = -1;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Flags {
-    pub enabled: bool,
-    pub has_carrier: bool,
-    /// The operational state, which follows the carrier once the kernel has acted on a change.
-    pub is_operational: bool,
-}
 
 /// The local address, the peer's or the same again, and the prefix length.
 pub type AddressKey = (Ipv4Addr, Option<Ipv4Addr>, u8);
@@ -33,21 +26,8 @@ pub enum LinkUpdate {
 /// The addresses are only IPv4 ones: IPv6 announces every route that goes with an address.
 pub fn parse(family: Family, message: Message<'_>) -> Option<LinkUpdate> {
     match message.kind {
-        libc::RTM_NEWLINK | libc::RTM_DELLINK => {
-            // A bridge reports on its members under the same message types, in its own family.
-            let (fixed, _) = message.split::<16>().filter(|(fixed, _)| fixed[0] == 0)?;
-            let (index, has) = (IfIndex(netlink::word(fixed, 4)), |flag| netlink::word(fixed, 8) as i32 & flag != 0);
-            let flags = Flags {
-                enabled: has(libc::IFF_UP),
-                has_carrier: has(libc::IFF_LOWER_UP),
-                is_operational: has(libc::IFF_RUNNING),
-            };
-            Some(if message.kind == libc::RTM_NEWLINK {
-                LinkUpdate::State(index, flags)
-            } else {
-                LinkUpdate::Deleted(index)
-            })
-        }
+        libc::RTM_NEWLINK => link::parse(message).map(|(link, traits)| LinkUpdate::State(link.index, traits.flags)),
+        libc::RTM_DELLINK => link::parse(message).map(|(link, _)| LinkUpdate::Deleted(link.index)),
         libc::RTM_NEWADDR | libc::RTM_DELADDR => {
             let (fixed, attributes) =
                 message.split::<8>().filter(|(fixed, _)| fixed[0] == INET && family == Family::Ipv4)?;
@@ -68,9 +48,9 @@ pub fn parse(family: Family, message: Message<'_>) -> Option<LinkUpdate> {
 }
 
 /// The present state of every link, as a list of updates.
-pub fn read(netlink: &mut Netlink, family: Family) -> io::Result<Vec<LinkUpdate>> {
+pub fn read(netlink: &mut Netlink, family: Family, all: &Interfaces) -> io::Result<Vec<LinkUpdate>> {
     let parse = |message: Message<'_>| parse(family, message);
-    let mut updates = netlink.dump(&Request::new(libc::RTM_GETLINK, 0, &[&[0; 16]]), parse)?;
+    let mut updates = Vec::from_iter(all.traits.iter().map(|(index, traits)| LinkUpdate::State(*index, traits.flags)));
     updates.extend(netlink.dump(&Request::new(libc::RTM_GETADDR, 0, &[&[INET], &[0; 7]]), parse)?);
     updates.extend(
         netlink.dump(&Request::new(libc::RTM_GETNETCONF, 0, &[&[netlink::family_number(family)], &[0; 3]]), parse)?,

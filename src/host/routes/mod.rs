@@ -4,6 +4,7 @@ pub mod by_hand;
 pub mod link_updates;
 pub mod objects;
 mod read;
+pub mod rules;
 mod whole_dump;
 mod write;
 
@@ -16,8 +17,7 @@ pub use write::RouteKey;
 
 /// `proto ospf`. Our rules and next-hop objects always have it, and our routes do by default.
 pub const PROTOCOL: u8 = 188;
-pub const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
-pub const LOCAL: u32 = libc::RT_TABLE_LOCAL as u32;
+pub use super::table::{LOCAL, MAIN};
 
 const RTA_NH_ID: u16 = 30;
 const ON_LINK: u8 = 4;

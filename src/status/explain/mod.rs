@@ -1,19 +1,20 @@
 //! Which route an address takes, and why.
 
-mod claims;
 mod policies;
 mod sources;
+mod steps;
 mod text;
 
 use super::filter::Filter;
-use super::filters::{FilterDecision, Flow};
+use super::filters::FilterDecision;
+use super::flow::{self, Flow};
 use super::{HopView, Host, RouteView, StoredLsa};
 use crate::config::Action;
 use crate::kernel_path;
 use crate::net::{AreaId, NextHop, Time, TopologyId};
+use crate::ospf::claims::{self, Judge};
 use crate::rib::{Candidate, Source};
 use crate::routing::{Named, Router};
-use claims::Judge;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
@@ -39,6 +40,9 @@ pub struct Explanation {
     /// The packets for it that the kernel handles, each with the rule that causes that.
     #[serde(default)]
     pub kernel_path: Vec<String>,
+    /// For a flow that comes in by the fast path: what each stage does with a packet of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<steps::StepView>,
     /// For a flow whose interface checks sources.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source_check: Option<sources::SourceDecision>,
@@ -136,6 +140,7 @@ pub(super) fn explain(
         route: winner.map(view),
         losers: candidates.filter_map(loser).collect(),
         lsas: Vec::new(),
+        steps: Vec::new(),
         source_check: None,
         filters: Vec::new(),
         policies: Vec::new(),
@@ -156,9 +161,19 @@ pub(super) fn explain(
 
 impl Explanation {
     /// Filters come after routing, so a packet that is not forwarded meets none.
-    pub(super) fn follow(&mut self, router: &Router, host: &dyn Host, flow: &Flow, dscp: u8) -> Result<(), String> {
+    pub(super) fn follow(
+        &mut self,
+        router: &Router,
+        host: &dyn Host,
+        flow: &Flow,
+        dscp: Option<u8>,
+    ) -> Result<(), String> {
         let Some(source) = flow.from else { return Ok(()) };
-        let key = flow.key(source, self.address, dscp)?;
+        let topology =
+            self.topology.as_ref().and_then(|name| router.config.ospf.topologies.iter().find(|it| it.0 == name));
+        let dscp = dscp.or_else(|| topology?.1.dscp.first().copied()).unwrap_or(0) % 64;
+        let packet = flow.packet(source, self.address, dscp)?;
+        let key = flow::fields(&packet, source.is_ipv6())?;
         let named = |name: &String| router.links.values().find(|link| link.name == *name);
         let way_back = || {
             let (_, routes) = router.rib.covering(source).pop()?;
@@ -168,6 +183,7 @@ impl Explanation {
             Some(name) => named(name).ok_or_else(|| format!("there is no interface {name:?}"))?,
             None => way_back().ok_or_else(|| format!("no route leads to {source}: give --interface"))?,
         };
+        self.steps = host.trace(ingress.index, &packet).map(|trace| steps::views(router, &trace)).unwrap_or_default();
         if self.exits.is_empty() {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
             return Ok(());

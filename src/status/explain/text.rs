@@ -72,6 +72,7 @@ impl fmt::Display for Explanation {
             Some(route) => write!(f, "{subject}{place} takes\n\n{}", table(std::slice::from_ref(route)))?,
         }
         section(f, &self.exits)?;
+        section(f, &self.steps)?;
         section(f, self.source_check.as_slice())?;
         section(f, &self.filters)?;
         for (index, path) in self.paths.iter().enumerate() {

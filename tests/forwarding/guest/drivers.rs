@@ -15,6 +15,9 @@ in_the_guest! {
     by_default_workers_carry_tcp_in_zero_copy_over_routes_from_bird: main_job();
     full_size_ipv6_tcp_crosses_in_zero_copy: ipv6_tcp();
     a_restart_and_a_crash_reset_no_port: no_port_is_reset();
+    a_program_is_replaced_under_load_in_zero_copy: crate::programs::replaced_under_load(&on_igb(Engine::Auto)?.with_ipv6()?);
+    a_program_is_replaced_under_load_in_the_driver: crate::programs::replaced_under_load(&on_igb(Engine::Xdp)?.with_ipv6()?);
+    no_program_is_bound_to_a_device_while_the_kernel_blinds_constants: blinding();
     a_busy_polling_worker_sends_each_packet_without_another_to_push_it: busy_polling();
     a_foreign_vlan_stays_unrouted_when_stripping_is_turned_back_on: stripping();
     a_port_comes_and_goes_beneath_its_vlan: beneath_a_vlan();
@@ -191,7 +194,7 @@ fn no_queue_for_ospf() -> Result<()> {
     let state = || network.router.sh("ethtool -x p0; ethtool -k p0; ip link | grep -c altname || true");
     let before = state()?;
     let index = network.router.enter(|| Ok(IfIndex(nix::net::if_::if_nametoindex("p0")?)))?;
-    let reserve = || network.router.enter(|| steering::reserve_queue("p0", index, 2, &[Match::GroupMac]));
+    let reserve = || network.router.enter(|| steering::reserve_queue("p0", index, 254, 2, &[Match::GroupMac]));
     assert_eq!(reserve().unwrap_err().to_string(), "its flow rules cannot be turned on");
     network.router.enter(|| Ok(steering::undo("p0", index)?))?;
     assert_eq!(state()?, before);
@@ -229,5 +232,18 @@ fn split_headers() -> Result<()> {
     let result = unsafe { libbpf_rs::libbpf_sys::bpf_prog_test_run_opts(program.as_fd().as_raw_fd(), &mut run) };
     assert_eq!((result, run.retval), (0, libbpf_rs::libbpf_sys::XDP_REDIRECT), "{:?}", router.counters()?.ports);
     assert_eq!((&sent[..6], sent[22], &sent[26..]), (&network.hosts[1].sender.mac[..], frame[22] - 1, &frame[26..]));
+    Ok(())
+}
+
+/// The setting is the whole machine's, and cannot be read in the router's namespace.
+fn blinding() -> Result<()> {
+    const SETTING: &str = "/proc/sys/net/core/bpf_jit_harden";
+    let network = Network::cabled(Engine::Xdp, Veth::default(), &[Cable::Veth])?;
+    let is_bound = |hardening| {
+        std::fs::write(SETTING, hardening)?;
+        anyhow::Ok(!crowfly(&network.router, &network.config(json!({})))?.log().contains("hides offloaded VLAN tags"))
+    };
+    let bound = ["2", "0"].map(is_bound);
+    assert_eq!(bound.into_iter().collect::<Result<Vec<_>>>()?, [false, true]);
     Ok(())
 }

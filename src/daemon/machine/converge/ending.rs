@@ -5,6 +5,7 @@ use crate::config::Config;
 use crate::daemon::machine::filtering::Overlap;
 use crate::daemon::machine::journal::{self, Step};
 use crate::dataplane::OnClose;
+use crate::host::features;
 
 impl Machine {
     /// Puts back all the settings but those that are `kept`.
@@ -44,6 +45,6 @@ impl Machine {
     pub fn leave(&mut self) {
         let Some(target) = self.running.take() else { return };
         self.put_back(&target.config, &journal::Wanted::new());
-        self.filtering.leave();
+        self.filtering.leave(self.links.afresh().ok().is_none_or(|all| features::forwards_anything(&all)));
     }
 }

@@ -13,24 +13,30 @@ mod publishing;
 
 use super::fast_path::FastPath;
 use super::filtering::{Filtering, Overlap};
+use super::hits::Hits;
 use super::inventory;
 use super::journal::{self, Journal, Step};
 use super::report::Report;
 use super::spared_routes::SparedRoutes;
 use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
-use crate::daemon::kernel_watch::KernelWatch;
-use crate::daemon::preflight;
-use crate::dataplane::Context;
+use crate::daemon::links::Links;
+use crate::daemon::watch::Watch;
+use crate::dataplane::Ports;
 use crate::filter::Filters;
+use crate::host::link::Interfaces;
 use crate::host::routes::by_hand;
-use crate::host::state::StateFile;
-use crate::net::Links;
+use crate::host::store::state::StateFile;
+use crate::host::table::Table;
+use crate::plan::check_interfaces;
 use crate::plan::{History, Inventory, Need, Plan, Problem, Transition, Wanted};
+use anyhow::Context;
 use anyhow::{Result, bail};
 use arc_swap::ArcSwap;
+use arc_swap::ArcSwapOption;
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
 
 /// Which of its needs a file is refused for. Any other that the machine refuses is a problem, and is tried again.
@@ -45,7 +51,7 @@ pub enum Demands {
 
 /// A file with its filters compiled.
 #[derive(Clone)]
-pub(super) struct Target {
+pub struct Target {
     pub config: Arc<Config>,
     pub filters: Filters,
 }
@@ -68,7 +74,7 @@ pub struct Prepared {
 
 /// A change that waits for the routes to follow.
 pub struct Switched {
-    pub links: Links,
+    pub all: Arc<Interfaces>,
     /// Whether the release could let a packet pass, or lose one, if it came before the routes.
     pub must_wait: bool,
 }
@@ -76,19 +82,20 @@ pub struct Switched {
 pub struct Machine {
     /// `None` until the first switch.
     pub(super) running: Option<Target>,
-    pub(super) context: Arc<Context>,
+    table: Table,
     pub(super) fib: Arc<FibWriter>,
-    pub watch: Arc<KernelWatch>,
+    pub(super) watch: Watch,
     pub(super) state: StateFile,
     pub(super) filtering: Filtering,
     pub(super) fast_path: FastPath,
     pub(super) report: Arc<ArcSwap<Report>>,
+    pub(super) hits: Arc<ArcSwapOption<Hits>>,
     pub(super) links: Links,
     journal: Journal,
     /// What an earlier run had set.
     inherited: journal::Wanted,
     /// Until the first switch, the other files of which an earlier run may have left a part.
-    earlier: Vec<Arc<Config>>,
+    earlier: Vec<Target>,
     selected_by: BTreeMap<u32, Vec<std::net::IpAddr>>,
     pub(super) spared: SparedRoutes,
     /// What has been logged, and still holds.
@@ -97,17 +104,24 @@ pub struct Machine {
 
 impl Machine {
     /// Changes nothing yet.
-    pub fn new(context: Arc<Context>, fib: Arc<FibWriter>, state: StateFile, earlier: Vec<Arc<Config>>) -> Self {
-        let (watch, changes) = (Arc::new(KernelWatch::new(context.clone(), fib.clone())), &state.state().changes);
+    pub fn new(
+        table: &Table,
+        ports: Ports,
+        (fib, links, watch): (Arc<FibWriter>, Links, Watch),
+        state: StateFile,
+        earlier: Vec<Target>,
+    ) -> Self {
+        let changes = &state.state().changes;
         Self {
             running: None,
-            fast_path: FastPath::new(context.clone(), fib.clone(), watch.clone()),
-            context,
+            fast_path: FastPath::new(ports, fib.clone(), watch.clone(), links.clone()),
+            table: table.clone(),
             fib,
             watch,
-            filtering: Filtering::default(),
+            filtering: Filtering::new(table),
             report: Arc::default(),
-            links: Links::new(),
+            hits: Arc::default(),
+            links,
             journal: Journal::inheriting(changes.clone()),
             inherited: changes.iter().map(|it| (crate::net::IfIndex(it.interface), it.set.clone())).collect(),
             selected_by: state.state().selected_by.clone(),
@@ -118,21 +132,30 @@ impl Machine {
         }
     }
 
+    fn inventory(&mut self, config: &Config, all: io::Result<Arc<Interfaces>>) -> Result<Inventory> {
+        let all = all.context("cannot read the interfaces")?;
+        self.journal.follow(&all.links);
+        let history = History {
+            selected_by: self.selected_by.clone(),
+            rp_filters: self.journal.rp_filters(),
+            changed_rp_filters: self.journal.changed_rp_filters(),
+            on_equal_paths: self.fib.read(|compiler| compiler.on_equal_paths()),
+        };
+        Ok(inventory::read(config, &self.table, all, history))
+    }
+
     fn read(&mut self, config: &Config) -> Result<Inventory> {
-        let on_equal_paths = self.fib.read(|compiler| compiler.on_equal_paths());
-        let history = History { selected_by: self.selected_by.clone(), on_equal_paths, ..History::default() };
-        let mut inventory = inventory::read(config, &self.links, history)?;
-        self.links = inventory.all.links.clone();
-        self.journal.follow(&self.links);
-        inventory.history.rp_filters = self.journal.rp_filters();
-        inventory.history.changed_rp_filters = self.journal.changed_rp_filters();
-        Ok(inventory)
+        self.inventory(config, self.links.afresh())
+    }
+
+    fn survey_of(&mut self, target: Target, all: io::Result<Arc<Interfaces>>) -> Result<Survey> {
+        let inventory = self.inventory(&target.config, all)?;
+        let wanted = Plan::new(&target.config, &inventory).wanted(&target.filters);
+        Ok(Survey { target, inventory, wanted })
     }
 
     fn survey(&mut self, target: Target) -> Result<Survey> {
-        let inventory = self.read(&target.config)?;
-        let wanted = Plan::new(&target.config, &inventory).wanted(&target.filters);
-        Ok(Survey { target, inventory, wanted })
+        self.survey_of(target, self.links.afresh())
     }
 
     /// Reads the machine again if it `has_changed`. If that fails, the last reading has to do.
@@ -153,7 +176,7 @@ impl Machine {
             return Ok(None);
         }
         let inventory = self.read(config)?;
-        preflight::check_interfaces(config, &inventory.all)?;
+        check_interfaces(config, &inventory.all)?;
         let running = self.running.as_ref().filter(|_| demands == Demands::New);
         let excused = running.map(|it| Plan::new(&it.config, &inventory).needs()).unwrap_or_default();
         refuse_for(Plan::new(config, &inventory).obstacles(), Some(&excused)).map(|()| Some(excused))
@@ -172,11 +195,9 @@ impl Machine {
     }
 
     /// If this fails, [`Self::take_back`] or [`Self::abandon`] removes what it has added.
-    pub fn prepare(&mut self, config: Arc<Config>, demands: Demands) -> Result<Prepared> {
-        let excused = self.check(&config, demands)?;
-        let filters =
-            Filters::compile(&config, &self.running.as_ref().map(|it| it.filters.clone()).unwrap_or_default())?;
-        let mut survey = self.survey(Target { config, filters })?;
+    pub fn prepare(&mut self, target: Target, demands: Demands) -> Result<Prepared> {
+        let excused = self.check(&target.config, demands)?;
+        let mut survey = self.survey(target)?;
         self.journal.refusals.clear();
         // A rollback goes on without the kernel's copy, which is then a problem.
         let is_rollback = demands == Demands::None && self.running.is_some();
@@ -206,8 +227,8 @@ impl Machine {
 
     /// With the files that are being replaced, and the part of its prefixes that is [`Transition::connected`].
     fn overlap(&mut self, Survey { target, inventory, wanted }: &Survey) -> (Overlap, Vec<IpNet>) {
-        let of_earlier = |config: Arc<Config>| {
-            let old = Plan::new(&config, inventory).wanted(&Filters::compile(&config, &target.filters).ok()?);
+        let of_earlier = |Target { config, filters }| {
+            let old = Plan::new(&config, inventory).wanted(&filters);
             (old.screenings != wanted.screenings).then_some((config, old.policy))
         };
         let running = self.running.as_ref().filter(|_| wanted.screenings != self.report.load().screenings);
@@ -241,7 +262,9 @@ impl Machine {
         self.divert(overlap.prefixes.clone());
         let enforced = self.filtering.enforce(&survey.wanted.policy, overlap);
         self.fast_path.replace_filters(&survey.wanted);
-        self.running = Some(survey.target.clone());
+        let Target { config, filters } = self.running.insert(survey.target.clone());
+        let hits = Hits::new(config.clone(), filters, self.filtering.table.meter(), self.hits.load().as_deref());
+        self.hits.store(Some(hits.into()));
         self.selected_by = survey.wanted.selected_by.clone();
         enforced
     }
@@ -273,11 +296,11 @@ impl Machine {
             (Some(_), excused) => enforced.and_then(|()| refuse_for(self.refusals(&survey), excused.as_ref())),
         };
         outcome.inspect_err(|_| self.running = old)?;
-        self.context.set_rates(&survey.target.config.dataplane);
+        self.fast_path.ports.set_rates(&survey.target.config.dataplane);
         let must_wait = opens_later
             || !overlap.prefixes.is_empty()
             || self.journal.endangers_routes(&survey.wanted.settings, &survey.inventory.all);
-        Ok(Switched { links: self.links.clone(), must_wait })
+        Ok(Switched { all: survey.inventory.all, must_wait })
     }
 
     /// Undoes the settings that are not `kept`, and saves the routes that the kernel would delete with them.
@@ -302,6 +325,7 @@ impl Machine {
         self.divert(Vec::new());
         let _ = self.put_in_force(&mut survey, &Overlap::default());
         self.filtering.table.tidy();
+        self.fast_path.ports.trim();
         self.publish(survey);
     }
 
@@ -317,7 +341,8 @@ impl Machine {
     /// Compares the machine with the running file, and mends what differs.
     pub fn look(&mut self) {
         let Some(target) = self.running.clone() else { return };
-        let Ok(mut survey) = self.survey(target).inspect_err(|error| tracing::warn!("{error:#}")) else { return };
+        let survey = self.survey_of(target, self.links.announced());
+        let Ok(mut survey) = survey.inspect_err(|error| tracing::warn!("{error:#}")) else { return };
         self.journal.refusals.clear();
         self.make(Step::Harmless, &mut survey);
         let has_changed = FastPath::keep_tags_in_frames(&survey.wanted);

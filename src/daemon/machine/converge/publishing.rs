@@ -21,14 +21,14 @@ impl Machine {
             problems.extend(checked.map(|name| Problem { interface: name.to_owned(), cause: cause.to_owned() }));
         }
         let restored =
-            self.fast_path.ports.restore_programs(&inventory.devices).into_iter().map(
-                |(name, outcome)| match outcome {
+            self.fast_path.ports.restore_programs(&inventory.all.devices).into_iter().map(|(name, outcome)| {
+                match outcome {
                     Ok(()) => {
                         format!("{name}: its XDP program was removed: put it back; `port: false` frees the interface")
                     }
                     Err(error) => format!("{name}: its XDP program is gone, so the kernel forwards for it: {error:#}"),
-                },
-            );
+                }
+            });
         let mut remarks =
             BTreeSet::from_iter(restored.chain(wanted.remarks).chain(problems.iter().map(Problem::to_string)));
         let unsaved = self.save_changes().err().map(|error| format!("{error:#}"));

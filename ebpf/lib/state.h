@@ -1,0 +1,68 @@
+/* What the stages of a port's program have in common: the features that it holds, and what it knows of a frame. */
+#pragma once
+
+#include "lib/key.h"
+
+/* Set before loading. The verifier removes the code of every feature that it lacks. */
+const volatile struct variant variant SEC(".rodata.variant") = {};
+
+#define HAS(feature) (variant.features & FEATURE_##feature)
+
+/*
+ * What a stage returns. Any other value is an `enum outcome` with which the frame goes to the kernel or is dropped.
+ */
+enum verdict {
+	GO_ON = OUTCOME_FORWARDED,
+	TO_WORKER = OUTCOMES,
+	STRANGERS_OSPF,
+	NEIGHBORS_OSPF,
+};
+
+struct arrival {
+	/* The port's slot if the frame is for no interface. */
+	__u16 interface;
+	/* Of the tags that are in the frame. */
+	__u8 tag_bytes;
+	/* That of its inner tag. */
+	__u8 tag_priority;
+	/* The tag that the NIC has taken out of the frame, or zero. */
+	__u32 stripped;
+};
+
+struct departure {
+	__u64 tags;
+	__u8 tag_bytes;
+	/* NO_PORT if the egress is on a bond that has no member to send. */
+	__u8 slot;
+};
+
+/* The entry owns it, and each stage fills in its part. It holds no pointer, so any stage can be a global function. */
+struct state {
+	struct entry entry __attribute__((aligned(8)));
+	struct departure out;
+	struct arrival in;
+	struct key key;
+	/* Of the datagram, and of what follows that in the frame. */
+	__u16 length;
+	__u16 padding;
+	bool is_ipv6;
+	bool is_in_pieces;
+};
+
+static __always_inline __u32 own_slot(void)
+{
+	return variant.slot % SLOTS;
+}
+
+static __always_inline bool is_ipv6(const struct state *state)
+{
+	return HAS(IPV6) && state->is_ipv6;
+}
+
+static __always_inline struct packet packet_of(struct xdp_md *ctx, const struct state *state, bool is_ipv6)
+{
+	return packet_in(ctx, state->in.tag_bytes, is_ipv6);
+}
+
+/* Calls a function whose last argument is the family. That is a constant in each of its two copies. */
+#define BY_FAMILY(state, function, ...) (is_ipv6(state) ? function(__VA_ARGS__, true) : function(__VA_ARGS__, false))

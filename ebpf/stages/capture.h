@@ -1,0 +1,74 @@
+/* Copies for `crowfly capture` of the packets that no worker sees. */
+#pragma once
+
+#include "lib/state.h"
+#include "tables/capture.h"
+
+static __always_inline bool is_in_network(const struct capture_filter *filter, const struct packet *packet, enum side side)
+{
+	__u32 difference = 0;
+
+	for (int word = 0; word < (packet->is_ipv6 ? 4 : 1); word++)
+		difference |= (address_of(packet, side)[word] & filter->mask[word]) ^ filter->network[word];
+	return !difference && filter->version == (packet->is_ipv6 ? 6 : 4);
+}
+
+/* A frame may have been delivered before its key was read. */
+static __always_inline bool packet_matches(const struct capture_filter *filter, const struct packet *packet)
+{
+	struct key key = {};
+	__be16 type;
+
+	if (bpf_xdp_load_bytes(packet->ctx, packet->link_bytes - sizeof(type), &type, sizeof(type)))
+		return false;
+	if (!has_ip_header(packet) || type != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
+		return false;
+	if (filter->version && !is_in_network(filter, packet, SOURCE) && !is_in_network(filter, packet, DESTINATION))
+		return false;
+	read_key(packet, &key);
+	if (filter->protocol != ANY && filter->protocol != key.protocol)
+		return false;
+	if (filter->port == ANY)
+		return true;
+	return has_ports(&key) && key.has_start &&
+	       (bpf_ntohs(key.ports.source) == filter->port || bpf_ntohs(key.ports.destination) == filter->port);
+}
+
+/* The same rule as `Selection::matches` in src/dataplane/tables/capture.rs. */
+static __always_inline bool filter_matches(const struct capture_filter *filter, struct xdp_md *ctx, const struct state *state)
+{
+	const struct packet as_ipv4 = packet_of(ctx, state, false), as_ipv6 = packet_of(ctx, state, true);
+
+	if (!filter->version && filter->protocol == ANY && filter->port == ANY)
+		return true;
+	return packet_matches(filter, &as_ipv4) || packet_matches(filter, &as_ipv6);
+}
+
+/* `class` is the outcome's fate, or DENIED_CLASS. */
+__noinline int copy_for_capture(struct xdp_md *ctx, struct state *state, __u32 outcome, __u32 class)
+{
+	const struct capture_filter *filter = &capture.filter;
+
+	if (!state || !(capture.classes >> class & 1) || !(filter->slots >> own_slot() & 1))
+		return 0;
+	if ((filter->interface != ANY && filter->interface != state->in.interface) || !filter_matches(filter, ctx, state))
+		return 0;
+
+	struct capture_record *record = bpf_ringbuf_reserve(&captures, sizeof(*record), 0);
+	if (!record) {
+		__sync_fetch_and_add(&capture.lost, 1);
+		return 0;
+	}
+	__u64 length = bpf_xdp_get_buff_len(ctx);
+	record->time = bpf_ktime_get_ns();
+	record->length = length;
+	record->interface = state->in.interface;
+	record->outcome = outcome;
+	length = within(length - 1, 1 << 20);
+	if (length >= SNAP_LENGTH)
+		length = SNAP_LENGTH - 1;
+	barrier_var(length);
+	bpf_xdp_load_bytes(ctx, 0, record->frame, length + 1);
+	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
+	return 0;
+}

@@ -1,0 +1,96 @@
+/* The ways out of the XDP program: to the kernel, to a worker, or to another port. Each counts what it takes. */
+#pragma once
+
+#include "stages/capture.h"
+#include "stages/rewrite.h"
+#include "tables/counts.h"
+#include "tables/ports.h"
+#include "tables/sockets.h"
+
+/* OSPF from a known neighbor goes round a worker that is this far behind. */
+#define OSPF_PATIENCE 256
+
+/* Returns GO_ON if a worker has the frame, and otherwise what becomes of it. */
+static __always_inline int offer_to_worker(struct xdp_md *ctx, __u32 stripped, int verdict)
+{
+	const struct port_state *port = port_in(own_slot());
+	const bool is_ospf = verdict != TO_WORKER;
+	__u32 queue = ctx->rx_queue_index;
+	struct backlog *backlog = element(&backlogs, queue);
+
+	if (!backlog || !element(&sockets, queue))
+		return OUTCOME_NO_SOCKET;
+	if (bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0) > port->longest)
+		return OUTCOME_OVERSIZE;
+
+	__s32 most = port->most_backlog, waiting = backlog->offered - backlog->_drained_copy;
+	if (is_ospf || waiting >= most) {
+		backlog->_drained_copy = *(volatile __u32 *)&backlog->drained;
+		waiting = backlog->offered - backlog->_drained_copy;
+	}
+	if (verdict == NEIGHBORS_OSPF && (waiting > OSPF_PATIENCE || waiting >= most))
+		return OUTCOME_OSPF_BACKLOG;
+	/* The rest of the ring is kept for the OSPF of routers that are not neighbors yet. */
+	if (!is_ospf && waiting >= most)
+		return OUTCOME_OVERLOAD;
+	if (bpf_redirect_map(&sockets, queue, XDP_PASS) != XDP_REDIRECT)
+		return OUTCOME_NO_SOCKET;
+	if (stripped) {
+		/* A worker sees only the frame. */
+		struct macs macs;
+
+		if (bpf_xdp_load_bytes(ctx, 0, &macs, sizeof(macs)) || !set_link_header(ctx, 0, &macs, stripped, TAG))
+			return OUTCOME_VLAN;
+	}
+	backlog->offered++;
+	return GO_ON;
+}
+
+/* For a frame that the program does not forward. */
+__noinline int deliver(struct xdp_md *ctx, struct state *state, int verdict)
+{
+	struct count_page *first = first_counts();
+	struct counts *in = first && state ? counts_of(first, state->in.interface) : 0;
+
+	if (!in)
+		return XDP_PASS;
+	in->received++;
+	if (verdict >= TO_WORKER) {
+		verdict = offer_to_worker(ctx, state->in.stripped, verdict);
+		if (verdict == GO_ON)
+			return XDP_REDIRECT;
+	}
+
+	__u64 outcome = within(verdict, 256);
+	if (outcome < OUTCOMES)
+		in->outcomes[outcome]++;
+
+	const __u32 class = verdict == OUTCOME_DENIED ? DENIED_CLASS : verdict == OUTCOME_OVERLOAD ? FATE_DROPPED : FATE_KERNEL;
+	if (capture.classes)
+		copy_for_capture(ctx, state, verdict, class);
+	return class == FATE_KERNEL ? XDP_PASS : XDP_DROP;
+}
+
+/* For a packet that has passed every stage. */
+static __always_inline int redirect(struct xdp_md *ctx, struct state *state, const struct port_state *port)
+{
+	struct count_page *first = first_counts();
+	if (!first)
+		return XDP_PASS;
+
+	struct counts *in = counts_of(first, state->in.interface);
+	if (in) {
+		in->received++;
+		in->outcomes[OUTCOME_FORWARDED]++;
+	}
+
+	struct counts *out = counts_of(first, state->entry.interface);
+	if (out)
+		out->transmitted++;
+	if (port->generic)
+		first->_last_generic = own_slot();
+	/* Before the rewrite, so that it shows the frame as it arrived. */
+	if (capture.classes)
+		copy_for_capture(ctx, state, OUTCOME_FORWARDED, FATE_FORWARDED);
+	return rewrite(ctx, state, port) ? bpf_redirect(port_in(state->out.slot)->ifindex, 0) : XDP_ABORTED;
+}

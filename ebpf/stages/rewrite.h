@@ -1,0 +1,64 @@
+/* Making a packet ready for its next hop. See src/forward/rewrite.rs. */
+#pragma once
+
+#include "lib/checksum.h"
+#include "lib/state.h"
+
+/* Both MAC addresses, as words. */
+struct macs {
+	__u32 words[3];
+};
+
+/* Gives a frame these addresses and tags in the place of its own. No pointer into it is valid afterwards. */
+static __always_inline bool set_link_header(struct xdp_md *ctx, __u32 old_tag_bytes, const struct macs *macs, __u64 tags,
+					    __u32 tag_bytes)
+{
+	if (tag_bytes != old_tag_bytes && bpf_xdp_adjust_head(ctx, old_tag_bytes - tag_bytes))
+		return false;
+
+	struct macs *header = (void *)(long)ctx->data;
+	__u32 *words = (void *)(header + 1);
+
+	if ((void *)(words + 2) > (void *)(long)ctx->data_end)
+		return false;
+	for (int word = 0; word < 3; word++)
+		header->words[word] = macs->words[word];
+	if (tag_bytes)
+		words[0] = tags;
+	if (tag_bytes > TAG)
+		words[1] = tags >> 32;
+	return true;
+}
+
+static __always_inline bool count_hop(struct xdp_md *ctx, const struct state *state, bool has_offloads, const bool is_ipv6)
+{
+	const struct packet packet = packet_of(ctx, state, is_ipv6);
+
+	if (!has_ip_header(&packet))
+		return false;
+	if (is_ipv6) {
+		packet.ip6->hop_limit--;
+	} else {
+		/* RFC 1624, in the byte order of the machine: the TTL is the low byte of its word. */
+		__u32 checksum = packet.ip->checksum + 1;
+
+		packet.ip->ttl--;
+		packet.ip->checksum = checksum + (checksum >= 0xffff);
+	}
+
+	__u32 unfinished = has_offloads ? unfinished_checksum(&packet, &state->key) : 0;
+	if (unfinished)
+		finish_checksum(ctx, packet.link_bytes + fixed_length(&packet), unfinished, state->length - fixed_length(&packet));
+	return true;
+}
+
+static __always_inline bool rewrite(struct xdp_md *ctx, const struct state *state, const struct port_state *port)
+{
+	if (!BY_FAMILY(state, count_hop, ctx, state, HAS(OFFLOADS) && port->offloads))
+		return false;
+	if (!set_link_header(ctx, state->in.tag_bytes, (const struct macs *)state->entry.macs, state->out.tags, state->out.tag_bytes))
+		return false;
+	if (state->padding)
+		bpf_xdp_adjust_tail(ctx, -state->padding);
+	return true;
+}

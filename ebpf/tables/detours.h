@@ -1,0 +1,40 @@
+/* The packets that the kernel must see. src/kernel_path/classes.rs explains the classes. */
+#pragma once
+
+#include "lib/headers.h"
+
+enum detour_kind { OF_TRANSIT, OF_OSPF };
+
+TABLE(struct detour_table, detours);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(key_size, sizeof(struct detour_key));
+	__uint(value_size, 8);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+} detour_prefixes SEC(".maps");
+
+static __always_inline __u64 classes_of(__u32 bank, const struct packet *packet, enum side side)
+{
+	const __u32 words = packet->is_ipv6 ? 4 : 1;
+	struct detour_key key __attribute__((aligned(8))) = { .bits = 32 + 32 * words, .bank_and_side = 4 * packet->is_ipv6 + 2 * bank + side };
+
+	for (__u32 word = 0; word < words; word++)
+		((__be32 *)key.address)[word] = address_of(packet, side)[word];
+	const __u64 *classes = bpf_map_lookup_elem(&detour_prefixes, &key);
+	return classes ? *classes : 0;
+}
+
+static __always_inline bool is_detoured(const struct packet *packet, __u32 interface, enum detour_kind kind)
+{
+	__u64 generation = begin_reading(&detours.banks), bank = within(generation, 2);
+	__u64 classes = detours.classes[within(interface, INTERFACES)][bank][packet->is_ipv6][within(kind, 2)];
+
+	if (classes)
+		classes &= classes_of(bank, packet, DESTINATION);
+	if (classes)
+		classes &= classes_of(bank, packet, SOURCE);
+	/* If the bank was being rewritten, there is no telling. */
+	return classes || is_torn(&detours.banks, generation);
+}

@@ -1,0 +1,139 @@
+/* The in-driver engine's copy of the FIB. */
+#pragma once
+
+#include "lib/headers.h"
+
+/* Each step of a lookup takes at least one byte of the address. */
+#define IPV6_BYTES 16
+
+struct spread {
+	__u8 buckets[FLOW_BUCKETS];
+	struct entry members[MEMBERS];
+};
+
+TABLE(struct route_table, routes);
+ARRAY(pages, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
+
+/* The page that holds the byte at `offset` in the paged space. */
+static __always_inline const void *page_of(__u64 offset)
+{
+	void *map = element(&pages, offset / PAGE_BYTES);
+
+	return map ? element(map, 0) : 0;
+}
+
+/* The object that starts `offset` bytes into the paged space. Its size is a power of two, and divides the offset. */
+static __always_inline const void *in_page(const void *page, __u64 offset, __u64 size)
+{
+	barrier_var(offset);
+	return page + (offset & (PAGE_BYTES - size));
+}
+
+static __always_inline const void *paged(__u64 offset, __u64 size)
+{
+	const void *page = page_of(offset);
+
+	return page ? in_page(page, offset, size) : 0;
+}
+
+static __always_inline const void *in_bank(__u64 bank, __u64 part, __u64 index, __u64 size)
+{
+	return paged(BANKS_AT + bank * BANK_BYTES + part + index * size, size);
+}
+
+static __always_inline __s64 ipv4_leaf_of(__u64 bank, __be32 on_the_wire)
+{
+	__u32 address = bpf_ntohl(on_the_wire);
+	__u64 chunk = routes.roots[bank].ipv4[within(address >> 16, 1 << 16)];
+	__u64 place = chunk << 8 | (address >> 8 & 0xff);
+	const __u8 *short_slot = paged(SHORT_MIDDLES_AT + place, 1);
+	if (!short_slot)
+		return -1;
+
+	__u64 leaf = *short_slot;
+	if (leaf != LONG_SLOT)
+		return leaf;
+
+	const __u16 *slot = paged(MIDDLES_AT + place * 2, 2);
+	if (!slot)
+		return -1;
+	leaf = *slot;
+	if (!(leaf & TAIL))
+		return within(leaf, GROUPS);
+	slot = paged(TAILS_AT + (leaf & ~TAIL) * CHUNK_BYTES + (address & 0xff) * 2, 2);
+	return slot ? within(*slot, GROUPS) : -1;
+}
+
+static __always_inline __u32 count_ones(__u32 bits)
+{
+	bits -= bits >> 1 & 0x55555555;
+	bits = (bits & 0x33333333) + (bits >> 2 & 0x33333333);
+	return ((bits + (bits >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24;
+}
+
+/* src/fib/ipv6/trie.rs describes the nodes. Not static, so that the verifier walks its loop once. */
+__noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
+{
+	const __u64 line_bytes = LINE_WORDS * sizeof(__u64);
+	__u32 leaf = (__u16)slot;
+
+#pragma nounroll
+	for (int step = 0; step < IPV6_BYTES && slot >> LINE_SHIFT; step++) {
+		__u64 offset = (slot >> LINE_SHIFT & (LINES - 1)) * line_bytes;
+		const void *page = page_of(IPV6_AT + offset);
+		if (!page)
+			return -1;
+
+		const __u64 *node = in_page(page, offset, line_bytes);
+		/* BPF has no prefetch. Most nodes have their slots in the next line, whose miss then overlaps this one's. */
+		*(const volatile __u64 *)in_page(page, offset + line_bytes, line_bytes);
+		if (slot >> SHORTCUT_SHIFT) {
+			slot = ((first_half & node[2]) ^ node[0]) | ((second_half & node[3]) ^ node[1]) ? 0 : node[4];
+		} else {
+			__u64 depth = slot >> DEPTH_SHIFT, byte = (depth & 8 ? second_half : first_half) >> (depth & 7) * 8 & 0xff;
+			__u64 group = node[within(byte / 32, LINE_WORDS)];
+			__u64 index = (group >> 32) + count_ones(group << (31 - byte % 32));
+
+			slot = *(const __u64 *)in_page(page, index * sizeof(__u64), sizeof(__u64));
+		}
+		if ((__u16)slot)
+			leaf = (__u16)slot;
+	}
+	return slot >> LINE_SHIFT ? -1 : leaf;
+}
+
+/* The group that one of a packet's addresses leads to, or -1 if a page is missing. */
+static __always_inline __s64 leaf_of(__u64 bank, const struct packet *packet, enum side side)
+{
+	if (!packet->is_ipv6)
+		return ipv4_leaf_of(bank, *address_of(packet, side));
+
+	const __u64 *halves = (const void *)address_of(packet, side);
+	int leaf = ipv6_leaf_of(routes.roots[bank].ipv6, halves[0], halves[1]);
+	return leaf < 0 ? -1 : (__s64)within(leaf, GROUPS);
+}
+
+static __always_inline const struct entry *entry_at(__u64 bank, __u64 index)
+{
+	return in_bank(bank, ENTRIES_AT, index, sizeof(struct entry));
+}
+
+/* An entry whose action is to spread has the index of its set of paths in place of its MAC addresses. */
+static __always_inline const struct spread *spread_of(__u64 bank, const struct entry *entry)
+{
+	__u64 index = *(const __u16 *)entry->macs;
+
+	return index < SPREADS ? in_bank(bank, SPREADS_AT, index, SPREAD_BYTES) : 0;
+}
+
+static __always_inline const struct sources *sources_at(__u64 bank, __u64 leaf)
+{
+	return in_bank(bank, SOURCES_AT, leaf, sizeof(struct sources));
+}
+
+/* By words. The compiler would copy it by bytes, as it does not know how it is aligned. */
+static __always_inline void copy_entry(struct entry *to, const struct entry *from)
+{
+	((__u64 *)to)[0] = ((const __u64 *)from)[0];
+	((__u64 *)to)[1] = ((const __u64 *)from)[1];
+}

@@ -1,0 +1,122 @@
+//! Which configuration runs: the file, unless that has been tried and has failed or was never confirmed.
+
+use crate::config::Config;
+use crate::daemon::machine::Target;
+use crate::filter::Filters;
+use crate::host::link::find_table;
+use crate::host::store::applied::Applied;
+use crate::host::store::confirmed::ConfirmedFile;
+use crate::host::store::source::{Packed, Source};
+use crate::host::table::Table;
+use anyhow::Context;
+use anyhow::Result;
+use std::path::Path;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Loaded {
+    pub config: Arc<Config>,
+    pub filters: Filters,
+    pub source: Packed,
+}
+
+impl Loaded {
+    fn open(mut source: Source, path: &Path, running: &Filters) -> Result<(Self, Vec<String>)> {
+        let mut warnings = Vec::new();
+        let (config, filters) = source.open(path, running, |warning| warnings.push(warning))?;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok((Self { config: config.into(), filters, source: source.pack()? }, warnings))
+    }
+
+    pub fn target(&self) -> Target {
+        Target { config: self.config.clone(), filters: self.filters.clone() }
+    }
+
+    /// The other configurations of which an earlier run may have left a part, the oldest first.
+    pub fn earlier(&self, applied: &Applied, path: &Path) -> Vec<Target> {
+        let others = applied.sources.iter().filter(|source| **source != self.source);
+        let opened = others.filter_map(|source| source.unpack().ok()?.open(path, &self.filters, drop).ok());
+        opened.map(|(config, filters)| Target { config: config.into(), filters }).collect()
+    }
+
+    /// Logs what the file cannot have meant, and returns that too. A filter that is `running` already stays the same one.
+    pub fn read(path: &Path, running: &Filters) -> Result<(Self, Vec<String>)> {
+        Self::open(Source::read(path)?, path, running)
+    }
+}
+
+#[derive(Clone)]
+pub struct Running {
+    pub loaded: Loaded,
+    /// The digests of the files that have been tried since the last one that was confirmed, or that needed no confirming.
+    unconfirmed: Vec<String>,
+    file: ConfirmedFile,
+}
+
+impl Running {
+    /// With the table that this process serves.
+    pub fn at_start(path: &Path, state_folder: &Path) -> Result<(Self, Table)> {
+        let (loaded, _) = Loaded::read(path, &Filters::default())?;
+        let table = find_table(&loaded.config.kernel.table).context("kernel.table")?;
+        let file = ConfirmedFile::in_folder(state_folder, &table);
+        if let Some(confirmed) = file.load()?.filter(|it| it.unconfirmed.contains(&loaded.source.digest)) {
+            let (earlier, _) = Loaded::open(confirmed.source, path, &loaded.filters)?;
+            if earlier.config != loaded.config {
+                tracing::warn!(
+                    "{} has been tried and never confirmed, so the last confirmed configuration runs, \
+                     from {}: `crowfly reload` applies the file",
+                    path.display(),
+                    file.path().display()
+                );
+                return Ok((Self { loaded: earlier, unconfirmed: confirmed.unconfirmed, file }, table));
+            }
+        }
+        Ok((Self { loaded, unconfirmed: Vec::new(), file }, table))
+    }
+
+    /// Whether no file has been tried in its place.
+    pub fn is_settled(&self) -> bool {
+        self.unconfirmed.is_empty()
+    }
+
+    /// Whether a start would pass this file over.
+    pub fn has_rejected(&self, file: &Loaded) -> bool {
+        self.unconfirmed.contains(&file.source.digest) && file.config != self.loaded.config
+    }
+
+    /// The same, while a file is on trial in its place.
+    pub fn trying(&self, file: &Loaded) -> Self {
+        let mut trying = self.clone();
+        trying.unconfirmed.retain(|digest| *digest != file.source.digest);
+        trying.unconfirmed.push(file.source.digest.clone());
+        trying
+    }
+
+    /// With a file that needs no more confirming in its place.
+    pub fn settled_on(&self, loaded: Loaded) -> Self {
+        Self { loaded, unconfirmed: Vec::new(), file: self.file.clone() }
+    }
+
+    /// Leaves what the next start needs in order to run the same.
+    pub fn save(&self) -> Result<()> {
+        if self.is_settled() {
+            self.file.delete()
+        } else {
+            self.file.save(self.loaded.source.unpack()?, self.unconfirmed.clone())
+        }
+    }
+
+    /// Leaves this for [`Self::fall_back`], should the next start with another file fail.
+    pub fn stand_by(&self) -> Result<()> {
+        self.file.save(self.loaded.source.unpack()?, Vec::new())
+    }
+
+    /// Call the result after a failed start. If that was a restart, it has the next run what ran before, and says so.
+    pub fn fall_back(&self) -> impl Fn() -> bool + use<> {
+        let (file, digest) = (self.file.clone(), self.loaded.source.digest.clone());
+        move || {
+            let earlier = file.load().ok().flatten().filter(|it| it.unconfirmed.is_empty());
+            earlier.is_some_and(|earlier| file.save(earlier.source, vec![digest.clone()]).is_ok())
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The thread that follows the firewall, IPsec, tc and the rest, and hands the kernel the traffic that they concern.
+
+mod news;
+mod orders;
+mod thread;
+
+pub use orders::Watch;
+pub use thread::start;

@@ -1,0 +1,67 @@
+//! What the other threads can ask of this one. Each call returns once its answer is in force.
+
+use crate::daemon::threads::mailbox::Mailbox;
+use crate::kernel_path::{Decision, Selector};
+use crate::net::{Family, IfIndex};
+use arc_swap::ArcSwap;
+use crossbeam::channel::Sender;
+use ipnet::IpNet;
+use std::sync::Arc;
+use tokio::sync::Notify;
+
+pub(super) enum Order {
+    LinksChanged,
+    CatchUp,
+    Ports { ports: Vec<IfIndex>, accept_bypass: bool },
+    Numbers(Vec<(u16, IfIndex)>),
+    Changing(Vec<IpNet>),
+    Overriding(Family, Vec<Selector>),
+}
+
+/// With a place for whether it has changed anything, if the sender waits for that.
+pub(super) type Letter = (Order, Option<Sender<bool>>);
+
+#[derive(Clone)]
+pub struct Watch {
+    pub(super) orders: Arc<Mailbox<Letter>>,
+    pub(super) decision: Arc<ArcSwap<Decision>>,
+    /// Rung when the kernel is found to forward IPv6.
+    pub ipv6_is_on: Arc<Notify>,
+}
+
+impl Watch {
+    fn ask(&self, order: Order) -> bool {
+        self.orders.ask(|answer| (order, Some(answer))).unwrap_or(false)
+    }
+
+    /// Which traffic takes the kernel's path. This never waits.
+    pub fn decision(&self) -> Arc<Decision> {
+        self.decision.load_full()
+    }
+
+    /// Call it before any of them starts.
+    pub fn set_ports(&self, ports: Vec<IfIndex>, accept_bypass: bool) {
+        self.ask(Order::Ports { ports, accept_bypass });
+    }
+
+    /// Call it when an interface has got its number, and before it receives.
+    pub fn set_numbers(&self, numbers: Vec<(u16, IfIndex)>) {
+        self.ask(Order::Numbers(numbers));
+    }
+
+    /// Has the kernel forward the packets from and to these prefixes. Returns whether they are others than before.
+    pub fn set_changing(&self, prefixes: Vec<IpNet>) -> bool {
+        self.ask(Order::Changing(prefixes))
+    }
+
+    /// Has the fast path leave IPv6 alone, if its forwarding has just been turned off.
+    pub fn catch_up(&self) {
+        self.ask(Order::CatchUp);
+    }
+
+    /// Has the kernel forward what the routes that it is told of match.
+    pub fn route_listener(&self) -> Box<dyn Fn(Family, Vec<Selector>) + Send> {
+        let watch = self.clone();
+        Box::new(move |family, selectors| _ = watch.ask(Order::Overriding(family, selectors)))
+    }
+}

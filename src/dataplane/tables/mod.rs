@@ -1,0 +1,97 @@
+//! The tables that packets are forwarded by. `ebpf/tables` has a reader for each, under the same name.
+//!
+//! Each table has one writer, which cannot be cloned, and so belongs to one thread. Everybody else gets [`Tables`], which
+//! only reads. `layouts` declares the memory for both languages.
+
+pub mod capture;
+pub mod counts;
+pub mod detours;
+pub mod filters;
+pub mod interfaces;
+pub mod locals;
+pub mod ports;
+pub mod routes;
+pub mod sockets;
+
+use super::bpf::maps::{Mapped, Named};
+use crate::fib::Fib;
+use crate::forward::filtering::Filtering;
+use crate::forward::{self, interfaces::Interfaces};
+use crate::net::IfIndex;
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use std::sync::Arc;
+
+pub struct Tables {
+    pub fib: Arc<ArcSwap<Fib>>,
+    pub ports: Arc<ports::Ports>,
+    pub interfaces: Arc<Mapped<Interfaces>>,
+    pub filters: Arc<filters::Filters>,
+    pub locals: Arc<locals::Locals>,
+    pub detours: Arc<detours::Detours>,
+    pub capture: Arc<capture::Capture>,
+    pub counts: counts::CountPages,
+    routes: Arc<routes::Routes>,
+}
+
+pub struct Writers {
+    /// These three are the supervisor's.
+    pub ports: ports::PortWriter,
+    pub rows: interfaces::RowWriter,
+    pub filters: filters::FilterWriter,
+    /// For the thread that follows the links.
+    pub stacks: interfaces::StackWriter,
+    /// For the control thread.
+    pub locals: locals::LocalWriter,
+    /// For the thread that watches the kernel's features.
+    pub detours: detours::DetourWriter,
+    /// For whoever changes the FIB.
+    pub routes: routes::RouteWriter,
+    /// For the one capture that runs.
+    pub capture: capture::CaptureWriter,
+}
+
+impl Tables {
+    /// All are empty. So many `workers` count the hits of filters.
+    pub fn create(fib: Arc<ArcSwap<Fib>>, workers: usize) -> Result<(Arc<Self>, Writers)> {
+        let (interfaces, rows, stacks) = interfaces::create()?;
+        let ((ports, port_writer), (filters, filter_writer)) = (ports::create()?, filters::create(workers)?);
+        let ((locals, local_writer), (detours, detour_writer)) = (locals::create()?, detours::create()?);
+        let ((routes, route_writer), (capture, capture_writer)) = (routes::create()?, capture::create()?);
+        let counts = counts::CountPages::new()?;
+        let writers = Writers {
+            ports: port_writer,
+            rows,
+            filters: filter_writer,
+            stacks,
+            locals: local_writer,
+            detours: detour_writer,
+            routes: route_writer,
+            capture: capture_writer,
+        };
+        Ok((Arc::new(Self { fib, ports, interfaces, filters, locals, detours, capture, counts, routes }), writers))
+    }
+
+    /// What the programs of all ports share.
+    pub fn maps(&self) -> Vec<Named<'_>> {
+        let single = [self.ports.map(), (".bss.interfaces", &self.interfaces.map)];
+        let pairs = [self.filters.maps(), self.locals.maps(), self.detours.maps(), self.routes.maps()];
+        [single, self.capture.maps(), self.counts.maps()].into_iter().chain(pairs).flatten().collect()
+    }
+
+    /// The interface with this number, or else the port in this slot.
+    pub fn index_of(&self, number: u16) -> IfIndex {
+        self.ports.index(number).unwrap_or_else(|| self.interfaces.row(number).index())
+    }
+
+    /// What the pipeline reads for the frames of a port. `filtering` comes with the number of the thread that counts.
+    #[inline(always)]
+    pub fn for_pipeline<'a>(
+        &'a self,
+        slot: u8,
+        fib: &'a Fib,
+        filtering: Option<(&'a Filtering, usize)>,
+    ) -> forward::Tables<'a> {
+        forward::Tables { fib, interfaces: &self.interfaces, slot, is_virtual: self.ports.is_virtual(slot), filtering }
+    }
+}

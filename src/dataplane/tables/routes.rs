@@ -1,0 +1,129 @@
+//! The in-driver engine's copy of the FIB.
+//!
+//! A commit goes into the idle one of two banks, and into chunks that the other does not name.
+
+use crate::dataplane::bpf::Banks;
+use crate::dataplane::bpf::maps::{Mapped, Named};
+use crate::dataplane::bpf::pages::{self, Pages};
+use crate::fib::{self, Chunk, Commit, GroupTable, Leaf};
+use crate::net::NextHops;
+use anyhow::Result;
+use bytemuck::{Pod, Zeroable};
+use libbpf_rs::MapHandle;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+
+include!("layouts/routes.rs");
+
+const _: () = {
+    assert!(GROUPS == fib::MAX_GROUPS && MEMBERS == NextHops::LIMIT && FLOW_BUCKETS == fib::BUCKETS);
+    assert!(CHUNK_BYTES == size_of::<Chunk>() && TAIL as usize == fib::TAILS);
+    assert!(PAGE_BYTES == pages::PAGE_BYTES);
+    let line = fib::LINE_WORDS * size_of::<u64>();
+    assert!(PAGE_BYTES == fib::PAGE_LINES * line && SHORT_MIDDLES_AT == IPV6_AT + fib::LINES * line);
+    assert!(LONG_SLOT == fib::SHORT_LEAVES && SPACE_BYTES == SHORT_MIDDLES_AT + (TAILS_AT - MIDDLES_AT) / 2);
+};
+
+pub struct Routes {
+    table: Mapped<RouteTable>,
+    directory: Arc<MapHandle>,
+}
+
+impl Routes {
+    pub fn maps(&self) -> [Named<'_>; 2] {
+        [(".bss.routes", &self.table.map), ("pages", &self.directory)]
+    }
+}
+
+pub struct RouteWriter {
+    routes: Arc<Routes>,
+    pages: Pages,
+    /// What the last commit changed, which the idle bank lacks.
+    missed_roots: Vec<u16>,
+    missed_groups: bool,
+}
+
+pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
+    let directory = Arc::new(pages::directory(SPACE_BYTES)?);
+    let routes = Arc::new(Routes { table: Mapped::new("crowfly_routes", 1)?, directory: directory.clone() });
+    let writer = RouteWriter {
+        routes: routes.clone(),
+        pages: Pages::new(directory),
+        missed_roots: Vec::new(),
+        missed_groups: false,
+    };
+    Ok((routes, writer))
+}
+
+impl RouteWriter {
+    /// Takes every commit of one compiler, in order. The first must change the groups.
+    pub fn apply(&mut self, commit: &Commit) {
+        self.routes.clone().table.banks.publish(|bank| self.fill(bank, commit));
+        (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups);
+    }
+
+    fn fill(&mut self, bank: usize, commit: &Commit) {
+        let (trie, sets_groups) = (&commit.fib.trie, commit.groups || self.missed_groups);
+        let results = [
+            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, MIDDLES_AT, |slot| slot),
+            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, SHORT_MIDDLES_AT, |slot| {
+                slot.min(LONG_SLOT) as u8
+            }),
+            self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT, |slot| slot),
+            self.copy_ipv6_words(commit),
+            if sets_groups { self.set_groups(bank, &commit.fib.groups) } else { Ok(()) },
+        ];
+        if let Some(error) = results.into_iter().find_map(Result::err) {
+            tracing::warn!("the xdp engine's table cannot grow, so workers forward for some prefixes: {error:#}");
+        }
+        let roots = &self.routes.table.roots[bank];
+        for high in self.missed_roots.iter().chain(&commit.roots).map(|high| usize::from(*high)) {
+            roots.ipv4[high].store(trie.root[high], Relaxed);
+        }
+        roots.ipv6.store(commit.fib.ipv6.root, Relaxed);
+    }
+
+    fn copy_chunks<T: Pod>(
+        &mut self,
+        numbers: &[u16],
+        from: &[Chunk],
+        pool_at: usize,
+        as_slot: impl Fn(u16) -> T,
+    ) -> Result<()> {
+        let copy = |number: usize| {
+            let slots: [T; 256] = std::array::from_fn(|place| as_slot(from[number][place].load(Relaxed)));
+            self.pages.write(pool_at + number * size_of_val(&slots), bytemuck::cast_slice(&slots))
+        };
+        numbers.iter().map(|number| usize::from(*number)).map(copy).fold(Ok(()), Result::and)
+    }
+
+    fn copy_ipv6_words(&mut self, commit: &Commit) -> Result<()> {
+        let copy = |range: &std::ops::Range<usize>| {
+            let words = Vec::from_iter(commit.fib.ipv6.words.0[range.clone()].iter().map(|word| word.load(Relaxed)));
+            self.pages.write(IPV6_AT + range.start * size_of::<u64>(), bytemuck::cast_slice(&words))
+        };
+        commit.ipv6_words.iter().map(copy).fold(Ok(()), Result::and)
+    }
+
+    fn set_groups(&mut self, bank: usize, groups: &GroupTable) -> Result<()> {
+        self.routes.table.roots[bank].runs.iter().zip(groups.runs).for_each(|(to, run)| to.store(run, Relaxed));
+        self.routes.table.seed.store(groups.seed, Relaxed);
+        let mut outcome = Ok(());
+        let mut write = |at, bytes| {
+            _ = self.pages.write(BANKS_AT + bank * BANK_BYTES + at, bytes).map_err(|error| outcome = Err(error))
+        };
+        write(ENTRIES_AT, bytemuck::cast_slice(&groups.entries));
+        write(SOURCES_AT, bytemuck::cast_slice(&groups.sources));
+        for (spread, at) in groups.spreads.iter().take(SPREADS).zip((SPREADS_AT..).step_by(SPREAD_BYTES)) {
+            write(at, &*spread.buckets);
+            write(at + FLOW_BUCKETS, bytemuck::cast_slice(&spread.members));
+        }
+        outcome
+    }
+
+    /// Whether the driver has sent a packet to this stale host since the last call.
+    pub fn take_used(&self, leaf: Leaf) -> bool {
+        self.routes.table.used.get(usize::from(leaf)).is_some_and(|used| used.swap(0, Relaxed) != 0)
+    }
+}

@@ -1,0 +1,195 @@
+//! One batch from one queue: through the pipeline, and on to its egress or the slow path.
+
+use super::crew::Crew;
+use super::lane::Lane;
+use super::relay::Relay;
+use crate::dataplane::observe::capture::{Captures, monotonic_time};
+use crate::dataplane::observe::counts::{Passage, WorkerCounts};
+use crate::dataplane::punt::slow_path::SlowPath;
+use crate::dataplane::tables::Tables;
+use crate::dataplane::xsk::ring::Descriptor;
+use crate::dataplane::xsk::umem::{Frames, Umem};
+use crate::fib::SLOTS;
+use crate::forward::{BATCH, Outcome, Pipeline, ROOM};
+use smallvec::SmallVec;
+use std::sync::Arc;
+
+/// The packets of a batch that are to be sent, by their egress.
+struct Gathered {
+    descriptors: Box<[[Descriptor; BATCH]; SLOTS]>,
+    passages: Box<[[Passage; BATCH]; SLOTS]>,
+    counts: [u8; SLOTS],
+    /// The set of slots that have any.
+    slots: u64,
+}
+
+impl Gathered {
+    #[inline(always)]
+    fn add(&mut self, port: u8, descriptor: Descriptor, passage: Passage) {
+        let slot = usize::from(port) % SLOTS;
+        self.descriptors[slot][usize::from(self.counts[slot]) % BATCH] = descriptor;
+        self.passages[slot][usize::from(self.counts[slot]) % BATCH] = passage;
+        self.counts[slot] += 1;
+        self.slots |= 1 << slot;
+    }
+
+    fn take(&mut self) -> Option<(usize, &[Descriptor], &[Passage])> {
+        let slot = (self.slots != 0).then(|| self.slots.trailing_zeros() as usize)?;
+        self.slots &= self.slots - 1;
+        let count = std::mem::take(&mut self.counts[slot]).into();
+        Some((slot, &self.descriptors[slot][..count], &self.passages[slot][..count]))
+    }
+}
+
+fn packets(descriptors: &[Descriptor]) -> impl Iterator<Item = &[Descriptor]> {
+    descriptors.split_inclusive(|it| !it.is_continued())
+}
+
+/// What a worker needs for a batch, whichever lane it is in.
+pub struct Batches<'a> {
+    tables: &'a Tables,
+    captures: &'a Captures,
+    counts: &'a WorkerCounts,
+    /// Its place among the workers.
+    number: usize,
+    pipeline: Pipeline,
+    slow_path: SlowPath<'a>,
+    gathered: Gathered,
+    /// By the slot of the egress.
+    pub relays: [Option<Arc<Relay>>; SLOTS],
+    /// Set whenever a packet is forwarded.
+    pub has_forwarded: bool,
+}
+
+impl<'a> Batches<'a> {
+    pub fn new(crew: &'a Crew, number: usize) -> Self {
+        let observer = &crew.observer;
+        Self {
+            tables: &observer.tables,
+            captures: &observer.captures,
+            counts: &observer.totals.workers[number],
+            number,
+            pipeline: Pipeline::default(),
+            slow_path: SlowPath::new(&observer.tables, &crew.diverted, &crew.hand_back),
+            gathered: Gathered {
+                descriptors: bytemuck::zeroed_box(),
+                passages: bytemuck::zeroed_box(),
+                counts: [0; SLOTS],
+                slots: 0,
+            },
+            relays: std::array::from_fn(|_| None),
+            has_forwarded: false,
+        }
+    }
+
+    /// Handles what waits at one of the lane's receive queues, up to a batch. Returns how many descriptors that was.
+    pub fn serve(&mut self, lane: &mut Lane, place: usize) -> usize {
+        let (rx, mut descriptors) = (&mut lane.rx_queues[place], [Descriptor::default(); BATCH]);
+        let mut count = rx.receiver.ring.peek(&mut descriptors);
+        let (slot, umem, frames, mut received) = (rx.slot, &*lane.umem, &mut lane.frames, count);
+        let is_captured = self.tables.capture.is_running();
+        if is_captured || descriptors[..count].iter().fold(0, |all, it| all | it.options) & Descriptor::CONTINUED != 0 {
+            // The batch may have ended in the middle of a frame.
+            count = descriptors[..count].iter().rposition(|it| !it.is_continued()).map_or(0, |last| last + 1);
+            received = packets(&descriptors[..count]).map(|it| self.process_chain(slot, it, umem, frames)).count();
+        } else {
+            self.process(slot, &descriptors[..count], umem, frames);
+        }
+        rx.receiver.ring.release(count);
+        rx.drain.note(received);
+        self.counts.received.add(received);
+        self.counts.batches.add(1);
+        self.send(lane);
+        lane.rx_queues[place].refill(&mut lane.frames);
+        count
+    }
+
+    fn process(&mut self, slot: u8, descriptors: &[Descriptor], umem: &Umem, free: &mut Frames) {
+        let mut buffers: [&mut [u8]; BATCH] = std::array::from_fn(|_| Default::default());
+        for (buffer, descriptor) in buffers.iter_mut().zip(descriptors) {
+            // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
+            *buffer = unsafe { umem.with_room(descriptor) };
+        }
+        let (tables, buffers) = (self.tables, &mut buffers[..descriptors.len()]);
+        let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
+        let (arrivals, verdicts) =
+            self.pipeline.run(&tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number))), buffers);
+        drop((fib, filtering));
+        for (((verdict, arrival), descriptor), buffer) in verdicts.iter().zip(arrivals).zip(descriptors).zip(buffers) {
+            if verdict.outcome == Outcome::Forwarded {
+                let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
+                let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
+                self.gathered.add(
+                    verdict.port,
+                    Descriptor { address, length: verdict.frame_length(), options: 0 },
+                    passage,
+                );
+            } else {
+                let outcome = self.slow_path.deliver((slot, *arrival), verdict.outcome, &buffer[ROOM..], &[]);
+                self.counts.count(arrival.interface, outcome, 1);
+                free.recycle([descriptor.address]);
+            }
+        }
+    }
+
+    /// One frame in any number of buffers, with a copy for a capture that wants it.
+    fn process_chain(&mut self, slot: u8, chain: &[Descriptor], umem: &Umem, free: &mut Frames) {
+        let [head, tail @ ..] = chain else { return };
+        // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
+        let (first, rest): (_, SmallVec<[&[u8]; 8]>) =
+            unsafe { (umem.with_room(head), tail.iter().map(|descriptor| &*umem.bytes(descriptor)).collect()) };
+        let (tables, is_wanted) = (self.tables, self.tables.capture.selects(slot, &first[ROOM..]));
+        let copy = is_wanted.then(|| (monotonic_time(), [&[&first[ROOM..]], &rest[..]].concat().concat()));
+
+        let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
+        let (arrival, verdict) = self.pipeline.run_chain(
+            &tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number))),
+            first,
+            &rest,
+        );
+        drop((fib, filtering));
+        let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
+        if outcome != Outcome::Forwarded {
+            (outcome, left) = (self.slow_path.deliver((slot, arrival), outcome, &first[ROOM..], &rest), 0);
+            self.counts.count(arrival.interface, outcome, 1);
+        }
+        let address = head.address - ROOM as u64 + u64::from(verdict.start);
+        let head = Descriptor { address, length: first.len() as u32 - u32::from(verdict.start), ..*head };
+        for descriptor in [&head].into_iter().chain(tail) {
+            let length = descriptor.length.min(left);
+            left -= length;
+            let options = if left > 0 { Descriptor::CONTINUED } else { 0 };
+            let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
+            match length {
+                0 => free.recycle([descriptor.address]),
+                _ => self.gathered.add(verdict.port, Descriptor { length, options, ..*descriptor }, passage),
+            }
+        }
+        if let Some((time, frame)) = copy {
+            self.captures.offer(time, arrival.interface, outcome, frame);
+        }
+    }
+
+    /// Sends what has been gathered: from the lane's own memory if the egress has a transmit queue there, else by relay.
+    fn send(&mut self, lane: &mut Lane) {
+        while let Some((egress, descriptors, passages)) = self.gathered.take() {
+            self.has_forwarded = true;
+            let (mut first, mut relay) = (0, self.relays[egress].as_ref());
+            if let Some(tx) = lane.tx_queues.iter_mut().find(|tx| usize::from(tx.slot) == egress) {
+                (first, relay) = (tx.push(descriptors, passages), None);
+                tx.drive(&mut lane.frames, self.counts);
+            }
+            let left = &descriptors[first..];
+            for packet in packets(left) {
+                // SAFETY: the frames came from the receive ring, and the pipeline has finished with them.
+                let parts = packet.iter().map(|part| unsafe { &*lane.umem.bytes(part) });
+                if !relay.is_some_and(|relay| relay.put(passages[first], parts)) {
+                    self.counts.count(passages[first].ingress, Outcome::TxFull, 1);
+                }
+                first += packet.len();
+            }
+            relay.inspect(|relay| relay.reader.ring());
+            lane.frames.recycle(left.iter().map(|descriptor| descriptor.address));
+        }
+    }
+}

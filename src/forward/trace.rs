@@ -1,0 +1,71 @@
+//! The steps that the stages take for one packet, for `explain`.
+
+use super::interfaces::SourceCheck;
+use super::verdict::Outcome;
+use crate::fib::Action;
+use crate::net::{IfIndex, MacAddr};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    Arrival {
+        interface: IfIndex,
+        port: IfIndex,
+        engine: &'static str,
+    },
+    /// Whether it may skip the kernel.
+    Admission(Result<(), Outcome>),
+    /// What the FIB has for its destination.
+    Lookup(Action),
+    /// The one of several paths that its flow takes, from 0.
+    Path {
+        chosen: usize,
+        of: usize,
+    },
+    SourceCheck {
+        check: SourceCheck,
+        passes: bool,
+    },
+    /// `direction` is 0 on the way in. `rule` counts from 0, as a filter's hits do.
+    Filter {
+        direction: usize,
+        name: String,
+        rule: usize,
+        permits: bool,
+    },
+    Departure {
+        interface: IfIndex,
+        port: IfIndex,
+        next_hop: MacAddr,
+    },
+}
+
+/// What a stage tells its steps to. The pipeline has `()`, which leaves no code behind.
+pub trait Tracer {
+    fn note(&mut self, step: impl FnOnce() -> Step);
+}
+
+impl Tracer for () {
+    #[inline(always)]
+    fn note(&mut self, _: impl FnOnce() -> Step) {}
+}
+
+impl Tracer for Vec<Step> {
+    fn note(&mut self, step: impl FnOnce() -> Step) {
+        self.push(step());
+    }
+}
+
+pub struct Trace {
+    pub steps: Vec<Step>,
+    pub outcome: Outcome,
+    /// As it would leave. It is empty unless the packet is forwarded.
+    #[cfg_attr(not(feature = "internals"), expect(dead_code, reason = "tests compare it with the XDP program's"))]
+    pub frame: Vec<u8>,
+}
+
+impl Trace {
+    /// For a packet that is not forwarded.
+    pub fn ended(steps: Vec<Step>, outcome: Outcome) -> Self {
+        Self { steps, outcome, frame: Vec::new() }
+    }
+}

@@ -1,0 +1,17 @@
+//! The kernel's interfaces. `parse` reads a message about one, and a [`Reader`] gives them all, as [`Interfaces`].
+
+pub mod carrier;
+pub mod change;
+mod interfaces;
+mod kinds;
+pub mod neighbors;
+mod parse;
+mod reader;
+mod vrfs;
+pub mod xdp;
+
+pub use interfaces::Interfaces;
+pub use kinds::{Flags, Role, Traits};
+pub use parse::parse;
+pub use reader::Reader;
+pub use vrfs::find_table;

@@ -1,0 +1,131 @@
+//! Policy-routing rules: reading those of others, and keeping ours for the topologies.
+
+use super::PROTOCOL;
+use crate::host::netlink::{self, INET, Message, Netlink, Request};
+use crate::host::table::Table;
+use crate::kernel_path::{Action, Rule};
+use crate::net::Family;
+use ipnet::IpNet;
+use std::collections::BTreeSet;
+use std::io;
+
+const FRA_DST: u16 = 1;
+const FRA_SRC: u16 = 2;
+const FRA_IIFNAME: u16 = 3;
+const FRA_GOTO: u16 = 4;
+const FRA_PRIORITY: u16 = 6;
+const FRA_FWMARK: u16 = 10;
+const FRA_FLOW: u16 = 11;
+const FRA_SUPPRESS_IFGROUP: u16 = 13;
+const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
+const FRA_TABLE: u16 = 15;
+const FRA_FWMASK: u16 = 16;
+const FRA_OIFNAME: u16 = 17;
+const FRA_L3MDEV: u16 = 19;
+const FRA_UID_RANGE: u16 = 20;
+const FRA_PROTOCOL: u16 = 21;
+/// Linux 6.12 and later.
+const FRA_DSCP: u16 = 25;
+const TO_TABLE: u8 = 1;
+const NO_OPERATION: u8 = 3;
+const INVERTED: u32 = 2;
+/// Shortly before the rule for the main table.
+const PRIORITY: u32 = 32_700;
+
+/// The attributes that are read, or that say nothing of which packets match. Any other is a condition.
+const UNDERSTOOD: [u16; 15] = [
+    FRA_DST,
+    FRA_SRC,
+    FRA_IIFNAME,
+    FRA_GOTO,
+    FRA_PRIORITY,
+    FRA_FWMARK,
+    FRA_FLOW,
+    FRA_SUPPRESS_IFGROUP,
+    FRA_SUPPRESS_PREFIXLEN,
+    FRA_TABLE,
+    FRA_FWMASK,
+    FRA_OIFNAME,
+    FRA_L3MDEV,
+    FRA_UID_RANGE,
+    FRA_PROTOCOL,
+];
+
+/// The rule, with its DSCP value and its table.
+fn parse(served: &Table, family: Family, message: Message<'_>) -> Option<(Rule, Option<u8>, u32)> {
+    let (fixed, attributes) = message.split::<12>().filter(|(fixed, _)| fixed[0] == netlink::family_number(family))?;
+    let [_, destination_length, source_length, type_of_service, table, _, _, action, ..] = *fixed;
+    let prefix = |kind, length| IpNet::new(attributes.ip(kind).unwrap_or(family.unspecified()), length).ok();
+    let (table, mask) = (attributes.word(FRA_TABLE).unwrap_or(table.into()), attributes.word(FRA_FWMASK).unwrap_or(0));
+    let suppresses = [FRA_SUPPRESS_PREFIXLEN, FRA_SUPPRESS_IFGROUP]
+        .iter()
+        .any(|kind| attributes.word(*kind).is_some_and(|it| it != u32::MAX));
+    let (vrf, ingress) = (served.vrf.as_ref(), attributes.text(FRA_IIFNAME));
+    let is_for_vrfs = attributes.get(FRA_L3MDEV).is_some();
+    let table = if is_for_vrfs { served.id } else { table };
+    // Only some kernels take a packet to have come in by its VRF's own device.
+    let names_vrf = vrf.is_some_and(|vrf| Some(&vrf.name) == ingress.as_ref());
+    let rule = Rule {
+        priority: attributes.word(FRA_PRIORITY).unwrap_or(0),
+        action: match action {
+            _ if action == NO_OPERATION || (is_for_vrfs && vrf.is_none()) => Action::Nothing,
+            TO_TABLE if suppresses => Action::LookupSuppressing(table),
+            TO_TABLE => Action::Lookup(table),
+            _ => Action::Other,
+        },
+        is_ours: family == Family::Ipv4 && served.is_main() && attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
+        is_inverted: netlink::word(fixed, 8) & INVERTED != 0,
+        source: prefix(FRA_SRC, source_length)?.trunc(),
+        destination: prefix(FRA_DST, destination_length)?.trunc(),
+        ingress: ingress.filter(|_| !names_vrf),
+        is_for_sockets: attributes.get(FRA_OIFNAME).is_some()
+            || attributes.get(FRA_UID_RANGE).is_some_and(|range| netlink::word(range, 0) > 0),
+        takes_unmarked: (mask != 0).then(|| attributes.word(FRA_FWMARK).unwrap_or(0) & mask == 0),
+        has_other_conditions: names_vrf
+            || type_of_service != 0
+            || attributes.iter().any(|(kind, _)| !UNDERSTOOD.contains(&kind)),
+    };
+    Some((rule, attributes.array(FRA_DSCP).map(|[dscp]| dscp), table))
+}
+
+fn dump(netlink: &mut Netlink, served: &Table, family: Family) -> io::Result<Vec<(Rule, Option<u8>, u32)>> {
+    match netlink.dump(&Request::new(libc::RTM_GETRULE, 0, &[&[netlink::family_number(family)], &[0; 11]]), |message| {
+        parse(served, family, message)
+    }) {
+        // A kernel without policy routing.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EAFNOSUPPORT)) => Ok(Vec::new()),
+        rules => rules,
+    }
+}
+
+pub fn read(served: &Table, family: Family) -> io::Result<Vec<Rule>> {
+    Ok(dump(&mut Netlink::route()?, served, family)?.into_iter().map(|(rule, ..)| rule).collect())
+}
+
+/// Makes the rules of the main table's router these, each a DSCP value and its table. Returns false, with no rule left, if the
+/// kernel cannot match a DSCP.
+pub fn set_ours(netlink: &mut Netlink, wanted: &BTreeSet<(u8, u32)>) -> io::Result<bool> {
+    let request = |kind, flags, dscp: Option<u8>, table: u32| {
+        let request = Request::new(kind, flags, &[&[INET, 0, 0, 0, 0, 0, 0, TO_TABLE, 0, 0, 0, 0]])
+            .with(FRA_PRIORITY, &PRIORITY.to_ne_bytes())
+            .with(FRA_TABLE, &table.to_ne_bytes())
+            .with(FRA_PROTOCOL, &[PROTOCOL]);
+        dscp.into_iter().fold(request, |request, dscp| request.with(FRA_DSCP, &[dscp]))
+    };
+    let ours = |netlink: &mut Netlink| {
+        dump(netlink, &Table::MAIN, Family::Ipv4).map(|rules| {
+            Vec::from_iter(rules.into_iter().filter(|it| it.0.is_ours).map(|(_, dscp, table)| (dscp, table)))
+        })
+    };
+    let before = ours(netlink)?;
+    for (dscp, table) in wanted.iter().filter(|(dscp, table)| !before.contains(&(Some(*dscp), *table))) {
+        netlink.execute(&request(libc::RTM_NEWRULE, netlink::CREATE, Some(*dscp), *table))?;
+    }
+    // An older kernel ignores the selector, and keeps a rule that would match every packet.
+    let after = ours(netlink)?;
+    for (dscp, table) in after.iter().filter(|(dscp, table)| dscp.is_none_or(|dscp| !wanted.contains(&(dscp, *table))))
+    {
+        netlink.execute(&request(libc::RTM_DELRULE, 0, *dscp, *table))?;
+    }
+    Ok(after.iter().all(|(dscp, _)| dscp.is_some()))
+}

@@ -1,0 +1,99 @@
+//! The steps of the forwarding stages for one packet, in words.
+
+use crate::config::{Config, InterfaceFilters};
+use crate::fib::Action;
+use crate::forward::interfaces::SourceCheck;
+use crate::forward::trace::{Step, Trace};
+use crate::forward::{Fate, Outcome};
+use crate::net::IfIndex;
+use crate::routing::Router;
+use crate::status::filters::RuleView;
+use crate::status::table::Row;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StepView {
+    /// `arrive`, `admit`, `lookup`, `path`, `source`, `filter`, `depart` or `outcome`.
+    pub stage: String,
+    pub result: String,
+    /// The one that it comes in by or leaves by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub interface: Option<String>,
+}
+
+fn found(action: Action) -> &'static str {
+    match action {
+        Action::Forward | Action::Stale => "the route has one path",
+        Action::Spread => "the route has several paths",
+        Action::NotAPort => "the route leaves by an interface that the kernel serves",
+        Action::KernelRoute => "only the kernel can follow the route",
+        Action::KernelPath => "the kernel must send it, for what it has on the egress",
+        Action::NoRoute => "there is no route",
+        Action::Unresolved => "the next hop's MAC address is not known yet",
+        Action::Local => "the address is this router's",
+        Action::Unreachable => "the route says that it is unreachable",
+        Action::Blackhole => "the route is a blackhole",
+        Action::Martian => "no packet is routed to such an address",
+    }
+}
+
+fn ending(outcome: Outcome) -> String {
+    match outcome.fate() {
+        Fate::Forwarded => "forwarded".to_owned(),
+        Fate::Diverted => "given to OSPF".to_owned(),
+        Fate::Kernel => format!("left to the kernel, and counted as {}", outcome.name()),
+        Fate::Dropped => format!("dropped, and counted as {}", outcome.name()),
+    }
+}
+
+fn ruling(config: &Config, (direction, name, rule): (usize, &String, usize), permits: bool) -> String {
+    // During a reload the filter in force may have other rules than the file.
+    let rule = config.filters.get(name).map_or((rule + 1).to_string(), |rules| RuleView::new(rules, rule, None).rule);
+    format!(
+        "{name} {}: rule {rule} {}",
+        InterfaceFilters::DIRECTIONS[direction],
+        if permits { "permits" } else { "denies" }
+    )
+}
+
+pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
+    let on_port = |interface: IfIndex, port: IfIndex| match router.link_name(interface) {
+        name if interface == port => name,
+        name => format!("{name} on {}", router.link_name(port)),
+    };
+    let view = |step: &Step| {
+        let (stage, result, interface) = match *step {
+            Step::Arrival { interface, port, engine } => {
+                ("arrive", format!("by {}, engine {engine}", on_port(interface, port)), Some(interface))
+            }
+            Step::Admission(Ok(())) => ("admit", "it may skip the kernel".to_owned(), None),
+            Step::Admission(Err(_)) => ("admit", "the kernel must see it".to_owned(), None),
+            Step::Lookup(action) => ("lookup", found(action).to_owned(), None),
+            Step::Path { chosen, of } => ("path", format!("this flow takes path {} of {of}", chosen + 1), None),
+            Step::SourceCheck { check: SourceCheck::Off, .. } => ("source", "it is not checked".to_owned(), None),
+            Step::SourceCheck { check, passes } => {
+                let kind = if check == SourceCheck::Strict { "strict" } else { "loose" };
+                ("source", format!("it {} the {kind} check", if passes { "passes" } else { "fails" }), None)
+            }
+            Step::Filter { direction, ref name, rule, permits } => {
+                ("filter", ruling(&router.config, (direction, name, rule), permits), None)
+            }
+            Step::Departure { interface, port, next_hop } => {
+                ("depart", format!("by {}, to {next_hop}", on_port(interface, port)), Some(interface))
+            }
+        };
+        StepView { stage: stage.to_owned(), result, interface: interface.map(|index| router.link_name(index)) }
+    };
+    let last = StepView { stage: "outcome".to_owned(), result: ending(trace.outcome), interface: None };
+    trace.steps.iter().map(view).chain([last]).collect()
+}
+
+impl Row for StepView {
+    fn headings() -> &'static [&'static str] {
+        &["STAGE", "RESULT"]
+    }
+
+    fn cells(&self) -> Vec<String> {
+        vec![self.stage.clone(), self.result.clone()]
+    }
+}
