@@ -181,7 +181,7 @@ fn the_driver_passes_what_leaves_by_another_interface_straight_to_the_kernel() -
 fn the_kernel_forwards_for_the_interfaces_beyond_63_ports() -> Result<()> {
     let network = Network::new(Engine::AfXdp)?;
     let pairs =
-        (0..31).map(|number| format!("link add a{number} up type veth peer name b{number}\nlink set b{number} up\n"));
+        (0..30).map(|number| format!("link add a{number} up type veth peer name b{number}\nlink set b{number} up\n"));
     network.router.ip(&pairs.collect::<String>())?;
     let config = json!({"interfaces": {"a*": {}, "b*": {}, "p3": {}}, "dataplane": {"ring-size": 256}});
     let router = network.start(config)?;
@@ -191,7 +191,9 @@ fn the_kernel_forwards_for_the_interfaces_beyond_63_ports() -> Result<()> {
     assert_eq!(view(&router, "p3")?.port_reason.as_deref(), Some("there are already 63 ports, and the limit is 63"));
     wait_for("a path", || crate::support::ping(&late.namespace, "10.0.1.2"))?;
     assert!(network.doctor(&router, true)?.contains("the kernel forwards for it, as there are already 63 ports"));
-    network.router.ip("link delete a0\nlink delete a1")?;
+    router.ask("restart")?;
+    assert_eq!((router.counters()?.ports.len(), view(&router, "p3")?.port), (63, None));
+    network.router.ip("link delete a0")?;
     wait_until("its turn", || Ok(view(&router, "p3")?.port.is_some()))?;
     network.wait_all_fast(&router)
 }

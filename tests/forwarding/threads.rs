@@ -16,9 +16,13 @@ fn filtering(port: u16) -> Value {
     json!({"metrics": metrics, "filters": {"edge": denying(port)}, "interfaces": {"p0": {"filter": {"in": "edge"}}}})
 }
 
+/// As strace prints them in numbers, for it cannot tell the protocol of a socket in another namespace.
+const LINK_DUMP: &str = "nlmsg_type=0x12, nlmsg_flags=0x301";
+const ETHTOOL: &str = "0x8946";
+
 /// The calls of these kinds that the router's threads make during `work`, as strace prints them.
 fn system_calls(router: &Crowfly, kinds: &str, work: impl FnOnce() -> Result<()>) -> Result<String> {
-    let options = ["-f", "-e", &format!("trace={kinds}"), "-p", &router.process.id().to_string()];
+    let options = ["-f", "-X", "raw", "-e", &format!("trace={kinds}"), "-p", &router.process.id().to_string()];
     let mut strace = Process::spawn(Command::new("strace").args(options))?;
     wait_until("strace", || Ok(strace.log().contains("attached")))?;
     work()?;
@@ -69,13 +73,13 @@ fn an_idle_router_reads_no_links_and_still_notices_what_the_kernel_does_not_anno
     wait_until("three looks without a reading", || {
         let calls =
             system_calls(&router, "sendto,sendmsg,ioctl", || Ok(std::thread::sleep(Duration::from_millis(3200))))?;
-        Ok(calls.matches("SIOCETHTOOL").count() > 20 && !calls.contains("RTM_GETLINK"))
+        Ok(calls.matches(ETHTOOL).count() > 20 && !calls.contains(LINK_DUMP))
     })?;
     let calls = system_calls(&router, "sendto,sendmsg", || {
         network.router.sysctl("net.ipv6.conf.p1.disable_ipv6", "1")?;
         wait_until("the change", || Ok(view(&router, "p1")?.notes().contains("IPv6 being disabled")))
     })?;
-    let readers = calls.lines().filter(|line| line.contains("RTM_GETLINK") && line.contains("NLM_F_DUMP"));
+    let readers = calls.lines().filter(|line| line.contains(LINK_DUMP));
     let readers = std::collections::BTreeSet::from_iter(
         readers.filter_map(|line| line.split([' ', ']']).find_map(|it| it.parse().ok())),
     );
@@ -89,7 +93,8 @@ fn a_single_packet_wakes_a_sleeping_worker() -> Result<()> {
     let network = Network::new(Engine::AfXdp)?;
     let router = network.start(json!({}))?;
     wait_until("a worker that a socket has woken", || {
-        let calls = system_calls(&router, "poll", || network.carry(0, &flows(0, 1, 1)).map(drop))?;
-        Ok(calls.contains("revents=POLLIN"))
+        // strace does not show how the call ends that it has interrupted.
+        let after_a_pause = |_| (std::thread::sleep(Duration::from_millis(20)), network.carry(0, &flows(0, 1, 1))).1.map(drop);
+        Ok(system_calls(&router, "poll", || (0..3).try_for_each(after_a_pause))?.contains("revents=0x1"))
     })
 }
