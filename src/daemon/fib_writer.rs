@@ -33,7 +33,7 @@ impl FibWriter {
                 "the FIB is full, so the kernel forwards for some prefixes: see the limits in docs/forwarding.md"
             );
         }
-        commit.is_some_and(|commit| commit.groups)
+        commit.is_some_and(|commit| commit.groups.is_some())
     }
 
     /// Publishes the change, or a slice of it. Returns whether any next-hop group changed.

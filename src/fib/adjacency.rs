@@ -86,11 +86,6 @@ impl Adjacencies {
         self.neighbors.range(range).map(|(key, _)| *key)
     }
 
-    pub fn stale_neighbors(&self) -> impl Iterator<Item = (IfIndex, IpAddr)> {
-        let stale = self.neighbors.iter().filter(|(_, neighbor)| neighbor.stale);
-        stale.map(|(&(address, interface), _)| (interface, address))
-    }
-
     pub fn is_working_port(&self, interface: IfIndex) -> bool {
         self.interfaces.contains_key(&interface) && !self.failures.affect(&NextHop::new(interface, None))
     }

@@ -7,6 +7,7 @@ use super::ipv4::{Chunks, PrefixTable};
 use super::ipv6;
 use super::leaf::{Leaf, OVERFLOW};
 use super::table::Fib;
+use super::versions::Revision;
 use crate::net::{Failures, Family, IfIndex, Route, TopologyId};
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
@@ -27,8 +28,8 @@ pub struct Commit {
     pub chunks: Chunks,
     /// The words of the IPv6 trie that were written.
     pub ipv6_words: Vec<Range<usize>>,
-    /// Whether the group table is a new one.
-    pub groups: bool,
+    /// `None` if the table of groups is the same one.
+    pub groups: Option<Revision>,
 }
 
 pub struct Compiler {
@@ -51,7 +52,9 @@ impl Compiler {
         let (mut groups, adjacencies) = (Groups::default(), Adjacencies::default());
         let (prefixes, trie) = PrefixTable::new();
         let (ipv6, empty) = ipv6::PrefixTable::new();
-        let fib = Fib { trie, ipv6: empty, groups: groups.table(&adjacencies, seed).into() };
+        let fib = Fib { trie, ipv6: empty, groups: groups.table(&adjacencies, seed).0 };
+        // The first commit has the whole table, for whoever keeps a copy.
+        groups.invalidate();
         Self {
             published: Arc::new(ArcSwap::from_pointee(fib)),
             retired: VecDeque::new(),
@@ -130,7 +133,7 @@ impl Compiler {
             self.host_changed(address);
         }
         if old != neighbor {
-            self.groups.invalidate();
+            self.groups.invalidate_neighbor(interface, address);
         }
     }
 
@@ -169,7 +172,7 @@ impl Compiler {
     /// Steers around an interface, or one gateway on it, or stops doing so.
     pub fn set_failed(&mut self, interface: IfIndex, via: Option<IpAddr>, failed: bool) {
         if self.adjacencies.set_failed(interface, via, failed) {
-            self.groups.invalidate();
+            self.groups.invalidate_routes();
         }
     }
 
@@ -186,9 +189,8 @@ impl Compiler {
     pub fn unconfirmed(&self, used_elsewhere: impl Fn(Leaf) -> bool) -> BTreeSet<(IfIndex, IpAddr)> {
         let gateways = self.groups.hops().filter_map(|hop| Some((hop.interface, hop.via?)));
         let gateways = gateways.filter(|(interface, via)| self.neighbor(*interface, *via).is_none_or(|it| it.stale));
-        let was_used = |leaf: Leaf| self.groups.take_used(leaf) | used_elsewhere(leaf);
-        let stale = self.adjacencies.stale_neighbors();
-        let hosts = stale.filter(|(interface, host)| self.groups.of_host(*interface, *host).is_some_and(was_used));
+        let is_stale = |(interface, host): &_| self.neighbor(*interface, *host).is_some_and(|it| it.stale);
+        let hosts = self.groups.take_used(used_elsewhere).filter(is_stale);
         gateways.chain(hosts).filter(|(interface, _)| self.adjacencies.is_working_port(*interface)).collect()
     }
 
@@ -219,11 +221,9 @@ impl Compiler {
         let version = self.prefixes.next_version(most_blocks, &hosts);
         let ipv6 = self.ipv6.next_version(most_blocks, &hosts);
         self.has_overflowed |= !version.overflowed.is_empty() || ipv6.has_overflowed;
-        let changed = self.groups.has_changed();
-        let groups = match changed {
-            true => self.groups.table(&self.adjacencies, self.seed).into(),
-            false => self.published.load().groups.clone(),
-        };
+        let (groups, changed) =
+            self.groups.has_changed().then(|| self.groups.table(&self.adjacencies, self.seed)).unzip();
+        let groups = groups.unwrap_or_else(|| self.published.load().groups.clone());
         if self.prefixes.is_settled() && self.ipv6.is_settled() {
             self.groups.free_unused();
         }

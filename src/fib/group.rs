@@ -74,11 +74,8 @@ impl Content {
             |entry, sources| Resolved { by_topology: vec![Forwarding::Single(entry); topologies.len()], sources };
         let paths = match self {
             Self::Fixed(leaf) => return everywhere(Entry::of(fixed_action(*leaf, adjacencies)), Sources::default()),
-            Self::Host(interface, address) => {
-                let mut sources = Sources::default();
-                adjacencies.add_way(&mut sources, *interface);
-                return everywhere(adjacencies.host_entry(*interface, *address), sources);
-            }
+            // `Groups` writes a host's entry itself.
+            Self::Host(..) => return everywhere(Entry::of(Action::Unresolved), Sources::default()),
             Self::Paths(paths) => paths,
         };
         // Only a connected route has its hosts in the trie, so the kernel must find those of any other.

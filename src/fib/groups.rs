@@ -1,6 +1,7 @@
 //! Numbering the next-hop groups, and sharing each among the routes that forward alike.
 //!
-//! The trie's leaves are these numbers, so a failure rewrites a few groups and no prefix.
+//! The trie's leaves are these numbers, so a failure rewrites a few groups and no prefix. A LAN has a group for each of its
+//! hosts, so neither a failure nor a change to one host touches the others.
 
 use super::adjacency::Adjacencies;
 use super::entry::{Action, Entry, Sources};
@@ -8,8 +9,9 @@ use super::group::{Content, Forwarding, Resolved};
 use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW, SHORT_LEAVES};
 use super::spread::{BucketCache, Pair};
 use super::table::GroupTable;
+use super::versions::{Revision, Versions};
 use crate::net::{IfIndex, NextHop, Route, TopologyId};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -31,14 +33,27 @@ struct Group {
     /// The version of the path set that `content` is from.
     version: u64,
     users: u32,
-    /// `None` when it is out of date.
+    /// `None` when it is out of date, and for a host.
     resolved: Option<Resolved>,
+}
+
+/// The groups that the last table has wrong.
+#[derive(Default)]
+struct Outdated {
+    all: bool,
+    /// Some of those that are no host's.
+    routes: bool,
+    hosts: Vec<Leaf>,
 }
 
 pub struct Groups {
     /// By leaf.
     groups: Vec<Option<Group>>,
     by_key: FxHashMap<Key, Leaf>,
+    /// Those that are no host's.
+    routes: BTreeSet<Leaf>,
+    /// The gateways of those of them that are resolved, and some that were.
+    gateways: FxHashSet<(IfIndex, IpAddr)>,
     free: BTreeSet<Leaf>,
     /// These lost their last user, but the trie may still name them.
     unused: Vec<Leaf>,
@@ -47,7 +62,8 @@ pub struct Groups {
     classes: [u8; 64],
     buckets: BucketCache,
     used: Arc<[AtomicBool; MAX_GROUPS]>,
-    changed: bool,
+    outdated: Outdated,
+    versions: Option<Versions>,
 }
 
 impl Default for Groups {
@@ -55,13 +71,16 @@ impl Default for Groups {
         let mut groups = Self {
             groups: Vec::new(),
             by_key: FxHashMap::default(),
+            routes: BTreeSet::new(),
+            gateways: FxHashSet::default(),
             free: BTreeSet::new(),
             unused: Vec::new(),
             topologies: vec![TopologyId::DEFAULT],
             classes: [0; 64],
             buckets: BucketCache::default(),
             used: bytemuck::zeroed_box::<[AtomicBool; MAX_GROUPS]>().into(),
-            changed: true,
+            outdated: Outdated::default(),
+            versions: None,
         };
         for content in FIXED.map(Content::Fixed) {
             groups.acquire(Key::Content(content.clone()), 0, || content);
@@ -96,16 +115,22 @@ impl Groups {
         {
             group.users += 1;
             if version > group.version {
-                (group.version, group.content, group.resolved, self.changed) = (version, content(), None, true);
+                (group.version, group.content, group.resolved, self.outdated.routes) = (version, content(), None, true);
             }
             return leaf;
         }
         // A host is a single address, so it leaves the short numbers to the routes.
-        let least = if matches!(key, Key::Content(Content::Host(..))) { SHORT_LEAVES } else { 0 };
-        let Some(leaf) = self.take_number(least) else { return OVERFLOW };
+        let is_host = matches!(key, Key::Content(Content::Host(..)));
+        let Some(leaf) = self.take_number(if is_host { SHORT_LEAVES } else { 0 }) else { return OVERFLOW };
         self.by_key.insert(key.clone(), leaf);
         let group = Group { key, content: content(), version, users: 1, resolved: None };
-        (self.groups[usize::from(leaf)], self.changed) = (Some(group), true);
+        self.groups[usize::from(leaf)] = Some(group);
+        if is_host {
+            self.outdated.hosts.push(leaf);
+        } else {
+            self.routes.insert(leaf);
+            self.outdated.routes = true;
+        }
         leaf
     }
 
@@ -131,6 +156,7 @@ impl Groups {
         for leaf in self.unused.drain(..) {
             if let Some(group) = self.groups[usize::from(leaf)].take_if(|group| group.users == 0) {
                 self.by_key.remove(&group.key);
+                self.routes.remove(&leaf);
                 self.free.insert(leaf);
             }
         }
@@ -141,19 +167,29 @@ impl Groups {
         self.groups.get(usize::from(leaf))?.as_ref()?.content.connected_interface()
     }
 
+    fn of_routes(&self) -> impl Iterator<Item = &Content> {
+        self.routes.iter().filter_map(|leaf| Some(&self.groups[usize::from(*leaf)].as_ref()?.content))
+    }
+
     /// Every next hop of every route, backups included.
     pub fn hops(&self) -> impl Iterator<Item = &NextHop> {
-        self.groups.iter().flatten().flat_map(|group| group.content.hops())
+        self.of_routes().flat_map(Content::hops)
     }
 
     /// The next hops of every route that has several.
     pub fn equal_paths(&self) -> impl Iterator<Item = &NextHop> {
-        self.groups.iter().flatten().flat_map(|group| group.content.equal_paths())
+        self.of_routes().flat_map(Content::equal_paths)
     }
 
-    /// Whether a worker has sent to the group's stale neighbor since this was last asked.
-    pub fn take_used(&self, leaf: Leaf) -> bool {
-        self.used[usize::from(leaf)].swap(false, Relaxed)
+    /// The hosts that were sent a packet while they were stale, since this was last asked: by a worker, or as `elsewhere` says.
+    pub fn take_used(&self, elsewhere: impl Fn(Leaf) -> bool) -> impl Iterator<Item = (IfIndex, IpAddr)> {
+        let each = (0..).zip(self.used.iter().zip(&self.groups));
+        let used =
+            each.filter(move |(leaf, (used, _))| (used.load(Relaxed) && used.swap(false, Relaxed)) | elsewhere(*leaf));
+        used.filter_map(|(_, (_, group))| match group.as_ref()?.content {
+            Content::Host(interface, address) => Some((interface, address)),
+            _ => None,
+        })
     }
 
     pub fn set_topologies(&mut self, of_dscp: impl Fn(u8) -> TopologyId) {
@@ -167,49 +203,102 @@ impl Groups {
         self.invalidate();
     }
 
-    /// Has every group resolved again, after a change to the adjacencies.
+    /// Has every group resolved again, after a change to the interfaces.
     pub fn invalidate(&mut self) {
-        self.groups.iter_mut().flatten().for_each(|group| group.resolved = None);
-        self.changed = true;
+        self.invalidate_routes();
+        self.outdated.all = true;
+    }
+
+    /// A host's group does not depend on a failure: its route does.
+    pub fn invalidate_routes(&mut self) {
+        for leaf in &self.routes {
+            self.groups[usize::from(*leaf)].iter_mut().for_each(|group| group.resolved = None);
+        }
+        self.gateways.clear();
+        self.outdated.routes = true;
+    }
+
+    pub fn invalidate_neighbor(&mut self, interface: IfIndex, address: IpAddr) {
+        self.outdated.hosts.extend(self.of_host(interface, address));
+        if self.gateways.contains(&(interface, address)) {
+            self.invalidate_routes();
+        }
     }
 
     /// Whether the last [`Self::table`] is out of date.
     pub fn has_changed(&self) -> bool {
-        self.changed
+        self.outdated.routes || !self.outdated.hosts.is_empty()
     }
 
-    pub fn table(&mut self, adjacencies: &Adjacencies, seed: u64) -> GroupTable {
-        let count = self.groups.len();
-        let mut table = GroupTable {
+    /// The next table, and how it differs from the last.
+    pub fn table(&mut self, adjacencies: &Adjacencies, seed: u64) -> (Arc<GroupTable>, Revision) {
+        let (Outdated { all, routes, hosts }, count) =
+            (std::mem::take(&mut self.outdated), self.groups.len().next_power_of_two());
+        let mut versions = self.versions.take().filter(|it| !all && it.newest().sources.len() == count);
+        let (mut table, mut leaves) = match &mut versions {
+            Some(versions) => (versions.copy(), hosts),
+            None => (
+                self.empty_table(count, adjacencies, seed),
+                Vec::from_iter((0..self.groups.len()).map(|it| it as Leaf)),
+            ),
+        };
+        leaves.iter().for_each(|leaf| self.write_host(&mut table, *leaf, adjacencies));
+        let spreads = routes || versions.is_none();
+        if spreads {
+            self.write_routes(&mut table, adjacencies);
+            leaves.extend(&self.routes);
+        }
+        let (versions, revision) = match versions {
+            Some(versions) => (versions.with(table, &leaves), Revision::Part { leaves, spreads }),
+            None => (Versions::new(table), Revision::Whole),
+        };
+        (self.versions.insert(versions).newest().clone(), revision)
+    }
+
+    fn empty_table(&self, count: usize, adjacencies: &Adjacencies, seed: u64) -> GroupTable {
+        GroupTable {
             entries: vec![Entry::of(Action::NoRoute); count * self.topologies.len()],
             runs: std::array::from_fn(|tos| u32::from(self.classes[tos >> 2]) * count as u32),
-            spreads: Vec::new(),
-            pairs: Vec::new(),
+            spreads: Arc::default(),
+            pairs: Arc::default(),
             sources: vec![Sources::default(); count],
             interfaces: adjacencies.by_number(),
             used: self.used.clone(),
             seed,
-        };
-        for (leaf, group) in self.groups.iter_mut().enumerate() {
-            let Some(Group { content, resolved, .. }) = group else { continue };
-            let resolved =
-                resolved.get_or_insert_with(|| content.resolve(&self.topologies, adjacencies, &mut self.buckets));
+        }
+    }
+
+    fn write_host(&self, table: &mut GroupTable, leaf: Leaf, adjacencies: &Adjacencies) {
+        let leaf = usize::from(leaf);
+        let Some(Group { content: Content::Host(interface, address), .. }) = self.groups[leaf] else { return };
+        let entry = adjacencies.host_entry(interface, address);
+        table.entries[leaf..].iter_mut().step_by(table.sources.len()).for_each(|it| *it = entry);
+        table.sources[leaf] = Sources::default();
+        adjacencies.add_way(&mut table.sources[leaf], interface);
+    }
+
+    fn write_routes(&mut self, table: &mut GroupTable, adjacencies: &Adjacencies) {
+        let (count, mut spreads) = (table.sources.len(), Vec::new());
+        for leaf in self.routes.iter().map(|leaf| usize::from(*leaf)) {
+            let Some(Group { content, resolved, .. }) = &mut self.groups[leaf] else { continue };
+            let resolved = resolved.get_or_insert_with(|| {
+                self.gateways.extend(content.hops().filter_map(|hop| Some((hop.interface, hop.via?))));
+                content.resolve(&self.topologies, adjacencies, &mut self.buckets)
+            });
             table.sources[leaf] = resolved.sources;
             for (class, forwarding) in resolved.by_topology.iter().enumerate() {
-                table.entries[class * count + leaf] = match (forwarding, u16::try_from(table.spreads.len())) {
+                table.entries[class * count + leaf] = match (forwarding, u16::try_from(spreads.len())) {
                     (Forwarding::Single(entry), _) => *entry,
                     (Forwarding::Multipath(_), Err(_)) => Entry::of(Action::KernelRoute),
                     (Forwarding::Multipath(spread), Ok(index)) => {
-                        table.spreads.push(spread.clone());
-                        table.pairs.push(Pair::of(spread));
+                        spreads.push(spread.clone());
                         Entry::spread(index)
                     }
                 };
             }
         }
+        (table.pairs, table.spreads) = (spreads.iter().map(Pair::of).collect(), spreads.into());
         self.buckets.drop_unused();
-        self.changed = false;
-        table
     }
 }
 
@@ -260,7 +349,7 @@ mod tests {
         groups.release(OVERFLOW);
         groups.free_unused();
         assert_eq!(
-            groups.table(&Adjacencies::default(), 0).entries[usize::from(OVERFLOW)].action(),
+            groups.table(&Adjacencies::default(), 0).0.entries[usize::from(OVERFLOW)].action(),
             Action::KernelRoute
         );
     }

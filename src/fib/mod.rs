@@ -18,6 +18,7 @@ mod leaf;
 mod prefetch;
 mod spread;
 mod table;
+mod versions;
 
 pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
@@ -26,5 +27,6 @@ pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
 pub use leaf::{Leaf, MAX_GROUPS, SHORT_LEAVES};
 pub use spread::{BUCKETS, buckets};
 pub use table::{Fib, GroupTable};
+pub use versions::Revision;
 
 pub const MAX_PORTS: usize = SLOTS - 1;

@@ -16,15 +16,16 @@ pub struct Fib {
 }
 
 /// What each leaf of the trie stands for.
+#[derive(Clone)]
 pub struct GroupTable {
     /// An entry for every group in the first topology, then for every group in the second, and so on.
     pub entries: Vec<Entry>,
     /// By a packet's type-of-service byte, where its topology starts in `entries`.
     pub runs: [u32; 256],
     /// The multipath groups, by [`Entry::spread_index`].
-    pub spreads: Vec<Spread>,
+    pub spreads: Arc<[Spread]>,
     /// The same again, for speed.
-    pub pairs: Vec<Pair>,
+    pub pairs: Arc<[Pair]>,
     /// By group.
     pub sources: Vec<Sources>,
     /// By their numbers.

@@ -4,6 +4,7 @@ mod agreement;
 mod classbench;
 mod filters;
 mod groups;
+mod hosts;
 mod ipv6;
 mod lookup;
 mod pipeline;

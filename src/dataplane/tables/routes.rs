@@ -5,7 +5,7 @@
 use crate::dataplane::bpf::Banks;
 use crate::dataplane::bpf::maps::{Mapped, Named};
 use crate::dataplane::bpf::pages::{self, Pages};
-use crate::fib::{self, Chunk, Commit, GroupTable, Leaf};
+use crate::fib::{self, Chunk, Commit, GroupTable, Leaf, Revision};
 use crate::net::NextHops;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
@@ -41,7 +41,7 @@ pub struct RouteWriter {
     pages: Pages,
     /// What the last commit changed, which the idle bank lacks.
     missed_roots: Vec<u16>,
-    missed_groups: bool,
+    missed_groups: Option<Revision>,
 }
 
 pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
@@ -51,20 +51,21 @@ pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
         routes: routes.clone(),
         pages: Pages::new(directory),
         missed_roots: Vec::new(),
-        missed_groups: false,
+        missed_groups: None,
     };
     Ok((routes, writer))
 }
 
 impl RouteWriter {
-    /// Takes every commit of one compiler, in order. The first must change the groups.
+    /// Takes every commit of one compiler, in order.
     pub fn apply(&mut self, commit: &Commit) {
         self.routes.clone().table.banks.publish(|bank| self.fill(bank, commit));
-        (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups);
+        (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups.clone());
     }
 
     fn fill(&mut self, bank: usize, commit: &Commit) {
-        let (trie, sets_groups) = (&commit.fib.trie, commit.groups || self.missed_groups);
+        let (trie, missed) = (&commit.fib.trie, self.missed_groups.take());
+        let revisions = [missed.as_ref().filter(|_| commit.groups != Some(Revision::Whole)), commit.groups.as_ref()];
         let results = [
             self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, MIDDLES_AT, |slot| slot),
             self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, SHORT_MIDDLES_AT, |slot| {
@@ -72,7 +73,11 @@ impl RouteWriter {
             }),
             self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT, |slot| slot),
             self.copy_ipv6_words(commit),
-            if sets_groups { self.set_groups(bank, &commit.fib.groups) } else { Ok(()) },
+            revisions
+                .into_iter()
+                .flatten()
+                .map(|it| self.set_groups(bank, &commit.fib.groups, it))
+                .fold(Ok(()), Result::and),
         ];
         if let Some(error) = results.into_iter().find_map(Result::err) {
             tracing::warn!("the xdp engine's table cannot grow, so workers forward for some prefixes: {error:#}");
@@ -106,16 +111,33 @@ impl RouteWriter {
         commit.ipv6_words.iter().map(copy).fold(Ok(()), Result::and)
     }
 
-    fn set_groups(&mut self, bank: usize, groups: &GroupTable) -> Result<()> {
-        self.routes.table.roots[bank].runs.iter().zip(groups.runs).for_each(|(to, run)| to.store(run, Relaxed));
-        self.routes.table.seed.store(groups.seed, Relaxed);
+    fn set_groups(&mut self, bank: usize, groups: &GroupTable, revision: &Revision) -> Result<()> {
+        /// Writing one group takes about as long as this many in a row.
+        const ONE_BY_ONE: usize = 16;
         let mut outcome = Ok(());
         let mut write = |at, bytes| {
             _ = self.pages.write(BANKS_AT + bank * BANK_BYTES + at, bytes).map_err(|error| outcome = Err(error))
         };
-        write(ENTRIES_AT, bytemuck::cast_slice(&groups.entries));
-        write(SOURCES_AT, bytemuck::cast_slice(&groups.sources));
-        for (spread, at) in groups.spreads.iter().take(SPREADS).zip((SPREADS_AT..).step_by(SPREAD_BYTES)) {
+        let count = groups.sources.len();
+        let spreads = match revision {
+            Revision::Part { leaves, spreads } if leaves.len() * ONE_BY_ONE < count => {
+                for leaf in leaves.iter().map(|leaf| usize::from(*leaf)) {
+                    write(SOURCES_AT + leaf * size_of::<fib::Sources>(), bytemuck::bytes_of(&groups.sources[leaf]));
+                    for (place, entry) in groups.entries.iter().enumerate().skip(leaf).step_by(count) {
+                        write(ENTRIES_AT + place * size_of_val(entry), bytemuck::bytes_of(entry));
+                    }
+                }
+                if *spreads { &groups.spreads[..] } else { &[] }
+            }
+            _ => {
+                self.routes.table.roots[bank].runs.iter().zip(groups.runs).for_each(|(to, run)| to.store(run, Relaxed));
+                self.routes.table.seed.store(groups.seed, Relaxed);
+                write(ENTRIES_AT, bytemuck::cast_slice(&groups.entries));
+                write(SOURCES_AT, bytemuck::cast_slice(&groups.sources));
+                &groups.spreads
+            }
+        };
+        for (spread, at) in spreads.iter().take(SPREADS).zip((SPREADS_AT..).step_by(SPREAD_BYTES)) {
             write(at, &*spread.buckets);
             write(at + FLOW_BUCKETS, bytemuck::cast_slice(&spread.members));
         }
@@ -124,6 +146,10 @@ impl RouteWriter {
 
     /// Whether the driver has sent a packet to this stale host since the last call.
     pub fn take_used(&self, leaf: Leaf) -> bool {
-        self.routes.table.used.get(usize::from(leaf)).is_some_and(|used| used.swap(0, Relaxed) != 0)
+        self.routes
+            .table
+            .used
+            .get(usize::from(leaf))
+            .is_some_and(|used| used.load(Relaxed) != 0 && used.swap(0, Relaxed) != 0)
     }
 }
