@@ -25,6 +25,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("filters", forwarding::filters::run),
     ("classify", memory::filters::run),
     ("publish", memory::publish::run),
+    ("hosts", memory::hosts::run),
+    ("policies", memory::policies::run),
     ("queues", queues::run),
     ("spf", spf::run),
     ("recovery", recovery::run),

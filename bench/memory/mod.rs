@@ -4,10 +4,12 @@
 mod classbench;
 pub mod filters;
 mod gather;
+pub mod hosts;
 pub mod independent;
 pub mod ipv6;
 pub mod lookup;
 pub mod pipeline;
+pub mod policies;
 pub mod publish;
 #[expect(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/fib/rig.rs"]

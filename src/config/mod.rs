@@ -6,6 +6,7 @@ mod dataplane;
 mod doubts;
 mod filters;
 mod interface;
+mod interface_rules;
 mod kernel;
 mod names;
 mod ospf;

@@ -1,6 +1,7 @@
 //! The `policies` section: ordered lists of rules for routes, and the keys that name one. `docs/policy.md` describes them.
 
 use super::filters::{Action, not_empty};
+use super::interface_rules::RulesByInterface;
 use super::names::{check_name, unknown_name};
 use super::prefix_ranges::{Base, PrefixRange, RulesByPrefix};
 use super::prefix_sets::{PrefixSets, SetItem};
@@ -120,17 +121,12 @@ impl PolicyRule {
         Self { prefix: self.prefix.iter().filter(holds).cloned().collect(), ..self.clone() }
     }
 
-    /// In all but the prefix. A route with several next hops or advertisers matches by any of them.
-    fn matches<'a>(&self, route: &Route, name_of: &impl Fn(IfIndex) -> Option<&'a str>) -> bool {
+    /// In all but the prefix and the interface. A route with several next hops or advertisers matches by any of them.
+    fn matches(&self, route: &Route) -> bool {
         fn any<T>(list: &[T], matches: impl FnMut(&T) -> bool) -> bool {
             list.is_empty() || list.iter().any(matches)
         }
         let hops = route.path.target.next_hops();
-        let is_named = |pattern: &String| {
-            hops.iter()
-                .filter_map(|hop| name_of(hop.interface))
-                .any(|name| wildmatch::WildMatch::new(pattern).matches(name))
-        };
         any(&self.route_type, |kind| *kind == route.route_type)
             && any(&self.tag, |it| (it.0..=it.1).contains(&route.tag))
             && any(&self.metric, |it| (it.0..=it.1).contains(&route.path.cost))
@@ -139,7 +135,6 @@ impl PolicyRule {
             && any(&self.kernel_protocol, |it| {
                 route.kernel_protocol.is_some_and(|own| (it.0..=it.1).contains(&own.into()))
             })
-            && any(&self.interface, is_named)
     }
 
     fn check(&self, place: &KeyPath<'_>) -> Result<(), Error> {
@@ -160,6 +155,7 @@ impl PolicyRule {
 struct Compiled {
     rules: Vec<PolicyRule>,
     by_prefix: RulesByPrefix,
+    by_interface: RulesByInterface,
     /// The places of the rules that list no prefix.
     for_any_prefix: Vec<u16>,
 }
@@ -194,8 +190,13 @@ impl<'a> Ruling<'a> {
 
 impl Policy {
     pub fn judge<'a>(&self, prefix: IpNet, route: &Route, name_of: impl Fn(IfIndex) -> Option<&'a str>) -> Ruling<'_> {
-        let Compiled { rules, by_prefix, for_any_prefix } = &*self.compiled;
-        let matches = |place: &u16| rules[usize::from(*place)].matches(route, &name_of);
+        let Compiled { rules, by_prefix, by_interface, for_any_prefix } = &*self.compiled;
+        let naming =
+            by_interface.rules_of(route.path.target.next_hops().iter().filter_map(|hop| name_of(hop.interface)));
+        let matches = |place: &u16| {
+            let rule = &rules[usize::from(*place)];
+            (rule.interface.is_empty() || naming.has(*place)) && rule.matches(route)
+        };
         let mut listing = by_prefix.rules_of(prefix);
         listing.sort_unstable();
         let listed = listing.into_iter().find(matches);
@@ -223,6 +224,7 @@ impl<'a> Library<'a> {
             for (rule, number) in rules.iter().zip(0..) {
                 rule.check(&place.at(number))?;
                 compiled.for_any_prefix.extend(rule.prefix.is_empty().then_some(number));
+                rule.interface.iter().for_each(|pattern| compiled.by_interface.add(pattern, number));
                 let error = |cause: String| place.at(number).at("prefix").error(cause);
                 for range in &rule.prefix {
                     let listed: Vec<IpNet> = match &range.base {
