@@ -17,4 +17,4 @@ mod worker;
 pub mod xsk;
 
 pub use ports::{OnClose, Ports, Served};
-pub use start::{Dataplane, Unopened, try_programs};
+pub use start::{Dataplane, try_programs};

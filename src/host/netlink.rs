@@ -15,8 +15,6 @@ pub const CREATE: u16 = libc::NLM_F_CREATE as u16;
 pub const REPLACE: u16 = libc::NLM_F_REPLACE as u16;
 pub const EXCLUSIVE: u16 = libc::NLM_F_EXCL as u16;
 pub const APPEND: u16 = libc::NLM_F_APPEND as u16;
-pub const NEW_NETCONF: u16 = 80;
-pub const DELETE_NETCONF: u16 = 81;
 pub const INET: u8 = libc::AF_INET as u8;
 pub const INET6: u8 = libc::AF_INET6 as u8;
 

@@ -1,8 +1,8 @@
 //! Each port's program holds the features that it needs, and is replaced by another while packets flow.
 
 use crate::network::{Network, flows, of_length};
-use crate::router::{Engine, balanced, sockets, view};
-use crate::support::{Crowfly, Namespace, veth, wait_for};
+use crate::router::{Engine, balanced, port, sockets, view};
+use crate::support::{Crowfly, Namespace, veth, wait_for, wait_until};
 use crate::watching::{DENIED, denying, to_port};
 use anyhow::{Result, ensure};
 use crowfly::internals::dataplane::rehearsal::{Margin, PORT_OBJECT, Rehearsal, loaded_length};
@@ -70,6 +70,30 @@ pub fn replaced_under_load(network: &Network) -> Result<()> {
     assert_eq!((sockets(&router)?, resets()?), before);
     assert!(balanced(&router)?.ports.iter().all(|port| !port.to_kernel.contains_key("old_program")));
     Ok(())
+}
+
+/// A reload loads its programs ahead, but nothing tells of a change of the machine beforehand.
+#[test]
+fn the_kernel_forwards_while_a_port_waits_for_a_program_with_a_check() -> Result<()> {
+    let network = Network::new(Engine::Xdp)?;
+    let (router, frames) = (network.start(json!({}))?, network.hosts[0].frames(&flows(0, 1, 1)));
+    let is_checking = |wanted| Ok(features(&router, "p0")?.contains(&"source-checks".to_owned()) == wanted);
+    wait_until("a packet to come while a program is loaded", || {
+        network.router.sysctl("net.ipv4.conf.p0.rp_filter", "0")?;
+        wait_until("the check to go", || is_checking(false))?;
+        std::thread::scope(|scope| {
+            let change = scope.spawn(|| {
+                network.router.sysctl("net.ipv4.conf.p0.rp_filter", "2")?;
+                wait_until("the check", || is_checking(true))
+            });
+            while !change.is_finished() {
+                network.hosts[0].sender.send(&frames);
+                std::thread::sleep(std::time::Duration::from_micros(500));
+            }
+            change.join().expect("no panic")
+        })?;
+        Ok(port(&router.counters()?, "p0")?.to_kernel.contains_key("old_program"))
+    })
 }
 
 /// A program that the kernel has moved crashes some kernels, so the margin is checked before each is loaded.

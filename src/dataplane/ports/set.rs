@@ -122,6 +122,10 @@ impl Ports {
         let (before, demand) =
             (self.ports.iter().map(|(index, port)| (*index, port.view().summary())), Demand::of(interfaces));
         let before = BTreeMap::from_iter(before);
+        // Loading a program takes a while, in which one that lacks a filter or a check must leave its packets to the kernel.
+        for port in self.ports.values() {
+            self.writer.set_needs(port.slot, port.needs | demand.on(&port.spec, port.mode.forwarder));
+        }
         let spec_of = |index: IfIndex| specs.iter().find(|spec| spec.index == index);
         let is_outdated = |(index, port): &mut (&IfIndex, &mut Port)| {
             !spec_of(**index).is_some_and(|it| port.adapt(it, &self.crew.config))

@@ -275,7 +275,8 @@ impl Machine {
         // Attaching a program changes what a driver says that it accepts.
         if self.fast_path.widen(&survey.wanted, accepts_bypass) {
             self.update(survey, true);
-            self.fast_path.widen(&survey.wanted, accepts_bypass);
+            let has_changed = self.fast_path.widen(&survey.wanted, accepts_bypass);
+            self.update(survey, has_changed);
         }
     }
 
