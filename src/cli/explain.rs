@@ -14,7 +14,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     topology: Option<String>,
     /// For packets with this DSCP value
-    #[arg(long, conflicts_with = "topology", value_parser = clap::value_parser!(u8).range(..64))]
+    #[arg(long, conflicts_with = "topology", value_parser = clap::value_parser!(u8).range(..=63))]
     dscp: Option<u8>,
     /// Print JSON
     #[arg(long)]

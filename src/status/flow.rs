@@ -3,7 +3,7 @@
 use crate::config::{IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 use crate::filter::{TCP_FLAGS, TRANSPORT_BYTES};
 use crate::forward::filtering::fields_of;
-use crate::forward::headers::{ICMP, ICMPV6, Ipv4, Ipv6, TCP};
+use crate::forward::headers::{ICMP, ICMPV6, Ipv4, Ipv6, SCTP, TCP, UDP};
 use crate::forward::key::Key;
 use crate::net::datagram::IPV4_HEADER_LEN;
 use crate::net::{checksum, octets};
@@ -68,6 +68,26 @@ impl Flow {
             (header[0], header[1]) = (kind.0 as u8, self.icmp_code.map_or(0, |it| it.0 as u8));
         }
         Ok((protocol, header))
+    }
+
+    /// What has been given and is not, or not all, in its packet.
+    pub(super) fn remarks(&self, is_ipv6: bool) -> Result<Vec<String>, String> {
+        let protocol = self.transport(is_ipv6)?.0;
+        let (has_ports, is_icmp) = ([TCP, UDP, SCTP].contains(&protocol), [ICMP, ICMPV6].contains(&protocol));
+        let given = [
+            ("--source-port", self.source_port.is_some(), has_ports),
+            ("--port", self.destination_port.is_some(), has_ports),
+            ("--tcp-flags", !self.tcp_flags.is_empty(), protocol == TCP),
+            ("--icmp-type", self.icmp_type.is_some(), is_icmp),
+            ("--icmp-code", self.icmp_code.is_some(), is_icmp),
+        ];
+        let unused = given.into_iter().filter(|(_, is_given, applies)| *is_given && !applies);
+        let unused = unused.map(|(flag, ..)| format!("{flag} is ignored, as protocol {protocol} has no such field"));
+        let ranges =
+            [self.source_port, self.destination_port].into_iter().flatten().filter(|it| has_ports && it.0 != it.1);
+        let ranges =
+            ranges.map(|Port(first, last)| format!("a flow has one port, so {first} stands for {first}-{last}"));
+        Ok(unused.chain(ranges).collect())
     }
 
     /// An IP packet of it. That of IPv6 has no flow label.

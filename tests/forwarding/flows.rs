@@ -221,6 +221,10 @@ fn explain_names_the_path_that_each_flow_takes_and_the_step_that_stops_one(engin
     network.router.ip("rule add from 241.0.0.0/24 prohibit")?;
     let detoured = "admit: the kernel must see it; outcome: left to the kernel, and counted as kernel_path";
     crate::support::wait_until("the detour", || Ok(last_two(behind(0, 1), 1)? == detoured))?;
+    assert_eq!(last_two(behind(0, 1), 9)?, format!("{detoured}; its copy of the filters denies it"));
     assert_eq!(router.ask("show filters")?, hits);
+    let odd = router.ask("explain 242.0.0.1 --from 241.0.0.1 -i lo --protocol udp --port 80-90 --tcp-flags syn")?;
+    let remarks = ["as lo is not on the fast path", "80 stands for 80-90", "--tcp-flags is ignored, as protocol 17"];
+    assert!(remarks.iter().all(|remark| odd.contains(remark)), "{odd}");
     Ok(())
 }

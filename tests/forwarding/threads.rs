@@ -94,7 +94,8 @@ fn a_single_packet_wakes_a_sleeping_worker() -> Result<()> {
     let router = network.start(json!({}))?;
     wait_until("a worker that a socket has woken", || {
         // strace does not show how the call ends that it has interrupted.
-        let after_a_pause = |_| (std::thread::sleep(Duration::from_millis(20)), network.carry(0, &flows(0, 1, 1))).1.map(drop);
+        let after_a_pause =
+            |_| (std::thread::sleep(Duration::from_millis(20)), network.carry(0, &flows(0, 1, 1))).1.map(drop);
         Ok(system_calls(&router, "poll", || (0..3).try_for_each(after_a_pause))?.contains("revents=0x1"))
     })
 }

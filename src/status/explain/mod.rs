@@ -181,9 +181,14 @@ impl Explanation {
         };
         let ingress = match &flow.interface {
             Some(name) => named(name).ok_or_else(|| format!("there is no interface {name:?}"))?,
-            None => way_back().ok_or_else(|| format!("no route leads to {source}: give --interface"))?,
+            None => way_back().ok_or_else(|| format!("no route leads out to {source}: give --interface"))?,
         };
-        self.steps = host.trace(ingress.index, &packet).map(|trace| steps::views(router, &trace)).unwrap_or_default();
+        self.problems.extend(flow.remarks(source.is_ipv6())?);
+        self.problems
+            .extend((!ingress.running).then(|| format!("{} is down, so nothing comes in by it now", ingress.name)));
+        let trace = host.trace(ingress.index, &packet);
+        self.steps =
+            trace.as_ref().map_or_else(|| steps::of_kernel(&ingress.name), |trace| steps::views(router, trace));
         if self.exits.is_empty() {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
             return Ok(());
@@ -201,11 +206,21 @@ impl Explanation {
         let is_denied = first.rule.as_ref().is_some_and(|rule| rule.action == Action::Deny);
         let exits =
             self.exits.iter().filter(|exit| !exit.backup && !is_denied).filter_map(|exit| named(&exit.hop.interface));
+        let taken = trace.as_ref().and_then(steps::egress);
+        let exits = exits.filter(|link| taken.is_none_or(|taken| taken == link.index));
         self.filters = [first]
             .into_iter()
             .chain(exits.map(|link| FilterDecision::new(&router.config, host, link, 1, key)))
             .collect();
         self.filters.dedup();
+        let denies = |filter: &FilterDecision| filter.rule.as_ref().is_some_and(|rule| rule.action == Action::Deny);
+        let is_kernels = trace.is_none_or(|trace| trace.outcome.fate() == crate::forward::Fate::Kernel);
+        if is_kernels && (is_denied || (self.filters.len() > 1 && self.filters[1..].iter().all(denies))) {
+            self.steps
+                .last_mut()
+                .into_iter()
+                .for_each(|outcome| outcome.result += "; its copy of the filters denies it");
+        }
         Ok(())
     }
 

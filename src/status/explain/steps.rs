@@ -23,7 +23,7 @@ pub struct StepView {
 
 fn found(action: Action) -> &'static str {
     match action {
-        Action::Forward | Action::Stale => "the route has one path",
+        Action::Forward | Action::Stale => "the route has one usable path",
         Action::Spread => "the route has several paths",
         Action::NotAPort => "the route leaves by an interface that the kernel serves",
         Action::KernelRoute => "only the kernel can follow the route",
@@ -49,11 +49,25 @@ fn ending(outcome: Outcome) -> String {
 fn ruling(config: &Config, (direction, name, rule): (usize, &String, usize), permits: bool) -> String {
     // During a reload the filter in force may have other rules than the file.
     let rule = config.filters.get(name).map_or((rule + 1).to_string(), |rules| RuleView::new(rules, rule, None).rule);
-    format!(
-        "{name} {}: rule {rule} {}",
-        InterfaceFilters::DIRECTIONS[direction],
-        if permits { "permits" } else { "denies" }
-    )
+    let ruling = match &*rule {
+        "default" => "no rule matches, so it is denied".to_owned(),
+        _ => format!("rule {rule} {}", if permits { "permits" } else { "denies" }),
+    };
+    format!("{name} {}: {ruling}", InterfaceFilters::DIRECTIONS[direction])
+}
+
+/// For a packet that comes in by an interface on no port.
+pub(super) fn of_kernel(interface: &str) -> Vec<StepView> {
+    let result = format!("the kernel handles it, as {interface} is not on the fast path");
+    vec![StepView { stage: "outcome".to_owned(), result, interface: None }]
+}
+
+/// The interface that the fast path sends it by.
+pub(super) fn egress(trace: &Trace) -> Option<IfIndex> {
+    trace
+        .steps
+        .iter()
+        .find_map(|step| if let Step::Departure { interface, .. } = step { Some(*interface) } else { None })
 }
 
 pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
