@@ -7,6 +7,7 @@ DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
 PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
 TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived \
 	strace $(NEW_CLANG)
+LINT_PACKAGES  := shellcheck python3-venv
 BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables
 
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
@@ -28,7 +29,7 @@ RUN_TESTS := cargo test --locked --no-fail-fast $(AS_ROOT) -- --test-threads 4 -
 	$(if $(CROWFLY_TEST_DATA),--include-ignored)
 endif
 
-.PHONY: build demo test lint bench soak test-vm deb toolchain
+.PHONY: build demo test lint bench soak test-vm deb toolchain test-packages
 
 build: toolchain
 	cargo build --locked --profile $(PROFILE)
@@ -43,7 +44,7 @@ test: toolchain
 	$(RUN_TESTS)
 
 lint: toolchain
-	@.ci/install shellcheck
+	@.ci/install $(LINT_PACKAGES)
 	cargo fmt --check
 	cargo fmt --check --manifest-path tests/fuzz/.package/Cargo.toml
 	cargo clippy --locked -- -D warnings
@@ -63,12 +64,16 @@ soak: toolchain
 
 test-vm: toolchain
 	@.ci/install $(TEST_PACKAGES)
-	tests/vm/stock/run.sh
-	tests/vm/recent/run.sh
+	tests/vm/run.sh
 
 deb: build
 	@.ci/install dpkg-dev
 	config/debian/build.sh $(CROWFLY) $(TARGET)
+
+# At once, as two stages that run side by side cannot both install.
+test-packages:
+	@.ci/install $(TEST_PACKAGES) $(LINT_PACKAGES)
+	@tests/vm/fetch.sh
 
 toolchain:
 	@command -v cargo >/dev/null || { echo "crowfly needs Rust 1.95 or later: see https://rustup.rs" >&2; exit 1; }

@@ -59,10 +59,54 @@ find_qemu() {
         -L "$folder/usr/share/qemu" -L "$folder/usr/share/seabios")
 }
 
-# begin_root ROOT INIT
-begin_root() {
+# This and the next set `release` to that of a kernel, and `unpacked` to the folder that holds it.
+fetch_stock() {
+    local kernel
+    .ci/install iproute2 bird2 iperf3
+    kernel=$(dependencies bookworm linux-image-amd64 '^linux-image-')
+    unpacked=$work/$kernel
+    unpack "$unpacked" bookworm "$kernel" wireguard-tools
+    release=${kernel#linux-image-}
+}
+
+fetch_recent() {
+    local image
+    .ci/install kmod python3 procps
+    # The archive keeps a backported kernel only for a while. After that its latest one stands in.
+    release=7.3.4+deb13-amd64
+    if [[ ! -d $work/linux-image-$release && -z $(in_suite trixie-backports apt-cache pkgnames "linux-binary-$release") ]]; then
+        image=$(dependencies trixie-backports linux-image-amd64 '^linux-image-')
+        echo "The archive no longer has Linux $release, so the guest runs ${image#linux-image-}."
+        release=${image#linux-image-}
+    fi
+    unpacked=$work/linux-image-$release
+    unpack "$unpacked" trixie-backports linux-{base,binary,modules}-"$release"
+    [[ -e $unpacked/usr/lib/modules/$release/modules.dep ]] || depmod -b "$unpacked/usr" "$release"
+}
+
+# test_binary NAME
+# Builds the binary of tests/NAME, and prints its path.
+test_binary() {
+    cargo test --locked --no-run --test "$1" --message-format json |
+        grep -o "\"executable\":\"[^\"]*/deps/$1-[^\"]*" | cut -d '"' -f 4
+}
+
+# Puts the seconds since its start before each line.
+timed() {
+    local start=$SECONDS line
+    while IFS= read -r line; do
+        printf '%4d %s\n' $((SECONDS - start)) "$line"
+    done
+}
+
+fetch_busybox() {
     .ci/install cpio
     unpack "$work/busybox" bookworm busybox-static
+}
+
+# begin_root ROOT INIT
+begin_root() {
+    fetch_busybox
     rm -rf "$1"
     mkdir -p "$1"/{bin,dev,etc,lib,proc,run,sys,tmp,var}
     install "$work/busybox/bin/busybox" "$1/bin"
@@ -81,7 +125,7 @@ boot() {
     timeout --foreground 1200 "${qemu[@]}" -machine q35 -accel tcg -cpu "$cpu" -smp 2 -m 3072 -nodefaults -display none \
         -no-reboot -serial stdio -kernel "$kernel" -initrd "$root.initrd" "$@" \
         -append 'console=ttyS0 quiet oops=panic panic=-1 mitigations=off no_timer_check init_on_alloc=0' </dev/null 2>&1 |
-        sed -u 's/\r//; /not connected to host network/d' | tee "$root.log"
+        sed -u 's/\r//; /not connected to host network/d' | tee "$root.log" | timed
     grep -qE '^[1-9][0-9]* passed, 0 failed$' "$root.log"
 }
 

@@ -2,23 +2,18 @@
 # Boots a recent Linux with real NIC drivers, and runs forwarding tests in it: those under `guest::`, or those
 # that the arguments select. With CROWFLY_TEST_NICS=igb, tests that would use veth use igb.
 #
+# Guests that run side by side each need a name in CROWFLY_TEST_GUEST.
+#
 # The guest sees this machine's files read-only, so it has the same tools. Its NICs are joined in pairs, and to
 # nothing else. tests/forwarding/cables.rs finds them by their MAC addresses.
 set -euo pipefail
 cd "$(dirname "$0")/../../.."
 . tests/vm/common.sh
 
-.ci/install kmod python3 procps
-tests=$(cargo test --locked --no-run --test forwarding --message-format json |
-    grep -o '"executable":"[^"]*/deps/forwarding-[^"]*' | cut -d '"' -f 4)
+tests=$(test_binary forwarding)
 
-image=$(dependencies trixie-backports linux-image-amd64 '^linux-image-')
-release=${image#linux-image-}
-unpacked=$work/$image
-unpack "$unpacked" trixie-backports linux-{base,binary,modules}-"$release"
-[[ -e $unpacked/usr/lib/modules/$release/modules.dep ]] || depmod -b "$unpacked/usr" "$release"
-
-root=$work/recent
+fetch_recent
+root=$work/${CROWFLY_TEST_GUEST:-recent}
 begin_root "$root" tests/vm/recent/init
 modprobe -d "$unpacked/usr" -S "$release" --show-depends -a virtio_pci 9pnet_virtio 9p |
     awk '$1 == "insmod" && !seen[$2]++ { print $2 }' | while read -r module; do

@@ -130,6 +130,10 @@ test_engine() {
 }
 
 echo "Linux $(uname -r)"
+engine=program
+check "every variant loads with stack to spare, from both compilers" \
+    env CROWFLY_TEST_OBJECT=/etc/port.o fib-tests --nocapture --test-threads 1 programs::every_variant &&
+    grep -E 'bytes of stack|^test ' /tmp/output
 sh /etc/network.sh || exit
 inside right iperf3 --server --bind $SERVER --daemon
 for engine in af_xdp xdp; do

@@ -6,16 +6,10 @@ set -euo pipefail
 cd "$(dirname "$0")/../../.."
 . tests/vm/common.sh
 
-.ci/install iproute2 bird2 iperf3
-if [[ -z ${CROWFLY:-} ]]; then
-    cargo build --locked --profile test --test forwarding
-    CROWFLY=$work/../debug/crowfly
-fi
+tests=$(test_binary fib)
+: "${CROWFLY:=$work/../debug/crowfly}"
 
-kernel=$(dependencies bookworm linux-image-amd64 '^linux-image-')
-unpacked=$work/$kernel
-unpack "$unpacked" bookworm "$kernel" wireguard-tools
-
+fetch_stock
 root=$work/stock
 begin_root "$root" tests/vm/stock/init
 ln -s /run "$root/var/run"
@@ -26,11 +20,16 @@ ln -s bin "$root/sbin"
 crypto/crc32c*,lib/libcrc32c.ko,net/{core,8021q,802,llc,sched,netfilter/{nf_tables,nfnetlink}.ko,ipv4/udp_tunnel.ko,ipv6/ip6_udp_tunnel.ko},lib/crypto,\
 arch/x86/crypto/{chacha,poly1305,curve25519}*}
 )
-for program in "$CROWFLY" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
+for program in "$CROWFLY" "$tests" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
     install -s "$program" "$root/bin"
     ldd "$program" | grep -o '/[^ ]*' | xargs cp -L --parents -t "$root"
 done
-"$root/bin/busybox" depmod -b "$root" "${kernel#linux-image-}"
+mv "$root/bin/${tests##*/}" "$root/bin/fib-tests"
+# The guest has no compiler, so the test leaves it the object that a current clang makes.
+as_root=()
+[[ $EUID == 0 ]] || as_root=(sudo)
+"${as_root[@]}" env CROWFLY_TEST_OBJECT="$root/etc/port.o" "$tests" --quiet programs::every_variant_from >/dev/null
+"$root/bin/busybox" depmod -b "$root" "$release"
 cp tests/vm/stock/{guest.sh,network.sh,crowfly.yaml,bird.conf} bench/pktgen/send.sh "$root/etc"
 
 nics=()
