@@ -1,7 +1,7 @@
 /* The compiled filters, and their hits. src/filter describes the tables. */
 #pragma once
 
-#include "lib/base.h"
+#include "lib/state.h"
 
 /* Enough for the most rules and prefixes that a file may have. */
 #define MOST_LEVELS 6
@@ -53,9 +53,11 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
 
 /*
  * The functions below are not static, so that the verifier walks each once. So they cannot be handed the array. Each returns -1
- * if that has just been replaced.
+ * if that has just been replaced. Linux 6.1 walks even a function that nothing calls, so each ends at once without the feature.
  */
 #define OPEN(filter)                                  \
+	if (!HAS(FILTERS))                            \
+		return -1;                            \
 	const __u32 base = filter >> 1;               \
 	void *first_window = window_of(filter, base); \
 	if (!first_window)                            \

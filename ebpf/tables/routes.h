@@ -102,6 +102,66 @@ __noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
 	return slot >> LINE_SHIFT ? -1 : leaf;
 }
 
+static __always_inline __u64 count_long_ones(__u64 bits)
+{
+	bits -= bits >> 1 & 0x5555555555555555;
+	bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333);
+	return ((bits + (bits >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+static __always_inline __u64 tag_of(__u64 first_half, __u64 depth)
+{
+	return (first_half & ((1ull << 8 * depth) - 1)) | depth << TAG_DEPTH_SHIFT;
+}
+
+/* The slot that the deepest node of the index has for an address, or zero. src/fib/ipv6/index.rs describes the lines. */
+__noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
+{
+	const struct roots *roots = &routes.roots[within(bank, 2)];
+	const __u64 start = INDEXES_AT + bank * INDEX_BYTES;
+	const __u16 *seeds = roots->index_lines ? page_of(start) : 0;
+	const struct index_line *lines[INDEXED_DEPTHS];
+
+	if (!seeds)
+		return 0;
+#pragma unroll
+	for (int level = INDEXED_DEPTHS - 1; level >= 0; level--) {
+		__u64 hash = (tag_of(first_half, FIRST_INDEXED + level) ^ roots->index_secret) * TAG_MULTIPLIER;
+
+		hash ^= hash >> 32;
+		__u32 seed = seeds[within(hash >> 48 & roots->index_mask, 1 << 16)];
+		__u64 place = (__u64)((__u32)hash * (2 * seed + 1)) * roots->index_lines >> 32;
+
+		lines[level] = paged(start + PAGE_BYTES + place * sizeof(struct index_line), sizeof(struct index_line));
+		if (!lines[level])
+			return 0;
+		/* BPF has no prefetch. Nothing waits for this read, so the three misses overlap. */
+		*(const volatile __u64 *)lines[level];
+	}
+#pragma unroll
+	for (int level = INDEXED_DEPTHS - 1; level >= 0; level--) {
+		const struct index_line *line = lines[level];
+
+		if ((line->head ^ tag_of(first_half, FIRST_INDEXED + level)) << (64 - TAG_BITS))
+			continue;
+
+		__u64 byte = first_half >> 8 * (FIRST_INDEXED + level) & 0xff, word = within(byte / 64, 4);
+		__u64 run = within(line->earlier[word] + count_long_ones(line->starts[word] << (63 - byte % 64)) - 1, 256);
+		__u64 slot = run < INLINE_LEAVES ? line->leaves[run] : READ_SLOT;
+
+		if (slot == READ_SLOT) {
+			const __u64 *own = paged(IPV6_AT + (((line->head >> TAG_BITS) + 1) * LINE_WORDS + run) * sizeof(slot), sizeof(slot));
+
+			if (!own)
+				return 0;
+			slot = *own;
+		}
+		if (slot)
+			return slot;
+	}
+	return 0;
+}
+
 /* The group that one of a packet's addresses leads to, or -1 if a page is missing. */
 static __always_inline __s64 leaf_of(__u64 bank, const struct packet *packet, enum side side)
 {
@@ -109,7 +169,11 @@ static __always_inline __s64 leaf_of(__u64 bank, const struct packet *packet, en
 		return ipv4_leaf_of(bank, *address_of(packet, side));
 
 	const __u64 *halves = (const void *)address_of(packet, side);
-	int leaf = ipv6_leaf_of(routes.roots[bank].ipv6, halves[0], halves[1]);
+	__u64 slot = indexed_slot(bank, halves[0]);
+	int leaf = slot >> LINE_SHIFT ? ipv6_leaf_of(slot, halves[0], halves[1]) : (__u16)slot;
+
+	if (!leaf)
+		leaf = ipv6_leaf_of(routes.roots[bank].ipv6, halves[0], halves[1]);
 	return leaf < 0 ? -1 : (__s64)within(leaf, GROUPS);
 }
 

@@ -6,8 +6,7 @@ use super::hosts::Hosts;
 use super::ipv4::{Chunks, PrefixTable};
 use super::ipv6;
 use super::leaf::{Leaf, OVERFLOW};
-use super::table::Fib;
-use super::versions::Revision;
+use super::table::{Fib, Revision};
 use crate::net::{Failures, Family, IfIndex, Route, TopologyId};
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
@@ -28,6 +27,8 @@ pub struct Commit {
     pub chunks: Chunks,
     /// The words of the IPv6 trie that were written.
     pub ipv6_words: Vec<Range<usize>>,
+    /// The parts of its index that were. `None` if that is a new one.
+    pub ipv6_index: Option<Vec<ipv6::IndexPart>>,
     /// `None` if the table of groups is the same one.
     pub groups: Option<Revision>,
 }
@@ -51,7 +52,7 @@ impl Compiler {
     pub fn new(seed: u64) -> Self {
         let (mut groups, adjacencies) = (Groups::default(), Adjacencies::default());
         let (prefixes, trie) = PrefixTable::new();
-        let (ipv6, empty) = ipv6::PrefixTable::new();
+        let (ipv6, empty) = ipv6::PrefixTable::new(seed);
         let fib = Fib { trie, ipv6: empty, groups: groups.table(&adjacencies, seed).0 };
         // The first commit has the whole table, for whoever keeps a copy.
         groups.invalidate();
@@ -230,7 +231,14 @@ impl Compiler {
         let fib = Arc::new(Fib { trie: version.trie, ipv6: ipv6.trie, groups });
         self.retired.push_back(self.published.swap(fib.clone()));
         self.swaps += 1;
-        Some(Commit { fib, roots: version.roots, chunks: version.written, ipv6_words: ipv6.written, groups: changed })
+        Some(Commit {
+            fib,
+            roots: version.roots,
+            chunks: version.written,
+            ipv6_words: ipv6.written,
+            ipv6_index: ipv6.indexed,
+            groups: changed,
+        })
     }
 }
 

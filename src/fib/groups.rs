@@ -8,8 +8,8 @@ use super::entry::{Action, Entry, Sources};
 use super::group::{Content, Forwarding, Resolved};
 use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW, SHORT_LEAVES};
 use super::spread::{BucketCache, Pair};
-use super::table::GroupTable;
-use super::versions::{Revision, Versions};
+use super::table::{GroupTable, Revision};
+use super::versions::Versions;
 use crate::net::{IfIndex, NextHop, Route, TopologyId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
@@ -63,7 +63,7 @@ pub struct Groups {
     buckets: BucketCache,
     used: Arc<[AtomicBool; MAX_GROUPS]>,
     outdated: Outdated,
-    versions: Option<Versions>,
+    versions: Option<Versions<GroupTable>>,
 }
 
 impl Default for Groups {
@@ -249,7 +249,10 @@ impl Groups {
             leaves.extend(&self.routes);
         }
         let (versions, revision) = match versions {
-            Some(versions) => (versions.with(table, &leaves), Revision::Part { leaves, spreads }),
+            Some(mut versions) => {
+                versions.add(table, &leaves);
+                (versions, Revision::Part { leaves, spreads })
+            }
             None => (Versions::new(table), Revision::Whole),
         };
         (self.versions.insert(versions).newest().clone(), revision)

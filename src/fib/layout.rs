@@ -5,11 +5,23 @@ shared! {
         /// The trie's memory is counted in cache lines. No node lies across a multiple of `PAGE_LINES`.
         pub const LINE_WORDS: usize = 8;
         pub const PAGE_LINES: usize = 2048;
-        pub const LINES: usize = 1 << 20;
+        pub const LINES: usize = 1 << 21;
         /// Where the fields of a slot start, above its leaf.
         pub const LINE_SHIFT: u32 = 32;
-        pub const DEPTH_SHIFT: u32 = 52;
-        pub const SHORTCUT_SHIFT: u32 = 56;
+        pub const DEPTH_SHIFT: u32 = 56;
+        pub const SHORTCUT_SHIFT: u32 = 60;
+
+        /// The index has the nodes at this depth and the next two, which hold the prefixes from /25 to /48.
+        pub const FIRST_INDEXED: usize = 3;
+        pub const INDEXED_DEPTHS: usize = 3;
+        pub const INDEX_LINES: usize = 1 << 18;
+        /// A tag is the bytes of the address that lead to a node, and above them its depth.
+        pub const TAG_DEPTH_SHIFT: u32 = 40;
+        pub const TAG_BITS: u32 = 43;
+        pub const INLINE_LEAVES: usize = 20;
+        /// In the place of such a leaf: the node's own slot must be read.
+        pub const READ_SLOT: u8 = 255;
+        pub const TAG_MULTIPLIER: u64 = 0x9e3779b97f4a7c15;
 
         /// A port is known by its slot. The last has no port.
         pub const SLOTS: usize = 64;
@@ -44,6 +56,20 @@ shared! {
     }
 
     shared_structs! {
+        /// Nearly all that a lookup needs of a node of the IPv6 trie. `ipv6/index.rs` describes it.
+        #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+        #[repr(align(64))]
+        pub struct IndexLine {
+            /// A bit for each value of the byte at which a run of equal slots starts.
+            pub starts: [u64; 4],
+            /// The node's tag, and above that its line. Zero if there is no node.
+            pub head: u64,
+            /// For each word of `starts`, the runs that start in those before it.
+            pub earlier: [u8; 4],
+            /// Those of the first runs.
+            pub leaves: [u8; INLINE_LEAVES],
+        }
+
         #[derive(Clone, Copy, Debug, PartialEq, Eq, bytemuck::NoUninit)]
         #[repr(align(16))]
         pub struct Entry {

@@ -22,11 +22,11 @@ mod versions;
 
 pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
-pub use entry::{Action, Entry, INTERFACES, LINE_WORDS, LINES, PAGE_LINES, SLOTS, Sources};
+pub use entry::{Action, Entry, INDEX_LINES, INTERFACES, LINE_WORDS, LINES, PAGE_LINES, SLOTS, Sources};
 pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
+pub use ipv6::{Index, IndexPart};
 pub use leaf::{Leaf, MAX_GROUPS, SHORT_LEAVES};
 pub use spread::{BUCKETS, buckets};
-pub use table::{Fib, GroupTable};
-pub use versions::Revision;
+pub use table::{Fib, GroupTable, Revision};
 
 pub const MAX_PORTS: usize = SLOTS - 1;

@@ -3,8 +3,9 @@
 use super::adjacency::Interface;
 use super::entry::{Entry, Sources};
 use super::ipv4::Trie;
-use super::leaf::MAX_GROUPS;
+use super::leaf::{Leaf, MAX_GROUPS};
 use super::spread::{Pair, Spread};
+use super::versions::Revised;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -34,4 +35,34 @@ pub struct GroupTable {
     pub used: Arc<[AtomicBool; MAX_GROUPS]>,
     /// Makes this router's choice among equal paths differ from the next one's.
     pub seed: u64,
+}
+
+/// Where a table of groups differs from the one before.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Revision {
+    Whole,
+    /// In the entries and the sources of these groups, and perhaps in the sets of equal paths.
+    Part {
+        leaves: Vec<Leaf>,
+        spreads: bool,
+    },
+}
+
+/// Its versions have the same interfaces and topologies.
+impl Revised for GroupTable {
+    type Part = Leaf;
+
+    fn parts(&self) -> usize {
+        self.sources.len()
+    }
+
+    fn catch_up(&mut self, newest: &Self, missed: &[Leaf]) {
+        for leaf in missed.iter().map(|leaf| usize::from(*leaf)) {
+            self.sources[leaf] = newest.sources[leaf];
+            for place in (leaf..newest.entries.len()).step_by(newest.sources.len()) {
+                self.entries[place] = newest.entries[place];
+            }
+        }
+        (self.spreads, self.pairs) = (newest.spreads.clone(), newest.pairs.clone());
+    }
 }

@@ -6,6 +6,7 @@ mod filters;
 mod groups;
 mod hosts;
 mod ipv6;
+mod ipv6_index;
 mod lookup;
 mod pipeline;
 mod programs;

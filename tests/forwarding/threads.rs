@@ -71,8 +71,10 @@ fn an_idle_router_reads_no_links_and_still_notices_what_the_kernel_does_not_anno
     let router = network.start(json!({"interfaces": {"p0": {"address": "2001:db8::1/64"}}}))?;
     // Addresses take a moment to settle. The supervisor asks each driver about its queues whenever it looks at the machine.
     wait_until("three looks without a reading", || {
-        let calls =
-            system_calls(&router, "sendto,sendmsg,ioctl", || Ok(std::thread::sleep(Duration::from_millis(3200))))?;
+        let calls = system_calls(&router, "sendto,sendmsg,ioctl", || {
+            std::thread::sleep(Duration::from_millis(3200));
+            Ok(())
+        })?;
         Ok(calls.matches(ETHTOOL).count() > 20 && !calls.contains(LINK_DUMP))
     })?;
     let calls = system_calls(&router, "sendto,sendmsg", || {
@@ -94,8 +96,10 @@ fn a_single_packet_wakes_a_sleeping_worker() -> Result<()> {
     let router = network.start(json!({}))?;
     wait_until("a worker that a socket has woken", || {
         // strace does not show how the call ends that it has interrupted.
-        let after_a_pause =
-            |_| (std::thread::sleep(Duration::from_millis(20)), network.carry(0, &flows(0, 1, 1))).1.map(drop);
+        let after_a_pause = |_| {
+            std::thread::sleep(Duration::from_millis(20));
+            network.carry(0, &flows(0, 1, 1)).map(drop)
+        };
         Ok(system_calls(&router, "poll", || (0..3).try_for_each(after_a_pause))?.contains("revents=0x1"))
     })
 }

@@ -5,7 +5,7 @@
 use crate::dataplane::bpf::Banks;
 use crate::dataplane::bpf::maps::{Mapped, Named};
 use crate::dataplane::bpf::pages::{self, Pages};
-use crate::fib::{self, Chunk, Commit, GroupTable, Leaf, Revision};
+use crate::fib::{self, Chunk, Commit, GroupTable, Index, IndexPart, Leaf, Revision};
 use crate::net::NextHops;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
@@ -22,7 +22,8 @@ const _: () = {
     assert!(PAGE_BYTES == pages::PAGE_BYTES);
     let line = fib::LINE_WORDS * size_of::<u64>();
     assert!(PAGE_BYTES == fib::PAGE_LINES * line && SHORT_MIDDLES_AT == IPV6_AT + fib::LINES * line);
-    assert!(LONG_SLOT == fib::SHORT_LEAVES && SPACE_BYTES == SHORT_MIDDLES_AT + (TAILS_AT - MIDDLES_AT) / 2);
+    assert!(LONG_SLOT == fib::SHORT_LEAVES && INDEXES_AT == SHORT_MIDDLES_AT + (TAILS_AT - MIDDLES_AT) / 2);
+    assert!(INDEX_BYTES >= PAGE_BYTES + fib::INDEX_LINES * line && SPACE_BYTES == INDEXES_AT + 2 * INDEX_BYTES);
 };
 
 pub struct Routes {
@@ -42,6 +43,7 @@ pub struct RouteWriter {
     /// What the last commit changed, which the idle bank lacks.
     missed_roots: Vec<u16>,
     missed_groups: Option<Revision>,
+    missed_index: Option<Vec<IndexPart>>,
 }
 
 pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
@@ -52,6 +54,7 @@ pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
         pages: Pages::new(directory),
         missed_roots: Vec::new(),
         missed_groups: None,
+        missed_index: Some(Vec::new()),
     };
     Ok((routes, writer))
 }
@@ -61,6 +64,7 @@ impl RouteWriter {
     pub fn apply(&mut self, commit: &Commit) {
         self.routes.clone().table.banks.publish(|bank| self.fill(bank, commit));
         (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups.clone());
+        self.missed_index = commit.ipv6_index.clone();
     }
 
     fn fill(&mut self, bank: usize, commit: &Commit) {
@@ -73,6 +77,7 @@ impl RouteWriter {
             }),
             self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT, |slot| slot),
             self.copy_ipv6_words(commit),
+            self.copy_index(bank, &commit.fib.ipv6.index, commit.ipv6_index.as_deref()),
             revisions
                 .into_iter()
                 .flatten()
@@ -109,6 +114,32 @@ impl RouteWriter {
             self.pages.write(IPV6_AT + range.start * size_of::<u64>(), bytemuck::cast_slice(&words))
         };
         commit.ipv6_words.iter().map(copy).fold(Ok(()), Result::and)
+    }
+
+    /// `changed` is `None` for a new one.
+    fn copy_index(&mut self, bank: usize, index: &Index, changed: Option<&[IndexPart]>) -> Result<()> {
+        let (seeds_at, roots) = (INDEXES_AT + bank * INDEX_BYTES, &self.routes.table.roots[bank]);
+        let (lines_at, seeds) = (seeds_at + PAGE_BYTES, bytemuck::cast_slice::<_, u8>(&index.seeds));
+        let Some((missed, changed)) = self.missed_index.as_deref().zip(changed) else {
+            roots.index_secret.store(index.secret, Relaxed);
+            roots.index_lines.store(Some(index.lines.len() as u32).filter(|lines| *lines > 1).unwrap_or(0), Relaxed);
+            roots.index_mask.store(index.seeds.len() as u32 - 1, Relaxed);
+            return self
+                .pages
+                .write(seeds_at, seeds)
+                .and(self.pages.write(lines_at, bytemuck::cast_slice(&index.lines)));
+        };
+        let copy = |part: &IndexPart| match *part {
+            IndexPart::Line(place) => {
+                let line = bytemuck::bytes_of(&index.lines[place as usize]);
+                self.pages.write(lines_at + place as usize * line.len(), line)
+            }
+            IndexPart::Seed(bucket) => {
+                let word = usize::from(bucket) * size_of::<u16>() / size_of::<u64>() * size_of::<u64>();
+                self.pages.write(seeds_at + word, &seeds[word..][..size_of::<u64>()])
+            }
+        };
+        missed.iter().chain(changed).map(copy).fold(Ok(()), Result::and)
     }
 
     fn set_groups(&mut self, bank: usize, groups: &GroupTable, revision: &Revision) -> Result<()> {

@@ -1,81 +1,67 @@
-//! The leaf of each IPv6 prefix, and which nodes of the trie do not show it yet.
-//!
-//! A node is known by the prefix that leads to it, whose length is a whole number of bytes: its depth.
+//! The IPv6 routes, and which nodes of the trie do not show them yet.
 
-use super::pool::{Node, Pool};
-use super::trie::{Trie, has_node, is_shortcut};
+use super::index::IndexPart;
+use super::placement::Placement;
+use super::pool::Pool;
+use super::routes::{Routes, holder};
+use super::trie::Trie;
+use super::update::Update;
+use crate::fib::entry::LINES;
 use crate::fib::hosts::Hosts;
-use crate::fib::leaf::{Leaf, NO_ROUTE, OVERFLOW};
+use crate::fib::leaf::Leaf;
 use ipnet::Ipv6Net;
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr};
-use std::ops::{Range, RangeInclusive};
-
-const LAST_DEPTH: u8 = 15;
-/// Above this depth chains are short, and a shortcut would only add a branch that is hard to predict.
-const FIRST_SHORTCUT: u8 = 6;
-
-/// A depth and a prefix. In this order, all that one node holds lies together, and a prefix comes before those inside it.
-type Key = (u8, Ipv6Net);
+use std::net::Ipv6Addr;
+use std::ops::Range;
 
 pub struct PrefixTable {
-    /// Each under the depth of the node that holds it.
-    leaves: BTreeMap<Key, Leaf>,
-    /// Each under the depth of its parent.
-    nodes: BTreeMap<Key, Node>,
-    root: Node,
+    routes: Routes,
+    root: u64,
     pool: Pool,
+    placement: Placement,
     dirty: BTreeSet<Ipv6Net>,
-    /// The nodes that are left to the kernel, because there was no room.
-    overflowed: BTreeSet<Ipv6Net>,
+    /// The places that are left to the kernel, because there was no room.
+    spilled: BTreeSet<Ipv6Net>,
 }
 
 /// A new version of the trie, and where it differs from the last.
 pub struct Version {
     pub trie: Trie,
     pub written: Vec<Range<usize>>,
+    /// `None` if the index is a new one.
+    pub indexed: Option<Vec<IndexPart>>,
     pub has_overflowed: bool,
-}
-
-fn shortened(address: Ipv6Addr, length: u8) -> Ipv6Net {
-    Ipv6Net::new_assert(address, length).trunc()
-}
-
-/// Under the depth of the byte in which the prefix ends.
-fn key(prefix: Ipv6Net) -> Key {
-    (prefix.prefix_len().saturating_sub(1) / 8, prefix)
-}
-
-fn holder(prefix: Ipv6Net) -> Ipv6Net {
-    shortened(prefix.addr(), 8 * key(prefix).0)
-}
-
-fn keys_in(node: Ipv6Net) -> RangeInclusive<Key> {
-    let depth = node.prefix_len() / 8;
-    (depth, node)..=(depth, node.broadcast().into())
 }
 
 impl PrefixTable {
     /// A table without routes, and the first version of its trie.
-    pub fn new() -> (Self, Trie) {
-        let ((pool, trie), (leaves, nodes, root, dirty, overflowed)) = (Pool::new(), Default::default());
-        (Self { leaves, nodes, root, pool, dirty, overflowed }, trie)
+    pub fn new(seed: u64) -> (Self, Trie) {
+        let table = Self::with_lines(LINES, seed);
+        let trie = table.trie();
+        (table, trie)
+    }
+
+    fn with_lines(lines: usize, seed: u64) -> Self {
+        let (routes, dirty, spilled) = Default::default();
+        Self { routes, root: 0, pool: Pool::new(lines), placement: Placement::new(seed), dirty, spilled }
+    }
+
+    fn trie(&self) -> Trie {
+        Trie { root: self.root, words: self.pool.words.clone(), index: self.placement.index() }
     }
 
     pub fn count(&self) -> usize {
-        self.leaves.len()
+        self.routes.count()
     }
 
+    /// With every version of its index.
     pub fn trie_bytes(&self) -> usize {
-        self.pool.bytes()
+        self.pool.bytes() + self.placement.bytes()
     }
 
     /// Adds, changes or removes a prefix. Returns the leaf that it had.
     pub fn set(&mut self, prefix: Ipv6Net, new: Option<Leaf>) -> Option<Leaf> {
-        let old = match new {
-            Some(leaf) => self.leaves.insert(key(prefix), leaf),
-            None => self.leaves.remove(&key(prefix)),
-        };
+        let old = self.routes.set(prefix, new);
         self.dirty.extend((old != new).then(|| holder(prefix)));
         old
     }
@@ -97,66 +83,96 @@ impl PrefixTable {
 
     /// Makes a version of the trie in which up to `most` more nodes, and those above them, are up to date.
     pub fn next_version(&mut self, most: usize, hosts: &impl Hosts) -> Version {
-        let (mut due, mut has_overflowed) = (BTreeSet::new(), false);
-        let mut first = Vec::from_iter(std::iter::from_fn(|| self.dirty.pop_first()).take(most));
-        // Each change may have made room.
-        first.extend(Vec::from_iter(std::iter::from_fn(|| self.overflowed.pop_first()).take(first.len())));
-        due.extend(first.into_iter().map(|place| (place.prefix_len(), place)));
-        while let Some((length, place)) = due.pop_last() {
-            self.dirty.remove(&place);
-            let new = self.build(place, hosts).unwrap_or_else(|| {
-                has_overflowed = true;
-                self.overflowed.insert(place);
-                Node::borrowing(OVERFLOW.into())
-            });
-            let old = match (length, new.slot) {
-                (0, _) => Some(std::mem::replace(&mut self.root, new)),
-                (_, 0) => self.nodes.remove(&key(place)),
-                _ => self.nodes.insert(key(place), new),
-            };
-            let old = old.unwrap_or_default();
-            self.pool.retire(old);
-            due.extend((length > 0 && old.slot != new.slot).then(|| (length - 8, holder(place))));
+        let mut due = BTreeSet::from_iter(std::iter::from_fn(|| self.dirty.pop_first()).take(most));
+        // Each change may have made room. A place comes back whole, as a part of its routes could be the wrong ones.
+        for _ in 0..if self.pool.is_nearly_full() { 0 } else { due.len() } {
+            let Some(place) = self.spilled.pop_first() else { break };
+            due.extend(self.routes.places_within(place, hosts).chain([holder(place)]));
         }
-        let (trie, written) = self.pool.publish(self.root.slot);
-        Version { trie, written, has_overflowed }
+        let Self { pool, routes, spilled, .. } = self;
+        let mut update = Update { pool, routes, hosts, spilled, has_spilled: false, indexed: BTreeMap::new() };
+        self.root = update.root(self.root, &Vec::from_iter(due));
+        let Update { has_spilled, indexed, .. } = update;
+        let indexed = self.placement.revise(&self.pool, &indexed);
+        Version { trie: self.trie(), written: self.pool.publish(), indexed, has_overflowed: has_spilled }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fib::leaf::{NO_ROUTE, OVERFLOW};
+    use crate::net::IfIndex;
+    use ipnet::IpNet;
+    use std::net::IpAddr;
+
+    impl Hosts for () {
+        fn within(&self, _: IpNet) -> impl Iterator<Item = (IpAddr, IfIndex)> {
+            std::iter::empty()
+        }
+
+        fn leaf(&self, _: IpAddr, _: IfIndex, _: Leaf) -> Option<Leaf> {
+            None
+        }
     }
 
-    /// The leaf of the longest prefix that holds all of a node.
-    fn covering(&self, place: Ipv6Net) -> Leaf {
-        let mut shorter = (0..=place.prefix_len()).rev().map(|length| key(shortened(place.addr(), length)));
-        shorter.find_map(|key| self.leaves.get(&key).copied()).unwrap_or(NO_ROUTE)
+    /// No reader holds an old version.
+    fn set(table: &mut PrefixTable, prefix: Ipv6Net, leaf: Option<Leaf>) {
+        table.set(prefix, leaf);
+        table.next_version(1, &());
+        table.recycle();
     }
 
-    /// A node from its prefixes, its hosts and the nodes below it. `None` if there is no room.
-    fn build(&mut self, place: Ipv6Net, hosts: &impl Hosts) -> Option<Node> {
-        let (depth, mut slots) = (place.prefix_len() / 8, [0u64; 256]);
-        let byte = |address: Ipv6Addr| usize::from(address.octets()[usize::from(depth)]);
-        for ((_, prefix), leaf) in self.leaves.range(keys_in(place)) {
-            slots[byte(prefix.network())..=byte(prefix.broadcast())].fill((*leaf).into());
-        }
-        if depth == LAST_DEPTH {
-            let outer = std::cell::LazyCell::new(|| self.covering(place));
-            for (address, interface) in hosts.within(place.into()) {
-                let IpAddr::V6(host) = address else { continue };
-                let slot = &mut slots[byte(host)];
-                let covering = if *slot == 0 { *outer } else { *slot as Leaf };
-                *slot = hosts.leaf(address, interface, covering).map_or(*slot, u64::from);
-            }
-        }
-        let has_leaves = slots != [0; 256];
-        let children = Vec::from_iter(self.nodes.range(keys_in(place)).map(|((_, child), node)| (*child, node.slot)));
-        match children[..] {
-            [] if !has_leaves => Some(Node::default()),
-            [(_, slot)] if !has_leaves && depth >= FIRST_SHORTCUT && is_shortcut(slot) => Some(Node::borrowing(slot)),
-            [(child, slot)] if !has_leaves && depth >= FIRST_SHORTCUT => self.pool.store_shortcut(child, slot),
-            _ => {
-                for (child, slot) in children {
-                    let own = &mut slots[byte(child.addr())];
-                    *own = if has_node(slot) { *own | slot } else { slot };
+    fn leaf(table: &PrefixTable, prefix: Ipv6Net) -> Leaf {
+        let (trie, address) = (table.trie(), prefix.addr().octets());
+        assert_eq!(trie.leaves::<1>(&[address]), [trie.leaf(&address)]);
+        trie.leaf(&address)
+    }
+
+    fn scattered(count: usize, length: u8) -> Vec<Ipv6Net> {
+        let mut random = fastrand::Rng::with_seed(1);
+        let prefix = |_| Ipv6Net::new_assert((0x2001_0db8 << 96 | random.u128(..1 << 96)).into(), length).trunc();
+        (0..count).map(prefix).collect()
+    }
+
+    #[test]
+    fn past_the_limit_only_the_routes_that_do_not_fit_are_the_kernels_until_there_is_room() {
+        let (mut table, hosts) = (PrefixTable::with_lines(4096, 1), scattered(3500, 128));
+        let lan = "2001:db9::/64".parse().unwrap();
+        set(&mut table, lan, Some(5));
+        hosts.iter().for_each(|host| set(&mut table, *host, Some(6)));
+        let leaves = Vec::from_iter(hosts.iter().map(|host| leaf(&table, *host)));
+        let [fast, slow] = [6, OVERFLOW].map(|wanted| leaves.iter().filter(|leaf| **leaf == wanted).count());
+        assert!(fast > 1500 && slow > 500 && fast + slow == hosts.len(), "{fast} and {slow}");
+        set(&mut table, lan, Some(7));
+        assert_eq!(leaf(&table, lan), 7);
+        hosts[..3000].iter().for_each(|host| set(&mut table, *host, None));
+        assert!(hosts[3000..].iter().all(|host| leaf(&table, *host) == 6));
+        assert!(hosts[..3000].iter().all(|host| leaf(&table, *host) == NO_ROUTE));
+    }
+
+    #[test]
+    fn a_pool_that_is_far_too_small_never_gives_a_wrong_leaf_and_loses_no_line() {
+        for (lines, seed) in [8, 20, 60, 200].into_iter().zip(0..) {
+            let (mut table, mut random) = (PrefixTable::with_lines(lines, seed), fastrand::Rng::with_seed(seed));
+            let prefix =
+                |_| Ipv6Net::new_assert((random.u128(..) >> random.u32(..128)).into(), random.u8(..=128)).trunc();
+            let (known, mut routes) = (Vec::from_iter((0..150).map(prefix)), BTreeMap::new());
+            for _ in 0..600 {
+                let (prefix, new) = (known[random.usize(..known.len())], random.bool().then(|| random.u16(4..400)));
+                set(&mut table, prefix, new);
+                routes.insert(prefix, new);
+                for probe in &known {
+                    let holding = routes.iter().filter(|(prefix, _)| prefix.contains(&probe.addr()));
+                    let expected = holding.filter_map(|(_, leaf)| *leaf).next_back().unwrap_or(NO_ROUTE);
+                    assert!([expected, OVERFLOW].contains(&leaf(&table, *probe)), "{lines} lines, {probe}");
                 }
-                self.pool.store_node(depth, &slots)
             }
+            known.iter().for_each(|prefix| set(&mut table, *prefix, None));
+            for round in 0..200 {
+                set(&mut table, Ipv6Net::default(), (round % 2 == 0).then_some(4));
+            }
+            assert_eq!((table.root, table.pool.used()), (0, 0), "{lines} lines");
         }
     }
 }

@@ -14,7 +14,7 @@ shared! {
 
         /// The parts of the table that grow lie in a space of which only the pages in use exist.
         pub const PAGE_BYTES: usize = 128 << 10;
-        pub const SPACE_BYTES: usize = 144 << 20;
+        pub const SPACE_BYTES: usize = 242 << 20;
         pub const MIDDLES_AT: usize = 0;
         pub const TAILS_AT: usize = 32 << 20;
         pub const BANKS_AT: usize = 48 << 20;
@@ -22,8 +22,11 @@ shared! {
         pub const IPV6_AT: usize = 64 << 20;
         /// The middle chunks again, with one byte for each slot, so that twice as much of the table stays in the
         /// caches. A slot that does not fit reads as `LONG_SLOT`.
-        pub const SHORT_MIDDLES_AT: usize = 128 << 20;
+        pub const SHORT_MIDDLES_AT: usize = 192 << 20;
         pub const LONG_SLOT: u16 = 255;
+        /// The IPv6 trie's index, once for each bank: a page of seeds, and then the lines.
+        pub const INDEXES_AT: usize = 208 << 20;
+        pub const INDEX_BYTES: usize = 17 << 20;
         /// These are counted from the start of a bank.
         pub const ENTRIES_AT: usize = 0;
         pub const SPREADS_AT: usize = 4 << 20;
@@ -38,6 +41,11 @@ shared! {
             /// By a packet's type of service, where the entries of its topology start.
             runs: [AtomicU32; 256],
             ipv6: AtomicU64,
+            index_secret: AtomicU64,
+            /// Zero while the index is empty.
+            index_lines: AtomicU32,
+            /// One less than the number of its buckets.
+            index_mask: AtomicU32,
         }
 
         /// The part whose size is fixed.
