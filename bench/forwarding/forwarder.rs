@@ -19,6 +19,8 @@ pub enum Forwarder {
     /// With entries of two bytes, as in DIR-24-8.
     Flat,
     FlatBytes,
+    /// For IPv6, so it is not among [`Self::ALL`].
+    Hashed,
     /// With no engine named, which on veth is `xdp`.
     Xdp,
 }
@@ -61,6 +63,7 @@ impl Forwarder {
             Self::FibLookup => ("fib_lookup", "XDP with bpf_fib_lookup"),
             Self::Flat => ("flat", "XDP with a flat table"),
             Self::FlatBytes => ("flat_bytes", "XDP with a flat table of bytes"),
+            Self::Hashed => ("hashed", "XDP with three hashed reads"),
             Self::Xdp => ("xdp", "crowfly"),
         }
     }
@@ -85,6 +88,7 @@ impl Forwarder {
             })?),
             Self::Flat => Running::Program(super::flat::start(network, 2)?),
             Self::FlatBytes => Running::Program(super::flat::start(network, 1)?),
+            Self::Hashed => Running::Program(super::hashed::start(network)?),
             Self::AfXdp => Running::Crowfly(engine(network, "engine: af_xdp, ")?, false),
             Self::BusyPolling => {
                 defer_interrupts(network, 2, 200_000)?;

@@ -8,6 +8,7 @@ mod bare;
 pub mod filters;
 mod flat;
 mod forwarder;
+mod hashed;
 pub mod ipv6;
 mod measure;
 mod network;

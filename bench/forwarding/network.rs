@@ -70,6 +70,11 @@ fn ipv6_prefixes(count: usize, random: &mut fastrand::Rng) -> Result<Vec<Ipv4Net
     Ok(prefixes.into_iter().collect())
 }
 
+/// The IPv6 prefix that one of a network's routes stands for.
+pub fn in_ipv6(prefix: Ipv4Net) -> Ipv6Net {
+    Ipv6Net::new_assert(Tester::in_ipv6(prefix.addr()), 16 + prefix.prefix_len()).trunc()
+}
+
 impl Network {
     pub fn new(family: Family, routes: usize) -> Result<Self> {
         let (mut router, far_ends) = (Namespace::new("router")?, Namespace::new("tester")?);
@@ -98,8 +103,7 @@ impl Network {
             (0..GATEWAYS).map(|it| format!("neighbor add {} lladdr {}\n", gateway(it), mac_text(gateway_mac)));
         let routes = Vec::from_iter(prefixes.iter().map(|prefix| (*prefix, random.usize(..GATEWAYS))));
         let route = |(prefix, number): &(Ipv4Net, usize)| {
-            let in_ipv6 = Ipv6Net::new_assert(Tester::in_ipv6(prefix.addr()), 16 + prefix.prefix_len()).trunc();
-            let prefix = if family == Family::Ipv4 { prefix.to_string() } else { in_ipv6.to_string() };
+            let prefix = if family == Family::Ipv4 { prefix.to_string() } else { in_ipv6(*prefix).to_string() };
             format!("route add {prefix} via {}\n", gateway(*number))
         };
         router.ip(&neighbors.chain(routes.iter().map(route)).collect::<String>())?;

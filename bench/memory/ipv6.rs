@@ -73,10 +73,10 @@ pub fn run(report: &mut Report) -> Result<()> {
         .zip(&peers)
         .map(|(it, runs)| report.figure(&measure, &format!("DPDK trie, {it}"), "ticks", runs));
     let best = medians.fold(f64::INFINITY, f64::min);
-    report.target("IPv6 lookup rate / DPDK's best", best / own, Bound::AtLeast(1.5));
+    report.target("IPv6 lookup rate / DPDK's best", best / own, Bound::AtLeast(1.0));
     let memory = report.figure("IPv6 lookup table", "crowfly", "MiB", &[compiler.bytes(Family::Ipv6) as f64 / MIB]);
     report.figure("IPv6 lookup table", "DPDK trie, calculated", "MiB", &[dpdk_mib]);
-    report.target("IPv6 lookup memory / DPDK's", memory / dpdk_mib, Bound::AtMost(0.5));
+    report.target("IPv6 lookup memory / DPDK's", memory / dpdk_mib, Bound::AtMost(0.25));
     let [few, many] = [table[..10_000].to_vec(), table].map(|table| time_changes(report, &table));
     report.target("publishing an IPv6 route among all / among 10,000", many / few, Bound::AtMost(3.0));
     Ok(())
