@@ -43,18 +43,15 @@ pub fn in_bucket<'a>(fib: &'a Fib, entry: &Entry, bucket: u8, tracer: &mut impl 
     spread.members.get(chosen)
 }
 
-/// The entry that forwards a datagram of this length as it is, if there is one. `SPREADS` makes that faster for a route
-/// with several paths, and a little slower for the others.
+/// For a datagram that is longer than its entry's limit: the one of several paths that forwards it as it is, if there is one.
+/// `SPREADS` makes that faster, and the loop a little slower for other routes.
 #[inline(always)]
-pub fn within_limit<'a, const SPREADS: bool>(
+pub fn beyond_limit<'a, const SPREADS: bool>(
     fib: &'a Fib,
     entry: &'a Entry,
     (ip, key, payload): (Ipv4<'_>, Key, &[u8]),
     length: usize,
 ) -> Option<&'a Entry> {
-    if length <= entry.limit.into() {
-        return Some(entry);
-    }
     if SPREADS
         && entry.limit == Action::Spread as u16
         && let Some(bucket) = flow::usual_bucket(fib.groups.seed, ip, key)
