@@ -7,6 +7,7 @@
 use crate::fib::entry::{
     FIRST_INDEXED, INDEXED_DEPTHS, IndexLine, LINE_WORDS, READ_SLOT, TAG_BITS, TAG_DEPTH_SHIFT, TAG_MULTIPLIER,
 };
+use crate::fib::leaf::Leaf;
 use crate::fib::versions::Revised;
 use std::ops::Range;
 
@@ -67,15 +68,19 @@ impl IndexLine {
         self.head & ((1 << TAG_BITS) - 1)
     }
 
-    /// For a value of the node's byte: its leaf or [`READ_SLOT`], and the word of the trie that holds its slot.
+    /// For an address inside the node: either its leaf and zero, or no leaf and the word of the trie that holds its slot.
     #[inline(always)]
-    pub(super) fn answer(&self, byte: u8) -> (u8, u32) {
-        let word = usize::from(byte / 64);
+    pub(super) fn answer(&self, address: &[u8; 16]) -> (Leaf, u32) {
+        let byte = address[(self.head >> TAG_DEPTH_SHIFT) as usize % 8];
+        let (word, last) = (usize::from(byte / 64), self.leaves.len() as u32 - 1);
         let run =
             (u32::from(self.earlier[word]) + (self.starts[word] << (63 - byte % 64)).count_ones()).wrapping_sub(1);
-        let inline = self.leaves[(run as usize).min(self.leaves.len() - 1)];
-        let leaf = std::hint::select_unpredictable((run as usize) < self.leaves.len(), inline, READ_SLOT);
-        (leaf, (((self.head >> TAG_BITS) as u32 + 1) * LINE_WORDS as u32).wrapping_add(run))
+        let (inline, slot) =
+            (self.leaves[run.min(last) as usize], ((self.head >> TAG_BITS) as u32 + 1) * LINE_WORDS as u32);
+        // In one word, as the compiler would choose between two pairs by a branch.
+        let is_inline = (run <= last) & (inline != READ_SLOT);
+        let both = std::hint::select_unpredictable(is_inline, inline.into(), u64::from(slot.wrapping_add(run)) << 32);
+        (both as Leaf, (both >> 32) as u32)
     }
 }
 

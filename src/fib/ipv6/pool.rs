@@ -25,6 +25,8 @@ pub struct Pool {
     fresh: usize,
     /// The lines that are not free.
     used: usize,
+    /// Since the free blocks were last joined.
+    freed: usize,
     /// Since the last version.
     written: Vec<Range<usize>>,
     retired: Vec<u64>,
@@ -37,7 +39,7 @@ impl Pool {
     pub fn new(size: usize) -> Self {
         let (words, free) = (Arc::new(Words(bytemuck::zeroed_box())), std::array::from_fn(|_| Vec::new()));
         let (written, retired, superseded) = Default::default();
-        Self { words, size, free, fresh: 1, used: 0, written, retired, superseded }
+        Self { words, size, free, fresh: 1, used: 0, freed: 0, written, retired, superseded }
     }
 
     /// The lines that have ever been used.
@@ -64,21 +66,48 @@ impl Pool {
         self.is_nearly_full() && self.fresh > self.size - self.size / RESERVE / 2
     }
 
+    /// The smallest free block that has from `lines` to `most` lines. The rest of it stays free.
+    fn take_free(&mut self, lines: usize, most: usize) -> Option<usize> {
+        let (size, line) = (lines..=most).find_map(|size| Some((size, self.free[size].pop()?)))?;
+        self.free[size - lines].extend((size > lines).then_some(line + lines as u32));
+        Some(line as usize)
+    }
+
+    fn take_fresh(&mut self, lines: usize) -> Option<usize> {
+        let crosses_page = self.fresh % PAGE_LINES + lines > PAGE_LINES;
+        let line = if crosses_page { self.fresh.next_multiple_of(PAGE_LINES) } else { self.fresh };
+        self.fresh = Some(line + lines).filter(|end| *end <= self.size)?;
+        Some(line)
+    }
+
+    /// Makes larger blocks of those that are neighbors. That sorts them all, so it waits until many have been freed.
+    fn join_free(&mut self) -> Option<()> {
+        (self.freed > self.size / 64).then(|| self.freed = 0)?;
+        let by_size = self.free.iter_mut().zip(0..);
+        let mut blocks =
+            Vec::from_iter(by_size.flat_map(|(lines, size)| lines.drain(..).map(move |line| (line, size))));
+        blocks.sort_unstable();
+        blocks.dedup_by(|(line, size), (first, joined)| {
+            let fits = *first + *joined == *line && *joined + *size <= MOST_LINES as u32;
+            let joins = fits && !line.is_multiple_of(PAGE_LINES as u32);
+            *joined += if joins { *size } else { 0 };
+            joins
+        });
+        blocks.into_iter().for_each(|(line, size)| self.free[size as usize].push(line));
+        Some(())
+    }
+
     fn allocate(&mut self, lines: usize) -> Option<usize> {
-        // Blocks are never joined, so large ones stay whole once there is little room to make others.
-        let most = if self.is_in_reserve() { lines } else { MOST_LINES };
-        let line = match (lines..=most).find_map(|size| Some((size, self.free[size].pop()?))) {
-            Some((size, line)) => {
-                self.free[size - lines].extend((size > lines).then_some(line + lines as u32));
-                line as usize
-            }
-            None => {
-                let crosses_page = self.fresh % PAGE_LINES + lines > PAGE_LINES;
-                let line = if crosses_page { self.fresh.next_multiple_of(PAGE_LINES) } else { self.fresh };
-                self.fresh = Some(line + lines).filter(|end| *end <= self.size)?;
-                line
-            }
-        };
+        // The large blocks are for the nodes near the root, whose failure would leave the most to the kernel.
+        let is_tight = self.is_nearly_full();
+        let line = self
+            .take_free(lines, if is_tight { lines } else { MOST_LINES })
+            .or_else(|| self.take_fresh(lines))
+            .or_else(|| self.take_free(lines, MOST_LINES.min(2 * lines)))
+            .or_else(|| {
+                (!is_tight).then(|| self.join_free())??;
+                self.take_free(lines, MOST_LINES)
+            })?;
         self.used += lines;
         Some(line)
     }
@@ -161,7 +190,7 @@ impl Pool {
         for node in self.superseded.pop_front().unwrap_or_default() {
             let lines = 1 + if is_shortcut(node) { 0 } else { self.runs(node).1.len().div_ceil(LINE_WORDS) };
             self.free[lines].push(line_of(node) as u32);
-            self.used -= lines;
+            (self.used, self.freed) = (self.used - lines, self.freed + lines);
         }
     }
 }

@@ -147,7 +147,7 @@ mod tests {
         set(&mut table, lan, Some(7));
         assert_eq!(leaf(&table, lan), 7);
         hosts[..3000].iter().for_each(|host| set(&mut table, *host, None));
-        assert!(hosts[3000..].iter().all(|host| leaf(&table, *host) == 6));
+        assert_eq!(hosts[3000..].iter().filter(|host| leaf(&table, **host) == 6).count(), 500);
         assert!(hosts[..3000].iter().all(|host| leaf(&table, *host) == NO_ROUTE));
     }
 

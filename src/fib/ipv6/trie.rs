@@ -12,8 +12,7 @@
 
 use super::index::{DEPTHS, Index, tag};
 use crate::fib::entry::{
-    DEPTH_SHIFT, INDEXED_DEPTHS, INLINE_LEAVES, IndexLine, LINE_SHIFT, LINE_WORDS, LINES, READ_SLOT, SHORTCUT_SHIFT,
-    TAG_BITS,
+    DEPTH_SHIFT, INDEXED_DEPTHS, INLINE_LEAVES, IndexLine, LINE_SHIFT, LINE_WORDS, LINES, SHORTCUT_SHIFT, TAG_BITS,
 };
 use crate::fib::leaf::{Leaf, NO_ROUTE};
 use crate::fib::prefetch::prefetch;
@@ -94,6 +93,11 @@ fn locate(words: &AllWords, slot: u64, address: &[u8; 16]) -> u32 {
     (group >> 32) as u32 + ((group as u32) << (31 - byte % 32)).count_ones()
 }
 
+#[inline(always)]
+fn is_for(line: &IndexLine, address: &[u8; 16], depth: usize) -> bool {
+    line.tag() == tag(halves(*address)[0], depth)
+}
+
 impl Trie {
     pub fn leaf(&self, address: &[u8; 16]) -> Leaf {
         let (words, mut slot, mut leaf) = (&*self.words.0, self.root, self.root as Leaf);
@@ -132,12 +136,11 @@ impl Trie {
         // Of a leaf and a slot only one counts. The other is zero, or word 0.
         let (mut leaves, mut slots) = ([NO_ROUTE; N], [0; N]);
         for (((leaf, slot), lines), address) in leaves.iter_mut().zip(&mut slots).zip(&lines).zip(addresses) {
-            let (half, mut deepest) = (halves(*address)[0], (&NO_LINE, 0));
+            let mut deepest = &NO_LINE;
             for (line, depth) in lines.iter().zip(DEPTHS) {
-                deepest = select_unpredictable(line.tag() == tag(half, depth), (*line, address[depth]), deepest);
+                deepest = select_unpredictable(is_for(line, address, depth), line, deepest);
             }
-            let (inline, word) = deepest.0.answer(deepest.1);
-            (*leaf, *slot) = select_unpredictable(inline == READ_SLOT, (NO_ROUTE, word), (inline.into(), 0));
+            (*leaf, *slot) = deepest.answer(address);
             prefetch(&words[*slot as usize % WORDS]);
         }
         let (mut open, mut count) = ([0; N], 0);
@@ -146,6 +149,16 @@ impl Trie {
             *leaf |= slot as Leaf;
             open[count % N] = place;
             count += usize::from(has_node(slot) | (*leaf == NO_ROUTE));
+        }
+        // A shorter prefix is often in a line that has been fetched already.
+        for at in 0..std::mem::take(&mut count) {
+            let (place, address) = (open[at], &addresses[open[at]]);
+            let own = lines[place].iter().zip(DEPTHS).filter(|(line, depth)| is_for(line, address, *depth));
+            let slots =
+                own.map(|(line, _)| line.answer(address)).map(|(leaf, slot)| u64::from(leaf) | read(words, slot));
+            let slot = slots.fold(0, |shorter, slot| select_unpredictable(slot == 0, shorter, slot));
+            (leaves[place], open[count]) = (slot as Leaf, place);
+            count += usize::from(has_node(slot) | (slot == 0));
         }
         if count > 0 {
             let mut others = [[0; 16]; N];
