@@ -46,18 +46,18 @@ fn route_plain<'a, 'b, const SPREADS: bool>(
     let headers = Some(Headers(head.last_chunk_mut()?)).filter(is_plain)?;
     let (ip, length) = (headers.ip(), usize::from(headers.ip().total_length()));
     let payload = payload.get_mut(..length.wrapping_sub(IPV4_HEADER_LEN))?;
-    // Most packets need no key, and reading it here would add a third to their work.
-    let mut key = None;
+    // Unless routes have several paths, few packets need their key, and reading it here would add a third to the work.
+    let early = if SPREADS { Key::of_ipv4(ip, payload) } else { Key::default() };
+    let key = |payload: &[u8]| if SPREADS { early } else { Key::of_ipv4(ip, payload) };
     let leaf = fib.trie.read(slot, ip.destination() as u8);
     let mut entry = entries.get(runs[usize::from(ip.type_of_service())] as usize + usize::from(leaf))?;
     if length > entry.limit.into() {
-        let key = *key.insert(Key::of_ipv4(ip, payload));
-        entry = lookup::beyond_limit::<SPREADS>(fib, entry, (ip, key, payload), length)?;
+        entry = lookup::beyond_limit::<SPREADS>(fib, entry, (ip, key(payload), payload), length)?;
     }
     if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source()), &mut ()) {
         return None;
     }
-    let key = key.unwrap_or_else(|| Key::of_ipv4(ip, payload));
+    let key = key(payload);
     if ingress.is_virtual {
         checksum::finish(ip, key, IPV4_HEADER_LEN, payload, &[]);
     }
