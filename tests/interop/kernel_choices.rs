@@ -54,7 +54,9 @@ fn no_steady_ipv6_route_is_lost_while_another_program_changes_others() -> Result
             let group = route["prefix"].as_str()?.strip_prefix("2001:db9:")?.split(':').next()?;
             Some(usize::from_str_radix(group, 16).unwrap_or(0))
         };
-        assert_eq!(shown.iter().filter_map(number).filter(|it| it % 3 != 2).count(), 13_000);
+        let shown = std::collections::BTreeSet::from_iter(shown.iter().filter_map(number));
+        let steady = (0..10_000).map(|it| 3 * it).chain((0..3000).map(|it| 3 * it + 1));
+        assert_eq!(Vec::from_iter(steady.filter(|it| !shown.contains(it))), [0; 0]);
     }
     assert!(!monitor.log().contains("Deleted"), "{}", monitor.log());
     Ok(())

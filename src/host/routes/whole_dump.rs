@@ -11,8 +11,10 @@ use std::io;
 
 /// The kernel fills at most this much at a time.
 const LARGEST_BATCH: usize = 32_000;
-const MOST_PASSES: usize = 12;
+const MOST_PASSES: usize = 20;
 const SMALLER_EACH_PASS: usize = 1300;
+const SIZES: usize = 12;
+const MESSAGE_HEADER: usize = 16;
 
 /// The order of the kernel's walk, in which a prefix comes after all that it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,13 +61,19 @@ impl Gaps {
 #[derive(Default)]
 struct Coverage {
     tables: BTreeMap<u32, Gaps>,
-    /// In this pass, where the last batch of each table began.
-    last_starts: BTreeMap<u32, Place>,
+    /// In this pass, where the last batch of each table began. `None` if that batch was full.
+    last_starts: BTreeMap<u32, Option<Place>>,
+}
+
+/// Whether the kernel may have ended a batch for want of room, and not of routes.
+fn is_full(batch: &[Message<'_>], size: usize) -> bool {
+    let lengths = || batch.iter().map(|message| MESSAGE_HEADER + message.body.len());
+    lengths().sum::<usize>() + 2 * lengths().max().unwrap_or(0) + SMALLER_EACH_PASS >= size
 }
 
 impl Coverage {
     /// Hands `each` the routes that may be new.
-    fn take(&mut self, batch: &[Message<'_>], each: &mut impl FnMut(Message<'_>)) {
+    fn take(&mut self, batch: &[Message<'_>], is_full: bool, each: &mut impl FnMut(Message<'_>)) {
         let placed = Vec::from_iter(batch.iter().filter_map(|message| Some((place_of(*message)?, *message))));
         let runs = Vec::from_iter(placed.chunk_by(|a, b| a.0.0 == b.0.0));
         for (number, run) in runs.iter().enumerate() {
@@ -74,15 +82,17 @@ impl Coverage {
             let gaps = self.tables.entry(table).or_default();
             run.iter().filter(|((_, place), _)| gaps.hold(*place)).for_each(|(_, message)| each(*message));
             gaps.close_between(from, if number + 1 < runs.len() { Place::End } else { last });
-            self.last_starts.insert(table, from);
+            self.last_starts.insert(table, Some(from).filter(|_| !is_full));
         }
     }
 
-    /// Nothing says that a table has ended, so an end counts once a second pass has come to it.
+    /// Nothing says that a table has ended, and after a full batch the kernel may skip all the rest. So an end counts once a
+    /// later pass than the first has come to it with room to spare.
     fn end_pass(&mut self, is_first: bool) -> bool {
         let starts = std::mem::take(&mut self.last_starts);
         for (table, gaps) in self.tables.iter_mut().filter(|_| !is_first) {
-            gaps.close_between(starts.get(table).copied().unwrap_or(Place::Start), Place::End);
+            let start = starts.get(table).copied().unwrap_or(Some(Place::Start));
+            start.into_iter().for_each(|start| gaps.close_between(start, Place::End));
         }
         self.tables.values().all(|gaps| gaps.0.is_empty())
     }
@@ -102,9 +112,9 @@ pub fn each_route(
     }
     let mut coverage = Coverage::default();
     for pass in 0..MOST_PASSES {
-        let mut is_disturbed = false;
-        open()?.dump_in_batches(request, LARGEST_BATCH - pass * SMALLER_EACH_PASS, |batch| {
-            coverage.take(batch, &mut each);
+        let (mut is_disturbed, size) = (false, LARGEST_BATCH - pass % SIZES * SMALLER_EACH_PASS);
+        open()?.dump_in_batches(request, size, |batch| {
+            coverage.take(batch, is_full(batch, size), &mut each);
             is_disturbed |= has_changed();
         })?;
         if coverage.end_pass(pass == 0) || !is_disturbed {
@@ -128,5 +138,15 @@ mod tests {
         assert_eq!([11, 12, 13].map(|number| gaps.hold(at(number))), [false, true, true]);
         gaps.close_between(at(11), at(20));
         assert!(gaps.0.is_empty());
+    }
+
+    #[test]
+    fn a_full_batch_does_not_vouch_for_the_end_of_its_table() {
+        let (mut coverage, last_batch) = (Coverage::default(), Place::Prefix(10, 0));
+        coverage.tables.entry(254).or_default().close_between(Place::Start, Place::Prefix(20, 0));
+        for (start, is_whole) in [(None, false), (Some(last_batch), true)] {
+            coverage.last_starts.insert(254, start);
+            assert_eq!(coverage.end_pass(false), is_whole);
+        }
     }
 }
