@@ -124,7 +124,7 @@ fn modes() -> Result<()> {
     wait_until("LLDP to reach the kernel", || Ok(tap.drain().contains(&lldp)))?;
     let capture = Process::spawn(&mut router.command("capture --interface bond0.200 --count 1 --verdict forwarded"))?;
     wait_until("the capture", || {
-        trunk.exchange(0, &[VLAN.flows(PLAIN), NARROW.flows(PLAIN)].concat())?;
+        trunk.exchange(0, &[&VLAN.flows(PLAIN)[..], &NARROW.flows(PLAIN)[..1]].concat())?;
         Ok(capture.log().contains("bond0.200 fd00:200::2 > fd00:2::2 protocol 17"))
     })?;
 
