@@ -70,7 +70,7 @@ fn mirrored_routes_that_somebody_deletes_come_back(engine: Engine) -> Result<()>
         wait_until(&format!("the routes to come back after {command}"), || {
             Ok(network.router.ip("route show")? == table)
         })?;
-        network.carry_fast(&router, 0, &flows(0, 1, 32))?;
+        network.wait_fast(&router, 0, 1, &flows(0, 1, 32))?;
     }
     Ok(())
 }

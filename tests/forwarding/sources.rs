@@ -27,7 +27,8 @@ fn the_check_follows_the_kernels_setting_as_it_changes(engine: Engine) -> Result
 
     network.router.sysctl("net.ipv4.conf.p0.rp_filter", "1")?;
     wait_for("the strict check", || network.stops(&from(BEHIND_ANOTHER_PORT)))?;
-    network.carry_fast(&router, 0, &flows(0, 1, 16))?;
+    // The kernel makes the check until the port has a program that can.
+    network.wait_fast(&router, 0, 1, &flows(0, 1, 16))?;
 
     // Linux takes the higher of the two.
     network.router.sysctl("net.ipv4.conf.all.rp_filter", "2")?;
