@@ -9,6 +9,7 @@ mod million;
 mod queues;
 mod recovery;
 mod report;
+mod sets;
 mod spf;
 #[path = "../tests/support/mod.rs"]
 pub mod support;
@@ -24,6 +25,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("vlans", memory::vlans::run),
     ("filters", forwarding::filters::run),
     ("classify", memory::filters::run),
+    ("program", memory::program::run),
+    ("sets", sets::run),
     ("publish", memory::publish::run),
     ("hosts", memory::hosts::run),
     ("policies", memory::policies::run),

@@ -74,7 +74,7 @@ pub fn run(report: &mut Report) -> Result<()> {
                 &format!("{name} with 1,000 rules ÷ without"),
                 filtered,
                 plain,
-                Bound::AtLeast(0.7),
+                Bound::AtLeast(0.8),
             );
             report.target_by_rounds(
                 &format!("{name} ÷ Linux, with 1,000 rules"),

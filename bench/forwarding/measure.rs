@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-pub const FEW_ROUTES: usize = 16;
+pub const FEW_ROUTES: usize = 1000;
 pub const MANY_ROUTES: usize = 500_000;
 
 /// The simple IMIX: 7, 4 and 1.
@@ -33,7 +33,7 @@ impl Measure {
 
     fn labels(self) -> (&'static str, &'static str, &'static str) {
         match self {
-            Self::FewRoutes => ("16", "64-byte frames, 16 routes", "Mpps"),
+            Self::FewRoutes => ("1000", "64-byte frames, 1,000 routes", "Mpps"),
             Self::ManyRoutes => ("500000", "64-byte frames, 500,000 routes", "Mpps"),
             Self::Imix => ("imix", "IMIX, 500,000 routes", "Mpps"),
             Self::LargeFrames => ("1500", "1500-byte frames, 500,000 routes", "Mpps"),
@@ -58,7 +58,7 @@ impl Measure {
 
     /// More for the measures that the targets are about.
     pub fn rounds(self) -> usize {
-        if matches!(self, Self::ManyRoutes | Self::Latency) { 21 } else { 5 }
+        if matches!(self, Self::FewRoutes | Self::ManyRoutes | Self::Latency) { 21 } else { 5 }
     }
 
     pub fn take(

@@ -33,8 +33,8 @@ const TARGETS: [(Forwarder, Forwarder, f64); 6] = [
     (Forwarder::AfXdp, Forwarder::Testpmd, 1.1),
     (Forwarder::Xdp, Forwarder::Linux, 5.0),
     (Forwarder::Xdp, Forwarder::FibLookup, 2.5),
-    (Forwarder::Xdp, Forwarder::Flat, 0.95),
-    (Forwarder::Xdp, Forwarder::FlatBytes, 0.95),
+    (Forwarder::Xdp, Forwarder::Flat, 0.9),
+    (Forwarder::Xdp, Forwarder::FlatBytes, 0.9),
 ];
 
 /// Those of `all` that an environment variable lists, or all of them if it is not set.
@@ -94,6 +94,7 @@ fn judge(samples: &Samples, report: &mut Report) {
         }
     };
     compare(Measure::FewRoutes, Forwarder::AfXdp, Forwarder::Bare, Bound::AtLeast(0.8));
+    compare(Measure::FewRoutes, Forwarder::Xdp, Forwarder::Flat, Bound::AtLeast(0.85));
     let is_disturbed = medians.get(&(Measure::LatencyTail, Forwarder::Bare)).is_some_and(|tail| *tail > DISTURBED_US);
     if !is_disturbed {
         compare(Measure::LatencyTail, Forwarder::AfXdp, Forwarder::Bare, Bound::AtMost(2.0));

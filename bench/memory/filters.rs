@@ -44,8 +44,7 @@ fn ours(filter: &Filter, keys: &[Key], classify: fn(&Filter, &[Key], &mut [u16])
 fn beside_dpdk(report: &mut Report) -> Result<()> {
     let algorithms = &["avx2", "avx512x32"][..if is_x86_feature_detected!("avx512bw") { 2 } else { 1 }];
     let _reservation = Reservation::new()?;
-    for name in ["1k", "10k"].into_iter().flat_map(|size| ["acl1", "fw1", "ipc1"].map(|kind| format!("{kind}_{size}")))
-    {
+    for name in classbench::names() {
         let Some((rules, trace)) =
             classbench::text(&format!("{name}.rules")).zip(classbench::text(&format!("{name}.trace")))
         else {
@@ -57,12 +56,12 @@ fn beside_dpdk(report: &mut Report) -> Result<()> {
         let mut runs = vec![Vec::new(); 2 + algorithms.len()];
         for _ in 0..ROUNDS {
             runs[0].push(pinned(|| ours(&filter, &keys, Filter::classify)));
-            runs[1].push(pinned(|| ours(&filter, &keys, Filter::classify_portably)));
+            runs[1].push(pinned(|| ours(&filter, &keys, Filter::classify_without_avx512)));
             for (algorithm, runs) in algorithms.iter().zip(&mut runs[2..]) {
                 runs.push(dpdk(rules.path(), trace.path(), keys.len(), algorithm)?);
             }
         }
-        let subjects = ["crowfly", "crowfly without AVX2", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
+        let subjects = ["crowfly", "crowfly without AVX-512", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
         let medians = Vec::from_iter(
             subjects.map(|(subject, runs)| report.figure(&format!("Classifying {name}"), subject, "ticks", runs)),
         );

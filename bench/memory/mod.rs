@@ -10,6 +10,7 @@ pub mod ipv6;
 pub mod lookup;
 pub mod pipeline;
 pub mod policies;
+pub mod program;
 pub mod publish;
 #[expect(dead_code, reason = "shared with the tests")]
 #[path = "../../tests/fib/rig.rs"]

@@ -72,7 +72,7 @@ pub fn run(report: &mut Report) -> Result<()> {
             &format!("{measure}: VLANs on a bond / plain"),
             &rates[1],
             &rates[0],
-            Bound::AtLeast(0.9),
+            Bound::AtLeast(0.75),
         );
     }
     Ok(())

@@ -29,12 +29,33 @@ static __always_inline void *element(void *map, __u32 key)
 	return bpf_map_lookup_elem(map, &key);
 }
 
+#define seldom(condition) __builtin_expect(!!(condition), false)
+
+/* BPF has no prefetch. Nothing waits for this read, so its cache miss overlaps what follows. */
+static __always_inline void touch(const void *byte)
+{
+	*(const volatile __u8 *)byte;
+}
+
 /* The value within a power of two, in a way that the compiler cannot drop and the verifier sees. */
 static __always_inline __u64 within(__u64 value, __u64 size)
 {
 	if (!__builtin_constant_p(value))
 		barrier_var(value);
 	return value & (size - 1);
+}
+
+static __always_inline __u64 count_long_ones(__u64 bits)
+{
+	bits -= bits >> 1 & 0x5555555555555555;
+	bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333);
+	return ((bits + (bits >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+/* The place of the lowest bit that is set. */
+static __always_inline __u32 lowest_bit(__u64 bits)
+{
+	return count_long_ones((bits & -bits) - 1);
 }
 
 /*

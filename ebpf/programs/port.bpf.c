@@ -21,6 +21,7 @@
 #include "stages/depart.h"
 #include "stages/filter.h"
 #include "stages/lookup.h"
+#include "stages/plain.h"
 #include "stages/validate.h"
 
 #define TEXT_OF(value) #value
@@ -56,16 +57,23 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	const struct port_state *port = port_in(own_slot());
 	struct state state __attribute__((aligned(8)));
 	__u16 tag[2];
+	__u32 stripped = 0;
 
 	if (!is_at_work())
 		return XDP_PASS;
+	if (seldom(reads_tags && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1])))
+		stripped = tag[0] | (__u32)bpf_htons(tag[1]) << 16;
+
+	int action = stripped ? NOT_PLAIN : forward_plain(ctx, port);
+	if (!seldom(action == NOT_PLAIN))
+		return action;
+
 	__builtin_memset(&state, 0, sizeof(state));
 	state.in.interface = own_slot();
 	/* Until a program with more features takes its place, this one is slower and never wrong. */
 	if (port->needs & ~variant.features)
 		return deliver(ctx, &state, OUTCOME_OLD_PROGRAM);
-	if (reads_tags && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1]))
-		state.in.stripped = tag[0] | (__u32)bpf_htons(tag[1]) << 16;
+	state.in.stripped = stripped;
 	if (!gather_headers(ctx))
 		return deliver(ctx, &state, OUTCOME_SPLIT_HEADERS);
 

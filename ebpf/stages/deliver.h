@@ -71,22 +71,26 @@ __noinline int deliver(struct xdp_md *ctx, struct state *state, int verdict)
 	return class == FATE_KERNEL ? XDP_PASS : XDP_DROP;
 }
 
+static __always_inline void count_forwarded(struct count_page *first, __u32 ingress, __u32 egress)
+{
+	struct counts *in = counts_of(first, ingress);
+	if (in) {
+		in->received++;
+		in->outcomes[OUTCOME_FORWARDED]++;
+	}
+
+	struct counts *out = counts_of(first, egress);
+	if (out)
+		out->transmitted++;
+}
+
 /* For a packet that has passed every stage. */
 static __always_inline int redirect(struct xdp_md *ctx, struct state *state, const struct port_state *port)
 {
 	struct count_page *first = first_counts();
 	if (!first)
 		return XDP_PASS;
-
-	struct counts *in = counts_of(first, state->in.interface);
-	if (in) {
-		in->received++;
-		in->outcomes[OUTCOME_FORWARDED]++;
-	}
-
-	struct counts *out = counts_of(first, state->entry.interface);
-	if (out)
-		out->transmitted++;
+	count_forwarded(first, state->in.interface, state->entry.interface);
 	if (port->generic)
 		first->_last_generic = own_slot();
 	/* Before the rewrite, so that it shows the frame as it arrived. */

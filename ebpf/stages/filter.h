@@ -2,7 +2,7 @@
 #pragma once
 
 #include "lib/state.h"
-#include "tables/filters.h"
+#include "tables/filter_tries.h"
 #include "tables/interfaces.h"
 
 enum direction { IN, OUT };
@@ -67,6 +67,13 @@ static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct sta
 		rows.starts[side] = is_ipv6 ? search_ipv6(filter, side, bpf_be64_to_cpu(halves[0]), bpf_be64_to_cpu(halves[1])) :
 					      bpf_ntohl(*words);
 	}
+	if (!is_ipv6 && filter >> 1 < WINDOW_LINES) {
+		void *window = first_window_of(filter);
+		const struct filter_tries *tries = window ? IN_WINDOW(const struct filter_tries, ((filter >> 1) - 1) * FILTER_LINE_BYTES) : 0;
+
+		if (tries && tries->roots[0])
+			return decide_by_tries(window, filter >> 1, tries, &rows);
+	}
 	if ((is_ipv6 && (int)(rows.starts[0] | rows.starts[1]) < 0) || search_fields(filter, &rows, is_ipv6 ? 2 : 0))
 		return -1;
 	return decide(filter, &rows);
@@ -74,7 +81,7 @@ static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct sta
 
 __noinline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
 {
-	return state ? BY_FAMILY(state, ruling_of_family, ctx, state, filter) : -1;
+	return HAS(FILTERS) && state ? BY_FAMILY(state, ruling_of_family, ctx, state, filter) : -1;
 }
 
 /* As `filter_of`. */

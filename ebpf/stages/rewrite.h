@@ -30,21 +30,25 @@ static __always_inline bool set_link_header(struct xdp_md *ctx, __u32 old_tag_by
 	return true;
 }
 
+static __always_inline void count_ipv4_hop(struct ipv4 *ip)
+{
+	/* RFC 1624, in the byte order of the machine: the TTL is the low byte of its word. */
+	__u32 checksum = ip->checksum + 1;
+
+	ip->ttl--;
+	ip->checksum = checksum + (checksum >= 0xffff);
+}
+
 static __always_inline bool count_hop(struct xdp_md *ctx, const struct state *state, bool has_offloads, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
 
 	if (!has_ip_header(&packet))
 		return false;
-	if (is_ipv6) {
+	if (is_ipv6)
 		packet.ip6->hop_limit--;
-	} else {
-		/* RFC 1624, in the byte order of the machine: the TTL is the low byte of its word. */
-		__u32 checksum = packet.ip->checksum + 1;
-
-		packet.ip->ttl--;
-		packet.ip->checksum = checksum + (checksum >= 0xffff);
-	}
+	else
+		count_ipv4_hop(packet.ip);
 
 	__u32 unfinished = has_offloads ? unfinished_checksum(&packet, &state->key) : 0;
 	if (unfinished)

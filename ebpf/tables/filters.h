@@ -11,36 +11,38 @@
 #define LINE_LONGS (FILTER_LINE_BYTES / 8)
 
 TABLE(struct banks, filtering);
+/* By bank: the first window of its array, and the others. */
 ARRAY(filters, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
+ARRAY(more_filters, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
 
-/* `filter` has its bank in the lowest bit, and the filter's first line above. */
-static __always_inline void *window_of(__u32 filter, __u32 line)
+static __always_inline void *first_window_of(__u32 bank)
 {
-	void *map = element(&filters, filter & 1);
+	void *map = element(&filters, bank & 1), *window = map ? element(map, 0) : 0;
 
-	return map ? element(map, line / WINDOW_LINES) : 0;
+	/* The compiler would make one call of this and the one below, and the kernel inlines only a call on one map. */
+	barrier_var(window);
+	return window;
+}
+
+/* A filter lies all in the first window, or all in the others. `filter` has its bank in the lowest bit, and its first line above. */
+static __always_inline void *further_window_of(__u32 filter, __u32 line)
+{
+	void *map = element(&more_filters, filter & 1);
+
+	return map ? element(map, line / WINDOW_LINES - 1) : 0;
 }
 
 /* Any line that is missing makes the whole answer unknown. */
-#define LINE(kind, number)                                                                            \
-	({                                                                                            \
-		__u32 line = number;                                                                  \
-		void *window = (line ^ base) < WINDOW_LINES ? first_window : window_of(filter, line); \
-		if (!window)                                                                          \
-			return -1;                                                                    \
-		(kind *)(window + within(line, WINDOW_LINES) * FILTER_LINE_BYTES);                    \
+#define LINE(kind, number)                                                                          \
+	({                                                                                          \
+		__u32 line = number;                                                                \
+		void *window = (line ^ base) < WINDOW_LINES ? own : further_window_of(filter, line); \
+		if (!window)                                                                        \
+			return -1;                                                                  \
+		(kind *)(window + within(line, WINDOW_LINES) * FILTER_LINE_BYTES);                  \
 	})
 #define WORD(place) LINE(const __u32, base + (__u32)(place) / FANOUT)[within(place, FANOUT)]
 #define LONG(start, place) LINE(__u64, (start) + (place) / LINE_LONGS)[within(place, LINE_LONGS)]
-
-/* The place of the lowest bit that is set. */
-static __always_inline __u32 lowest_bit(__u64 bits)
-{
-	bits = (bits & -bits) - 1;
-	bits -= bits >> 1 & 0x5555555555555555;
-	bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333);
-	return ((bits + (bits >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
-}
 
 /* One if the key is below the value. It has no branch, which would be mispredicted half the time. */
 static __always_inline __u64 is_below(__u32 key, __u32 value)
@@ -55,12 +57,12 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
  * The functions below are not static, so that the verifier walks each once. So they cannot be handed the array. Each returns -1
  * if that has just been replaced. Linux 6.1 walks even a function that nothing calls, so each ends at once without the feature.
  */
-#define OPEN(filter)                                  \
-	if (!HAS(FILTERS))                            \
-		return -1;                            \
-	const __u32 base = filter >> 1;               \
-	void *first_window = window_of(filter, base); \
-	if (!first_window)                            \
+#define OPEN(filter)                                                                             \
+	if (!HAS(FILTERS))                                                                       \
+		return -1;                                                                       \
+	const __u32 base = filter >> 1;                                                          \
+	void *own = base < WINDOW_LINES ? first_window_of(filter) : further_window_of(filter, base); \
+	if (!own)                                                                                \
 	return -1
 /* For the fields in the header's second line. */
 #define HEADER ((const struct filter_header *)(LINE(const void, base + 1) - FILTER_LINE_BYTES))
@@ -161,13 +163,15 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 	return rows ? (rule + 1) & -(WORD(header->permits + rule / 32) >> rule % 32 & 1) : 0;
 }
 
-/* Given just a bank: the filter that an interface has in a direction, as the functions above take it, or zero. */
-__noinline int filter_of(__u32 filter, __u32 interface, __u32 direction)
+/* The filter that an interface has in a direction, as the functions above take it, or zero. It is -1 without the array. */
+static __always_inline int filter_of(__u32 bank, __u32 interface, __u32 direction)
 {
-	OPEN(filter);
-	__u32 start = LINE(const struct filter_binding, base + interface / LINE_LONGS)[within(interface, LINE_LONGS)].lines[within(direction, 2)];
+	const struct filter_binding *bindings = first_window_of(bank);
+	if (!bindings)
+		return -1;
 
-	return start ? start << 1 | filter : 0;
+	__u32 start = bindings[within(interface, INTERFACES)].lines[direction];
+	return start ? start << 1 | bank : 0;
 }
 
 /* Takes back the hit that `decide` has counted for a rule. */

@@ -41,11 +41,16 @@ static __always_inline const void *in_bank(__u64 bank, __u64 part, __u64 index, 
 	return paged(BANKS_AT + bank * BANK_BYTES + part + index * size, size);
 }
 
+/* Of an address's slot among those of the middle chunks. */
+static __always_inline __u64 middle_place(__u64 bank, __u32 address)
+{
+	return (__u64)routes.roots[bank].ipv4[within(address >> 16, 1 << 16)] << 8 | (address >> 8 & 0xff);
+}
+
 static __always_inline __s64 ipv4_leaf_of(__u64 bank, __be32 on_the_wire)
 {
 	__u32 address = bpf_ntohl(on_the_wire);
-	__u64 chunk = routes.roots[bank].ipv4[within(address >> 16, 1 << 16)];
-	__u64 place = chunk << 8 | (address >> 8 & 0xff);
+	__u64 place = middle_place(bank, address);
 	const __u8 *short_slot = paged(SHORT_MIDDLES_AT + place, 1);
 	if (!short_slot)
 		return -1;
@@ -85,8 +90,8 @@ __noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
 			return -1;
 
 		const __u64 *node = in_page(page, offset, line_bytes);
-		/* BPF has no prefetch. Most nodes have their slots in the next line, whose miss then overlaps this one's. */
-		*(const volatile __u64 *)in_page(page, offset + line_bytes, line_bytes);
+		/* Most nodes have their slots in the next line. */
+		touch(in_page(page, offset + line_bytes, line_bytes));
 		if (slot >> SHORTCUT_SHIFT) {
 			slot = ((first_half & node[2]) ^ node[0]) | ((second_half & node[3]) ^ node[1]) ? 0 : node[4];
 		} else {
@@ -100,13 +105,6 @@ __noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
 			leaf = (__u16)slot;
 	}
 	return slot >> LINE_SHIFT ? -1 : leaf;
-}
-
-static __always_inline __u64 count_long_ones(__u64 bits)
-{
-	bits -= bits >> 1 & 0x5555555555555555;
-	bits = (bits & 0x3333333333333333) + (bits >> 2 & 0x3333333333333333);
-	return ((bits + (bits >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
 }
 
 static __always_inline __u64 tag_of(__u64 first_half, __u64 depth)
@@ -126,7 +124,7 @@ __noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
 		return 0;
 #pragma unroll
 	for (int level = INDEXED_DEPTHS - 1; level >= 0; level--) {
-		__u64 hash = (tag_of(first_half, FIRST_INDEXED + level) ^ roots->index_secret) * TAG_MULTIPLIER;
+		__u64 hash = (tag_of(first_half, FIRST_INDEXED + level) ^ roots->index_secret) * MULTIPLIER;
 
 		hash ^= hash >> 32;
 		__u32 seed = seeds[within(hash >> 48 & roots->index_mask, 1 << 16)];
@@ -135,8 +133,7 @@ __noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
 		lines[level] = paged(start + PAGE_BYTES + place * sizeof(struct index_line), sizeof(struct index_line));
 		if (!lines[level])
 			return 0;
-		/* BPF has no prefetch. Nothing waits for this read, so the three misses overlap. */
-		*(const volatile __u64 *)lines[level];
+		touch(lines[level]);
 	}
 #pragma unroll
 	for (int level = INDEXED_DEPTHS - 1; level >= 0; level--) {

@@ -21,7 +21,8 @@ shared! {
         pub const INLINE_LEAVES: usize = 20;
         /// In the place of such a leaf: the node's own slot must be read.
         pub const READ_SLOT: u8 = 255;
-        pub const TAG_MULTIPLIER: u64 = 0x9e3779b97f4a7c15;
+        /// For hashes. It is the golden ratio's fraction: odd, and with well-mixed bits.
+        pub const MULTIPLIER: u64 = 0x9e3779b97f4a7c15;
 
         /// A port is known by its slot. The last has no port.
         pub const SLOTS: usize = 64;

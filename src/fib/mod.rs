@@ -22,7 +22,7 @@ mod versions;
 
 pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
-pub use entry::{Action, Entry, INDEX_LINES, INTERFACES, LINE_WORDS, LINES, PAGE_LINES, SLOTS, Sources};
+pub use entry::{Action, Entry, INDEX_LINES, INTERFACES, LINE_WORDS, LINES, MULTIPLIER, PAGE_LINES, SLOTS, Sources};
 pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
 pub use ipv6::{Index, IndexPart};
 pub use leaf::{Leaf, MAX_GROUPS, SHORT_LEAVES};

@@ -23,6 +23,11 @@ fn below_by_avx2(line: &FilterLine, value: i32) -> u32 {
     _mm256_movemask_epi8(_mm256_packs_epi32(low, high)).count_ones() / 2
 }
 
+#[target_feature(enable = "avx512f,popcnt")]
+fn below_by_avx512(line: &FilterLine, value: i32) -> u32 {
+    _mm512_cmpgt_epi32_mask(_mm512_set1_epi32(value), bytemuck::cast(*line)).count_ones()
+}
+
 /// A byte for each block of the longest filter.
 type Summary = [u8; 32];
 const _: () = assert!(crate::config::MOST_RULES < size_of::<Summary>() * BLOCK_WORDS * 64);
@@ -45,6 +50,11 @@ fn words_by_avx2(block: Block) -> u32 {
     (empty(low) | empty(high) << 4) as u32 ^ 0xff
 }
 
+#[target_feature(enable = "avx512f")]
+fn words_by_avx512(block: Block) -> u32 {
+    _mm512_test_epi64_mask(bytemuck::cast(block), bytemuck::cast(block)).into()
+}
+
 #[inline(always)]
 fn common<T: Copy + BitAndAssign, const N: usize>([first, others @ ..]: [&[T; N]; FIELDS]) -> [T; N] {
     let mut all = *first;
@@ -61,7 +71,7 @@ impl Filter {
     }
 
     #[inline(always)]
-    fn header(&self) -> &FilterHeader {
+    pub(super) fn header(&self) -> &FilterHeader {
         bytemuck::from_bytes(bytemuck::cast_slice(&self.lines()[..2]))
     }
 
@@ -125,6 +135,16 @@ impl Filter {
         for (keys, rules) in keys.chunks(BATCH).zip(rules.chunks_mut(BATCH)) {
             let (rows, mut count) = (self.rows(keys, &below), keys.len());
             let rows = |place: usize| std::array::from_fn(|field| rows[field][place % BATCH]);
+            // With so few blocks, reading them all takes less than asking which to read.
+            if let last @ 0..2 = (usize::from(self.header().rules) - 1) / (BLOCK_WORDS * 64) {
+                for (place, rule) in rules[..count].iter_mut().enumerate() {
+                    let both = [self.allowed(rows(place), 0), self.allowed(rows(place), last)];
+                    let word =
+                        (words(both[0]) | words(both[1]) << BLOCK_WORDS).trailing_zeros() as usize % (2 * BLOCK_WORDS);
+                    *rule = (word * 64) as u16 + both.as_flattened()[word].trailing_zeros() as u16;
+                }
+                continue;
+            }
             let (mut open, mut found) = ([(0, 0); BATCH], [0; BATCH]);
             for (open, place) in open[..count].iter_mut().zip(0u32..) {
                 *open = (place, self.candidates(rows(place as usize), &blocks));
@@ -153,9 +173,29 @@ impl Filter {
         self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx2(it));
     }
 
-    /// Gives each key the place of its rule. AVX-512 would be no faster.
+    #[target_feature(enable = "avx512f,popcnt,bmi1")]
+    fn classify_by_avx512(&self, keys: &[Key], rules: &mut [u16]) {
+        let below = |line: &_, value| below_by_avx512(line, value);
+        self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx512(it));
+    }
+
+    /// Gives each key the place of its rule.
     #[allow(unsafe_code)]
     pub fn classify(&self, keys: &[Key], rules: &mut [u16]) {
+        // The first processors with AVX-512, which lack VBMI2, slow down for all other work while they use it.
+        if is_x86_feature_detected!("avx512vbmi2")
+            && is_x86_feature_detected!("popcnt")
+            && is_x86_feature_detected!("bmi1")
+        {
+            // SAFETY: the processor has these instructions.
+            unsafe { self.classify_by_avx512(keys, rules) }
+        } else {
+            self.classify_without_avx512(keys, rules);
+        }
+    }
+
+    #[allow(unsafe_code)]
+    pub fn classify_without_avx512(&self, keys: &[Key], rules: &mut [u16]) {
         if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1") {
             // SAFETY: the processor has these instructions.
             unsafe { self.classify_by_avx2(keys, rules) }

@@ -19,6 +19,10 @@ shared! {
         /// What TCP's header must have, and what those of UDP, SCTP and ICMP must.
         pub const TRANSPORT_BYTES: usize = 20;
         pub const PORT_BYTES: usize = 4;
+        /// A slot of a trie has the mask of its node's index below this bit, and the word at which that node starts above.
+        pub const NODE_SHIFT: u32 = 8;
+        /// A trie takes two bytes of an address, and then this many bits at each further level.
+        pub const NARROW_STRIDE: u32 = 4;
     }
 
     shared_codes! {
@@ -65,6 +69,14 @@ shared! {
         #[derive(Clone, Copy, Default, Pod, Zeroable)]
         pub struct FilterBinding {
             pub lines: [u32; 2],
+        }
+
+        /// In the line before a filter of the XDP program. `tries.rs` describes them.
+        #[derive(Clone, Copy, Default, Pod, Zeroable)]
+        pub struct FilterTries {
+            /// A slot for each field. They are zero if it has no tries.
+            pub roots: [u32; FIELDS],
+            _padding: [u32; 11],
         }
     }
 }

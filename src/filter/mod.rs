@@ -11,6 +11,7 @@ mod hidden;
 mod image;
 mod key;
 mod rule;
+mod tries;
 
 pub use compile::{Filter, Filters};
 pub use hidden::hidden_rules;

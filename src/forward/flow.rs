@@ -1,8 +1,8 @@
 //! Which of several paths a packet takes, and which member of a bond. `ebpf/lib/flow.h` gives the same answers.
 
 use super::headers::{Ipv4, Ipv6, field};
-use super::interfaces::MULTIPLIER;
 use super::key::Key;
+use crate::fib::MULTIPLIER;
 
 const ICMP_HEADER: usize = 8;
 /// Unreachable, source quench, redirect, time exceeded and parameter problem.

@@ -6,7 +6,7 @@
 
 use super::headers::{ETHER_TYPE, TAG, TAG_TYPES, TYPE_IPV4, TYPE_IPV6};
 use crate::config::RpFilter;
-use crate::fib::{INTERFACES, SLOTS, buckets};
+use crate::fib::{INTERFACES, MULTIPLIER, SLOTS, buckets};
 use crate::net::{IfIndex, MacAddr, NextHop, Vlan};
 use bytemuck::Zeroable;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -203,6 +203,26 @@ impl Interfaces {
         None
     }
 
+    /// What the station of an interface has above its MAC address, if it receives by this port.
+    #[inline(always)]
+    pub(super) fn link_of(&self, slot: u8) -> u64 {
+        u64::from(self.lowers[usize::from(slot) % SLOTS].load(Relaxed)) << LOWER_SHIFT | RECEIVES
+    }
+
+    /// [`Self::arrival`] in fewer steps, if the frame turns out to have IPv4 behind no tag or one. `None` also if its
+    /// source has to be checked.
+    #[inline(always)]
+    pub(super) fn usual_arrival<const TAG_BYTES: usize>(&self, link: u64, frame: &[u8]) -> Option<Arrival> {
+        let head: &[u8; ETHER_TYPE + MOST_TAG_BYTES] = frame.first_chunk()?;
+        let (mac, tag) = (u64::from_le_bytes(*head.first_chunk()?), u64::from_le_bytes(*head.last_chunk()?));
+        // Only a row with one tag can have what these bytes hold, or else none if they are zero.
+        let tag = if TAG_BYTES == 0 { 0 } else { Some(tag & TAG_MASK >> 32).filter(|tag| *tag != 0).map(|_| tag)? };
+        let interface = self.find(tag & TAG_MASK >> 32, link | mac & MAC, !OWNS_LINK)?;
+        let arrival =
+            Arrival { interface, tag_bytes: TAG_BYTES as u8, tag_priority: (tag >> PRIORITY_SHIFT & 7) as u8 };
+        (self.row(interface).source_check(false) == SourceCheck::Off).then_some(arrival)
+    }
+
     /// The same as `find_interface` in `ebpf/stages/arrive.h`, for a frame that the program has found to be ours.
     #[inline(always)]
     pub fn arrival(&self, slot: u8, frame: &[u8]) -> Option<Arrival> {
@@ -214,7 +234,7 @@ impl Interfaces {
             (true, false) => (tags & TAG_MASK >> 32, tags, TAG),
             (true, true) => (tags & TAG_MASK, tags >> 32, 2 * TAG),
         };
-        let link = u64::from(self.lowers[usize::from(slot) % SLOTS].load(Relaxed)) << LOWER_SHIFT | RECEIVES;
+        let link = self.link_of(slot);
         let (station, mask) = if mac & 1 == 1 { (link | OWNS_LINK, !MAC) } else { (link | mac & MAC, !OWNS_LINK) };
         let interface = self.find(tags, station, mask)?;
         Some(Arrival { interface, tag_bytes: tag_bytes as u8, tag_priority: (inner >> PRIORITY_SHIFT & 7) as u8 })

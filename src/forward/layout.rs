@@ -23,8 +23,6 @@ shared! {
         pub const RECEIVES: u64 = 0x100000000000000;
         /// It also gets the frames of its link that are for no interface's address. A macvlan does not.
         pub const OWNS_LINK: u64 = 0x200000000000000;
-        /// The golden ratio's fraction: odd, and with well-mixed bits.
-        pub const MULTIPLIER: u64 = 0x9e3779b97f4a7c15;
     }
 
     shared_codes! {

@@ -1,11 +1,12 @@
 //! The stages, a batch at a time: find the interface, validate, look up, rewrite.
 //!
-//! Each pass takes the frames that the last has left. The first is for plain IPv4 between the ports' own interfaces,
-//! and the second for plain IPv4 on any interface. The third has IPv4's exceptions, and IPv6. A packet that has a
-//! filter on its way is routed by one of the last two, and rewritten by a fourth if it is permitted.
+//! Each pass takes the frames that the last has left. The first is for plain IPv4 between the ports' own interfaces or,
+//! on a trunk, with as many tags as the batch's first frame. The second is for plain IPv4 on any interface.
+//! The third has IPv4's exceptions, and IPv6. A packet that has a filter on its way is routed by one of the last two,
+//! and rewritten by a fourth if it is permitted.
 
 use super::checksum;
-use super::headers::{ETHERNET, Headers};
+use super::headers::{ETHERNET, Headers, TAG};
 use super::interfaces::{Arrival, SourceCheck};
 use super::key::Key;
 use super::lookup::{self, Ingress};
@@ -17,6 +18,8 @@ use crate::fib::{Entry, Fib, SLOTS, Slot, SlotIndex, Trie};
 use crate::net::datagram::IPV4_HEADER_LEN;
 
 pub const BATCH: usize = 64;
+/// No frame has so many tags.
+const NO_ARRIVAL: Arrival = Arrival { interface: 0, tag_bytes: u8::MAX, tag_priority: 0 };
 
 /// What a loop keeps in registers of a FIB.
 #[derive(Clone, Copy)]
@@ -95,11 +98,10 @@ impl Pipeline {
         let (buffers, is_mixed) =
             (&mut buffers[..count], tables.interfaces.has_carriers() || tables.filtering.is_some());
         if tables.interfaces.is_carrier(tables.slot) {
-            self.arrive(tables, buffers);
-            self.run_any_interface(tables, buffers);
+            self.run_carrier(tables, buffers);
         } else {
             self.arrivals.fill(Arrival::plain(tables.slot));
-            self.locate(&tables.fib.trie, buffers);
+            self.locate::<0>(&tables.fib.trie, buffers);
             let checks_sources = tables.ingress(self.arrivals[0], false).source_check != SourceCheck::Off;
             let open_ports = tables.filtering.map_or(u64::MAX, |(filtering, _)| filtering.open_ports(tables.slot));
             match (checks_sources, tables.is_virtual) {
@@ -123,20 +125,74 @@ impl Pipeline {
     }
 
     #[inline(never)]
-    fn locate(&mut self, trie: &Trie, buffers: &mut [&mut [u8]]) {
+    fn locate<const TAG_BYTES: usize>(&mut self, trie: &Trie, buffers: &mut [&mut [u8]]) {
         for (place, buffer) in self.places.iter_mut().zip(&mut *buffers) {
-            if let Some(headers) = untagged_mut(buffer, Arrival::default()).first_chunk_mut() {
+            if let Some(headers) = buffer.get_mut(ROOM + TAG_BYTES..).and_then(<[u8]>::first_chunk_mut) {
                 *place = trie.locate(Headers(headers).ip().destination());
             }
         }
         self.fetch(trie, buffers.len());
     }
 
-    /// Like [`Self::locate`], on a port that carries other interfaces than its own.
+    /// The first two passes on a port that carries other interfaces than its own.
+    #[inline(always)]
+    fn run_carrier(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
+        let first = buffers.first().map(|buffer| tables.arrive(buffer).0.tag_bytes.into());
+        match (first.filter(|_| tables.filtering.is_none() && !tables.is_virtual), tables.fib.groups.spreads.is_empty())
+        {
+            (Some(0), true) => self.run_alike::<0, false>(tables, buffers),
+            (Some(0), false) => self.run_alike::<0, true>(tables, buffers),
+            (Some(TAG), true) => self.run_alike::<TAG, false>(tables, buffers),
+            (Some(TAG), false) => self.run_alike::<TAG, true>(tables, buffers),
+            _ => (self.verdicts, self.has_more) = ([UNDECIDED; BATCH], true),
+        }
+        if std::mem::take(&mut self.has_more) {
+            self.arrive(tables, buffers);
+            self.run_any_interface(tables, buffers);
+        }
+    }
+
+    /// For the frames that have so many bytes of tags, whose headers then lie at places that the compiler knows.
+    #[inline(never)]
+    fn run_alike<const TAG_BYTES: usize, const SPREADS: bool>(
+        &mut self,
+        tables: &Tables<'_>,
+        buffers: &mut [&mut [u8]],
+    ) {
+        let (tables, routes, mut has_more) = (*tables, Routes::of(tables.fib), false);
+        self.locate::<TAG_BYTES>(&tables.fib.trie, buffers);
+        let link = tables.interfaces.link_of(tables.slot);
+        for (arrival, buffer) in self.arrivals.iter_mut().zip(&*buffers) {
+            let found = buffer.get(ROOM..).and_then(|frame| tables.interfaces.usual_arrival::<TAG_BYTES>(link, frame));
+            *arrival = found.unwrap_or(NO_ARRIVAL);
+        }
+        let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals));
+        for ((buffer, verdict), (&slot, &arrival)) in each {
+            let ingress = Ingress { interface: arrival.interface, source_check: SourceCheck::Off, is_virtual: false };
+            if arrival.tag_bytes != NO_ARRIVAL.tag_bytes
+                && let Some(rest) = buffer.get_mut(TAG_BYTES..)
+                && let Some((headers, entry, key)) = route_plain::<SPREADS>(routes, ingress, slot, rest)
+                && let (length, arrival) =
+                    (headers.ip().total_length(), Arrival { tag_bytes: TAG_BYTES as u8, ..arrival })
+                && let routed = (Routed { arrival, entry, length, is_ipv6: false, key })
+                && let Some(sent) = rewrite::any(tables.interfaces, routes.fib.groups.seed, routed, buffer)
+            {
+                *verdict = sent;
+            } else {
+                std::hint::cold_path();
+                (*verdict, has_more) = (UNDECIDED, true);
+            }
+        }
+        self.has_more = has_more;
+    }
+
+    /// Like [`Self::locate`], for the undecided frames of a port that carries other interfaces than its own.
     #[inline(never)]
     fn arrive(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
         for ((arrival, verdict), buffer) in self.arrivals.iter_mut().zip(&mut self.verdicts).zip(&*buffers) {
-            (*arrival, *verdict) = tables.arrive(buffer);
+            if verdict.outcome == UNDECIDED.outcome {
+                (*arrival, *verdict) = tables.arrive(buffer);
+            }
         }
         for ((place, arrival), buffer) in self.places.iter_mut().zip(&self.arrivals).zip(&mut *buffers) {
             if let Some(headers) = untagged_mut(buffer, *arrival).first_chunk_mut() {

@@ -37,14 +37,23 @@ pub fn filter(rules: &str) -> Arc<Filter> {
     compiled(&json!({"set": Vec::from_iter(rules.lines().map(rule))})).0["set"].clone()
 }
 
+/// Those of the six sets.
+pub fn names() -> impl Iterator<Item = String> {
+    ["1k", "10k"].into_iter().flat_map(|size| ["acl1", "fw1", "ipc1"].map(|kind| format!("{kind}_{size}")))
+}
+
+/// A line of a trace: the addresses, the protocol, a transport header, and the place of the packet's rule.
+pub fn packet(line: &str) -> ([u32; 2], u8, Vec<u8>, u16) {
+    let numbers = Vec::from_iter(line.split_whitespace().map(|word| word.parse::<u32>().unwrap()));
+    let header = [&(numbers[2] << 16 | numbers[3]).to_be_bytes()[..], &[0; 16]].concat();
+    ([numbers[0], numbers[1]], numbers[4] as u8, header, numbers[5] as u16 - 1)
+}
+
 /// Each packet, and the place of its rule.
 pub fn trace(text: &str) -> (Vec<Key>, Vec<u16>) {
-    let packet = |line: &str| {
-        let numbers = Vec::from_iter(line.split_whitespace().map(|word| word.parse::<u32>().unwrap()));
-        let header = [&(numbers[2] << 16 | numbers[3]).to_be_bytes()[..], &[0; 16]].concat();
-        let key =
-            Key::new(false, [numbers[0].into(), numbers[1].into()], numbers[4] as u8, 0, Fragment::Whole, &header);
-        (key.unwrap(), numbers[5] as u16 - 1)
+    let key = |line: &str| {
+        let (addresses, protocol, header, rule) = packet(line);
+        (Key::new(false, addresses.map(u128::from), protocol, 0, Fragment::Whole, &header).unwrap(), rule)
     };
-    text.lines().map(packet).unzip()
+    text.lines().map(key).unzip()
 }

@@ -2,6 +2,7 @@
 
 use crate::classbench::{self, compiled};
 use crate::pipeline::judge_by;
+use crate::traffic::Datagram;
 use crate::traffic::filters::{Packet, passes, random_filters};
 use crate::trunk::{Cabling, MAC};
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
@@ -18,12 +19,34 @@ fn every_line_of_the_classbench_traces_gets_its_rule() {
     {
         let filter = classbench::filter(&classbench::text(&format!("{name}.rules")).unwrap());
         let (keys, expected) = classbench::trace(&classbench::text(&format!("{name}.trace")).unwrap());
-        let [mut fast, mut portable] = [(); 2].map(|()| vec![0; keys.len()]);
+        let [mut fast, mut narrower, mut portable] = [(); 3].map(|()| vec![0; keys.len()]);
         filter.classify(&keys, &mut fast);
+        filter.classify_without_avx512(&keys, &mut narrower);
         filter.classify_portably(&keys, &mut portable);
         let wrong =
             (0..keys.len()).find(|line| fast[*line] != expected[*line]).map(|line| (line, fast[line], expected[line]));
-        assert!(wrong.is_none() && fast == portable, "{name}: {wrong:?}");
+        assert!(wrong.is_none() && fast == narrower && fast == portable, "{name}: {wrong:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs CROWFLY_TEST_DATA"]
+fn the_xdp_program_counts_the_rules_that_the_classbench_traces_name() {
+    let cabling = Cabling::plain();
+    let (mut compiler, mut program) = (cabling.compiler(1), Rehearsal::new(1500, Features::all()).unwrap());
+    compiler.set_route(Family::Ipv4.default_prefix(), Some(&cabling.via(0)));
+    program.publish(&mut compiler);
+    cabling.fill(program.interfaces(cabling.numbers()).unwrap());
+    for name in classbench::names() {
+        let filter = classbench::filter(&classbench::text(&format!("{name}.rules")).unwrap());
+        program.set_filters([(0, [Some(filter.clone()), None])].into());
+        let mut expected = vec![0; filter.malformed() + 1];
+        for line in classbench::text(&format!("{name}.trace")).unwrap().lines().take(10_000) {
+            let ([source, destination], protocol, header, rule) = classbench::packet(line);
+            let frame = Datagram::new(source.into(), destination.into(), protocol, header).frame(MAC.0, MAC.0);
+            expected[usize::from(rule)] += u64::from(program.run(&frame.0, 1).unwrap().action == XDP_REDIRECT);
+        }
+        assert!(program.hits(&filter) == expected && expected.iter().sum::<u64>() > 4000, "{name}");
     }
 }
 

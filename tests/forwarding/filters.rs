@@ -163,6 +163,21 @@ fn a_long_block_list_is_applied_in_the_engine_and_in_the_kernel(engine: Engine) 
     network.stops(&forbidden())?;
     network.wait_fast(&router, 0, 1, &flows(0, 1, 8))?;
     assert!(router.ask("show filters")?.contains("1          deny    2 "));
+
+    // An edited list keeps its set in the kernel. `forbidden` has a packet with options, which takes that path.
+    let sets = || network.router.sh("nft --terse list sets | grep -o 'set v[0-9]*.list.[0-9]*'");
+    let (first_sets, list) = (sets()?, std::fs::read_to_string(&file)?);
+    let other = forbidden().map(|datagram| Datagram { destination: [242, 9, 0, 77].into(), ..datagram });
+    for (extra, denied, permitted) in [("242.9.0.77", &other, &forbidden()), (&*last.to_string(), &forbidden(), &other)]
+    {
+        std::fs::write(&file, list.replace(&format!("{last}\n"), extra))?;
+        router.reload(&std::fs::read_to_string(router.config_path())?)?;
+        network.stops(denied)?;
+        network.carry(0, permitted)?;
+        assert!(sets()?.starts_with(&first_sets), "{}", sets()?);
+        network.router.sh("nft --terse list ruleset | nft --check -f -")?;
+    }
+    assert_eq!(sets()?, first_sets);
     Ok(())
 }
 

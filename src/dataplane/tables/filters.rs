@@ -2,6 +2,9 @@
 //!
 //! The XDP programs read one array of lines. It starts with each interface's filters, and each filter is followed by
 //! its counts for every CPU. A new array goes into the idle one of two banks, and the banks then change places.
+//!
+//! The kernel finds an element without a call only in a map of fixed size. So the array's first window is a map of its own,
+//! which holds the smaller filters with their tries, and a second map has any further windows.
 
 use crate::dataplane::bpf::Banks;
 use crate::dataplane::bpf::maps::{Mapped, Named, create_array_of_maps};
@@ -11,6 +14,7 @@ use crate::forward::filtering::{Counted, Filtering};
 use crate::forward::interfaces::Interfaces;
 use anyhow::Result;
 use arc_swap::{ArcSwap, ArcSwapOption, Guard};
+use bytemuck::Pod;
 use libbpf_rs::{MapCore, MapFlags, MapHandle, libbpf_sys};
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -24,48 +28,73 @@ const LINE_WORDS: usize = FILTER_LINE_BYTES / size_of::<u64>();
 /// By the number of an interface, its filters in and out.
 pub type Bindings = BTreeMap<u16, [Option<Arc<Filter>>; 2]>;
 
-type Lines = Mapped<[AtomicU64; WINDOW_LINES * LINE_WORDS]>;
+type Windows = Mapped<[AtomicU64; WINDOW_LINES * LINE_WORDS]>;
 
-fn new_lines(count: usize) -> Result<Lines> {
-    Lines::with_flags("crowfly_filters", count.div_ceil(WINDOW_LINES), libbpf_sys::BPF_F_INNER_MAP)
+fn first_window() -> Result<Windows> {
+    Windows::new("crowfly_filters", 1)
+}
+
+fn further_windows(count: usize) -> Result<Windows> {
+    Windows::with_flags("crowfly_filters", count, libbpf_sys::BPF_F_INNER_MAP)
 }
 
 /// One version of the array.
 struct InDriver {
-    lines: Lines,
+    first: Windows,
+    further: Option<Windows>,
     /// Each filter with the words that hold its counts.
     counts: Vec<(Arc<Filter>, Range<usize>)>,
 }
 
 impl InDriver {
     fn new(filtering: &Filtering) -> Result<Self> {
-        let (cpus, mut end) =
-            (libbpf_rs::num_possible_cpus()?, INTERFACES * size_of::<FilterBinding>() / size_of::<u64>());
+        let cpus = libbpf_rs::num_possible_cpus()?;
+        let (mut near, mut far) = (INTERFACES * size_of::<FilterBinding>() / FILTER_LINE_BYTES, WINDOW_LINES);
         let (mut starts, mut counts) = (Vec::new(), Vec::new());
         for Counted { filter, .. } in filtering.filters.iter().map(Arc::as_ref) {
-            let first_count = end + filter.lines().len() * LINE_WORDS;
-            starts.push(std::mem::replace(&mut end, first_count + cpus * Counted::run(filter)));
-            counts.push((filter.clone(), first_count..end));
+            // The line of its tries' roots comes first.
+            let lines = 1 + filter.lines().len() + cpus * Counted::run(filter) / LINE_WORDS;
+            let end = if near + lines <= WINDOW_LINES { &mut near } else { &mut far };
+            starts.push(*end + 1);
+            counts.push((filter.clone(), (*end + 1 + filter.lines().len()) * LINE_WORDS..(*end + lines) * LINE_WORDS));
+            *end += lines;
         }
-        let lines = new_lines(end / LINE_WORDS)?;
-        let write = |start: usize, words: &[u64]| {
-            lines.elements().as_flattened()[start..].iter().zip(words).for_each(|(to, word)| to.store(*word, Relaxed));
-        };
-        let line = |place: Option<u16>| place.map_or(0, |place| (starts[usize::from(place)] / LINE_WORDS) as u32);
-        write(
-            0,
-            &Vec::from_iter(filtering.bound.iter().map(|it| bytemuck::cast(FilterBinding { lines: it.map(line) }))),
-        );
-        starts
+        let further = (far > WINDOW_LINES).then(|| further_windows(far.div_ceil(WINDOW_LINES) - 1)).transpose()?;
+        let array = Self { first: first_window()?, further, counts };
+        let line = |place: Option<u16>| place.map_or(0, |place| starts[usize::from(place)] as u32);
+        array.write(0, &Vec::from_iter(filtering.bound.iter().map(|it| FilterBinding { lines: it.map(line) })));
+        for (start, (filter, _)) in starts.into_iter().zip(&array.counts) {
+            array.write(start, filter.lines());
+            if start < WINDOW_LINES
+                && let Some((roots, nodes)) = filter.tries(start, near, WINDOW_LINES)
+            {
+                array.write(start - 1, &[roots]);
+                array.write(near, &nodes);
+                near += size_of_val(&*nodes) / FILTER_LINE_BYTES;
+            }
+        }
+        Ok(array)
+    }
+
+    /// From this one to the end of its map.
+    fn words(&self, first: usize) -> &[AtomicU64] {
+        match first.checked_sub(WINDOW_LINES * LINE_WORDS).zip(self.further.as_ref()) {
+            Some((first, further)) => &further.elements().as_flattened()[first..],
+            None => &self.first[first..],
+        }
+    }
+
+    fn write(&self, line: usize, items: &[impl Pod]) {
+        let words = bytemuck::cast_slice::<_, u8>(items).as_chunks().0;
+        self.words(line * LINE_WORDS)
             .iter()
-            .zip(&filtering.filters)
-            .for_each(|(start, it)| write(*start, bytemuck::cast_slice(it.filter.lines())));
-        Ok(Self { lines, counts })
+            .zip(words)
+            .for_each(|(to, word)| to.store(u64::from_ne_bytes(*word), Relaxed));
     }
 
     fn add_hits(&self, filter: &Arc<Filter>, hits: &mut [u64]) {
         let Some((_, words)) = self.counts.iter().find(|(other, _)| other == filter) else { return };
-        for of_cpu in self.lines.elements().as_flattened()[words.clone()].chunks(Counted::run(filter)) {
+        for of_cpu in self.words(words.start)[..words.len()].chunks(Counted::run(filter)) {
             hits.iter_mut().zip(of_cpu).for_each(|(sum, count)| *sum += count.load(Relaxed));
         }
     }
@@ -93,7 +122,9 @@ pub struct Filters {
     /// `None` while no interface has a filter.
     for_workers: ArcSwapOption<Filtering>,
     banks: Mapped<Banks>,
-    arrays: MapHandle,
+    /// By bank, the two maps of its array.
+    first_windows: MapHandle,
+    further_windows: MapHandle,
     tally: ArcSwap<Tally>,
 }
 
@@ -107,15 +138,16 @@ pub fn create(workers: usize) -> Result<(Arc<Filters>, FilterWriter)> {
     let filters = Arc::new(Filters {
         for_workers: ArcSwapOption::default(),
         banks: Mapped::new("crowfly_banks", 1)?,
-        arrays: create_array_of_maps("crowfly_filter", &new_lines(1)?.map, 2)?,
+        first_windows: create_array_of_maps("crowfly_filter", &first_window()?.map, 2)?,
+        further_windows: create_array_of_maps("crowfly_filter", &further_windows(1)?.map, 2)?,
         tally: ArcSwap::default(),
     });
     Ok((filters.clone(), FilterWriter { filters, bindings: Bindings::new(), workers }))
 }
 
 impl Filters {
-    pub fn maps(&self) -> [Named<'_>; 2] {
-        [(".bss.filtering", &self.banks.map), ("filters", &self.arrays)]
+    pub fn maps(&self) -> [Named<'_>; 3] {
+        [(".bss.filtering", &self.banks.map), ("filters", &self.first_windows), ("more_filters", &self.further_windows)]
     }
 
     #[inline(always)]
@@ -157,14 +189,19 @@ impl FilterWriter {
         let (filters, old) = (&self.filters, self.filters.tally.load_full());
         let array = filters.banks.publish(|bank| {
             let array = Arc::new(InDriver::new(new)?);
-            let descriptor = array.lines.map.as_fd().as_raw_fd();
-            filters.arrays.update(&(bank as u32).to_ne_bytes(), &descriptor.to_ne_bytes(), MapFlags::ANY)?;
+            // A program reads the first window first, so the others must be there by then.
+            let further = array.further.as_ref().map(|windows| (&filters.further_windows, windows));
+            for (banks, windows) in further.into_iter().chain([(&filters.first_windows, &array.first)]) {
+                let descriptor = windows.map.as_fd().as_raw_fd();
+                banks.update(&(bank as u32).to_ne_bytes(), &descriptor.to_ne_bytes(), MapFlags::ANY)?;
+            }
             let mut both = Tally::clone(&old);
             both.arrays.push(array.clone());
             filters.tally.store(both.into());
             anyhow::Ok(array)
         });
-        let _ = filters.arrays.delete(&(filters.banks.in_use() as u32 ^ 1).to_ne_bytes());
+        let idle = (filters.banks.in_use() as u32 ^ 1).to_ne_bytes();
+        [&filters.first_windows, &filters.further_windows].into_iter().for_each(|banks| _ = banks.delete(&idle));
         let warn = |error: &_| {
             tracing::warn!("the xdp engine has no memory for the filters, so workers apply them: {error:#}")
         };

@@ -75,8 +75,13 @@ impl Tables {
     /// What the programs of all ports share.
     pub fn maps(&self) -> Vec<Named<'_>> {
         let single = [self.ports.map(), (".bss.interfaces", &self.interfaces.map)];
-        let pairs = [self.filters.maps(), self.locals.maps(), self.detours.maps(), self.routes.maps()];
-        [single, self.capture.maps(), self.counts.maps()].into_iter().chain(pairs).flatten().collect()
+        let pairs = [self.locals.maps(), self.detours.maps(), self.routes.maps()];
+        [single, self.capture.maps(), self.counts.maps()]
+            .into_iter()
+            .chain(pairs)
+            .flatten()
+            .chain(self.filters.maps())
+            .collect()
     }
 
     /// The interface with this number, or else the port in this slot.

@@ -5,7 +5,7 @@
 //! no other node has. The deepest of the three that has a leaf for the address is right. If none has, the trie is walked.
 
 use crate::fib::entry::{
-    FIRST_INDEXED, INDEXED_DEPTHS, IndexLine, LINE_WORDS, READ_SLOT, TAG_BITS, TAG_DEPTH_SHIFT, TAG_MULTIPLIER,
+    FIRST_INDEXED, INDEXED_DEPTHS, IndexLine, LINE_WORDS, MULTIPLIER, READ_SLOT, TAG_BITS, TAG_DEPTH_SHIFT,
 };
 use crate::fib::leaf::Leaf;
 use crate::fib::versions::Revised;
@@ -39,7 +39,7 @@ pub fn tag(first_half: u64, depth: usize) -> u64 {
 impl Index {
     #[inline(always)]
     pub(super) fn hash(&self, tag: u64) -> u64 {
-        let product = (tag ^ self.secret).wrapping_mul(TAG_MULTIPLIER);
+        let product = (tag ^ self.secret).wrapping_mul(MULTIPLIER);
         product ^ product >> 32
     }
 

@@ -1,8 +1,10 @@
 //! A filter as nftables chains. A packet that it permits returns from them, and any other is dropped.
 //!
 //! The chain with the filter's name drops malformed packets, and sends the others on by their family and their place in
-//! a datagram. There each rule of the filter that can match them is one rule.
+//! a datagram. There each rule of the filter that can match them is one rule, or a few if it has a list that
+//! is written [as a difference](super::long_lists).
 
+use super::long_lists::{Difference, LONG, LongList};
 use super::messages::{self, Field};
 use super::naming::{filter_chain, versioned};
 use super::rules::{Conditions, Verdict};
@@ -45,17 +47,49 @@ const FAMILIES: [Layout; 2] = [
     },
 ];
 
+/// The names of the sets that make up a list.
+struct Sets {
+    whole: String,
+    removed: Option<String>,
+    added: Option<String>,
+}
+
 pub struct Chains<'a> {
     table: &'a str,
     version: u32,
     pub requests: Vec<Request>,
     /// By a list and the type of its keys. The list is held so that its address is not used again.
-    sets: HashMap<(usize, u32), (String, Ranges)>,
+    lists: HashMap<(usize, u32), (Sets, Ranges)>,
+    sets_made: u32,
+    /// Those that the kernel holds, and those that these chains use.
+    held: &'a [LongList],
+    pub used: Vec<LongList>,
 }
 
 impl<'a> Chains<'a> {
-    pub fn new(table: &'a str, version: u32) -> Self {
-        Self { table, version, requests: Vec::new(), sets: HashMap::new() }
+    pub fn new(table: &'a str, version: u32, held: &'a [LongList]) -> Self {
+        Self { table, version, requests: Vec::new(), lists: HashMap::new(), sets_made: 0, held, used: Vec::new() }
+    }
+
+    fn add_set(&mut self, field: Field, ranges: &[(u128, u128)]) -> String {
+        let name = versioned(self.version, &format!("list.{}", self.sets_made));
+        self.requests.extend(messages::set(self.table, &name, self.sets_made, field, ranges));
+        self.sets_made += 1;
+        name
+    }
+
+    fn add_list(&mut self, field: Field, ranges: &Ranges) -> Sets {
+        let (kind, is_long) = (field.printed_as(), ranges.len() >= LONG);
+        let mut alike = self.held.iter().filter(|held| is_long && held.kind == kind);
+        let Some((held, difference)) = alike.find_map(|it| Some((it, Difference::between(&it.ranges, ranges)?))) else {
+            let whole = self.add_set(field, ranges);
+            self.used.extend(is_long.then(|| LongList { name: whole.clone(), kind, ranges: ranges.clone() }));
+            return Sets { whole, removed: None, added: None };
+        };
+        self.used.push(held.clone());
+        let [removed, added] = [difference.removed, difference.added]
+            .map(|ranges| (!ranges.is_empty()).then(|| self.add_set(field, &ranges)));
+        Sets { whole: held.name.clone(), removed, added }
     }
 
     fn add_rule(&mut self, chain: &str, conditions: Conditions, verdict: Verdict<'_>, comment: Option<&str>) {
@@ -63,27 +97,35 @@ impl<'a> Chains<'a> {
     }
 
     /// The field, shifted right, is in one of the ranges. `above` is what else it always holds.
-    fn within(&mut self, so_far: Conditions, (field, shift, above): (Field, u32, u128), ranges: &Ranges) -> Conditions {
+    /// A packet has to meet one of the results.
+    fn within(
+        &mut self,
+        so_far: Conditions,
+        (field, shift, above): (Field, u32, u128),
+        ranges: &Ranges,
+    ) -> Vec<Conditions> {
         let place = |(first, last): (u128, u128)| (above | first << shift, above | last << shift | ((1 << shift) - 1));
         let whole = place((ranges[0].0, ranges[ranges.len() - 1].1));
         if ranges.len() == 1 && whole.0 == above && whole.1 >= if above == 0 { field.most() } else { above | 0xfff } {
-            return so_far;
+            return vec![so_far];
         } else if ranges.len() <= MOST_LISTED || shift > 0 {
             // `nft` has no type for a set of shifted DSCPs, and their 32 ranges fit in a rule.
             let gaps = ranges.windows(2).map(|pair| place((pair[0].1 + 1, pair[1].0 - 1)));
-            return gaps.fold(so_far.range(field, whole, true), |all, gap| all.range(field, gap, false));
+            return vec![gaps.fold(so_far.range(field, whole, true), |all, gap| all.range(field, gap, false))];
         }
-        let id = self.sets.len() as u32;
-        let (name, _) = self.sets.entry((Arc::as_ptr(ranges).addr(), field.printed_as())).or_insert_with(|| {
-            let (name, placed) =
-                (versioned(self.version, &format!("list.{id}")), Vec::from_iter(ranges.iter().copied().map(place)));
-            self.requests.extend(messages::set(self.table, &name, id, field, &placed));
-            (name, ranges.clone())
-        });
-        so_far.in_set(field, name)
+        let key = (Arc::as_ptr(ranges).addr(), field.printed_as());
+        if !self.lists.contains_key(&key) {
+            let sets = self.add_list(field, ranges);
+            self.lists.insert(key, (sets, ranges.clone()));
+        }
+        let Sets { whole, removed, added } = &self.lists[&key].0;
+        let added = added.as_ref().map(|added| so_far.clone().in_set(field, added));
+        let kept = removed.iter().fold(so_far.in_set(field, whole), |all, removed| all.not_in_set(field, removed));
+        [kept].into_iter().chain(added).collect()
     }
 
-    fn conditions(&mut self, rule: &Rule, family: usize, fragment: Fragment) -> Conditions {
+    /// A packet matches the rule if it meets one of these.
+    fn conditions(&mut self, rule: &Rule, family: usize, fragment: Fragment) -> Vec<Conditions> {
         let layout = &FAMILIES[family];
         let mut lists = vec![((Field::Protocol, 0, 0), &rule.protocols), (layout.dscp, &rule.dscp)];
         lists.extend(layout.addresses.map(|field| (field, 0, 0)).into_iter().zip(&rule.addresses[family]));
@@ -96,16 +138,17 @@ impl<'a> Chains<'a> {
         if rule.addresses[family].iter().any(|ranges| ranges.len() > MOST_LISTED) {
             all = all.is(Field::Family, layout.number);
         }
-        all = lists.into_iter().fold(all, |all, (field, ranges)| self.within(all, field, ranges));
-        if fragment == Fragment::Later {
-            return all;
-        }
-        if rule.tcp_flags.0 != 0 {
-            all = all.masked(TCP_FLAGS, rule.tcp_flags.0.into(), rule.tcp_flags.1.into(), true);
-        }
-        rule.established
-            .into_iter()
-            .fold(all, |all, established| all.masked(TCP_FLAGS, ESTABLISHED.into(), 0, !established))
+        let choices = lists.into_iter().fold(vec![all], |choices, (field, ranges)| {
+            choices.into_iter().flat_map(|all| self.within(all, field, ranges)).collect()
+        });
+        let with_flags = |mut all: Conditions| {
+            if rule.tcp_flags.0 != 0 {
+                all = all.masked(TCP_FLAGS, rule.tcp_flags.0.into(), rule.tcp_flags.1.into(), true);
+            }
+            let established = rule.established.into_iter();
+            established.fold(all, |all, established| all.masked(TCP_FLAGS, ESTABLISHED.into(), 0, !established))
+        };
+        if fragment == Fragment::Later { choices } else { choices.into_iter().map(with_flags).collect() }
     }
 
     /// Returns the name of the chain.
@@ -115,9 +158,10 @@ impl<'a> Chains<'a> {
         self.requests.push(messages::chain(self.table, &chain));
         for (rule, number) in filter.rules.iter().zip(1..) {
             if rule.fragments[fragment as usize] && rule.has_family(family) {
-                let conditions = self.conditions(rule, family, fragment);
                 let verdict = if rule.permits { Verdict::Return } else { Verdict::Drop };
-                self.add_rule(&chain, conditions, verdict, Some(&format!("rule {number}")));
+                for conditions in self.conditions(rule, family, fragment) {
+                    self.add_rule(&chain, conditions, verdict, Some(&format!("rule {number}")));
+                }
             }
         }
         chain

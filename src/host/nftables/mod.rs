@@ -6,6 +6,7 @@
 mod chains;
 mod dispatch;
 mod guard;
+mod long_lists;
 mod messages;
 mod meter;
 mod naming;

@@ -104,6 +104,11 @@ impl Conditions {
         self.load(field).then("lookup", &[(1, &text(name)), (2, &REGISTER)])
     }
 
+    pub fn not_in_set(self, field: Field, name: &str) -> Self {
+        let inverted = libc::NFT_LOOKUP_F_INV.to_be_bytes();
+        self.load(field).then("lookup", &[(1, &text(name)), (2, &REGISTER), (5, &inverted)])
+    }
+
     fn meta(self, key: u32) -> Self {
         self.then("meta", &[(2, &key.to_be_bytes()), (1, &REGISTER)])
     }

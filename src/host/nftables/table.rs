@@ -6,6 +6,7 @@
 use super::chains::Chains;
 use super::dispatch::Writer;
 use super::guard;
+use super::long_lists::LongList;
 use super::messages::{self, Hook, message};
 use super::meter::{Counters, Hits, Meter};
 use super::naming::{filter_chain, table_names, version_of, versioned};
@@ -29,6 +30,8 @@ const NEWS_GROUP: u32 = 7;
 struct Loaded {
     version: u32,
     filters: Vec<Arc<Filter>>,
+    /// Their sets may be of an earlier version.
+    long_lists: Vec<LongList>,
 }
 
 struct InForce {
@@ -147,10 +150,12 @@ impl Table {
             None => {}
         }
         let version = self.claim()?;
-        let mut chains = Chains::new(&self.name, version);
+        let held = Vec::from_iter(self.loaded.iter().rev().flat_map(|loaded| loaded.long_lists.clone()));
+        let mut chains = Chains::new(&self.name, version, &held);
         filters.iter().for_each(|filter| chains.add(filter));
-        self.add(chains.requests)?;
-        self.loaded.push(Loaded { version, filters: filters.to_vec() });
+        let (requests, long_lists) = (chains.requests, chains.used);
+        self.add(requests)?;
+        self.loaded.push(Loaded { version, filters: filters.to_vec(), long_lists });
         Ok(version)
     }
 
@@ -273,6 +278,7 @@ impl Table {
             let used = Vec::from_iter(self.loaded.iter().map(|loaded| loaded.version).chain([*version]));
             let is_base = |name: &str| name == FORWARD || (name == PREROUTING && self.served.vrf.is_some());
             stale.retain(|name| !is_base(name) && version_of(name).is_none_or(|version| !used.contains(&version)));
+            stale.retain(|name| self.loaded.iter().flat_map(|loaded| &loaded.long_lists).all(|list| list.name != name));
             let _ = self.delete_tables(|other| other != name);
         } else {
             let loaded = Vec::from_iter(self.loaded.drain(..).map(|loaded| loaded.version).chain([self.last_version]));

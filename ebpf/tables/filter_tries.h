@@ -1,0 +1,80 @@
+/* Judging an IPv4 packet by a filter that has tries, which takes no call. src/filter/tries.rs describes them. */
+#pragma once
+
+#include "tables/filters.h"
+
+#define WINDOW_BYTES (WINDOW_LINES * FILTER_LINE_BYTES)
+/* Enough for the most rules that a filter may have. */
+#define MOST_BLOCKS 32
+/* From a leaf to its row. */
+#define LEAF_BYTES 8
+
+/* The object of this size at a byte of the window. */
+#define IN_WINDOW(kind, at) ((kind *)(window + masked(at, WINDOW_BYTES - sizeof(kind))))
+
+static __always_inline __u64 masked(__u64 value, __u64 mask)
+{
+	barrier_var(value);
+	return value & mask;
+}
+
+/* One level of a trie, which takes these bits of the value. */
+static __always_inline __u64 descend(void *window, __u64 slot, __u64 value, __u32 shift)
+{
+	return *IN_WINDOW(const __u32, ((slot >> NODE_SHIFT) + (value >> shift & slot & 0xff)) * sizeof(__u32));
+}
+
+/* The byte at which a value's row starts. */
+static __always_inline __u64 row_by_trie(void *window, __u64 slot, __u64 value, const int bits)
+{
+#pragma unroll
+	for (int shift = bits - 8; shift >= 0; shift -= bits == 32 && shift <= 16 ? NARROW_STRIDE : 8)
+		slot = descend(window, slot, value, shift);
+	return (slot >> NODE_SHIFT) * sizeof(__u32) + LEAF_BYTES;
+}
+
+struct block {
+	__u64 words[BLOCK_WORDS];
+};
+
+/* As `decide`. `values` are those of the packet's fields. */
+static __always_inline int decide_by_tries(void *window, __u32 base, const struct filter_tries *tries, const struct rows *values)
+{
+	const struct filter_header *header = (const void *)IN_WINDOW(const struct block, (base + 1) * FILTER_LINE_BYTES) - FILTER_LINE_BYTES;
+	const __u32 mask = IN_WINDOW(const struct search, base * FILTER_LINE_BYTES + 2 * sizeof(struct search))->mask;
+	__u64 rows[FIELDS], block = header->_zero, common = 0, word = 0;
+
+#pragma unroll
+	for (int field = 0; field < FIELDS; field++)
+		rows[field] = row_by_trie(window, tries->roots[field], values->starts[field] & (field == 2 ? mask : ~0u),
+					  field < 2 ? 32 : field < 4 ? 24 : 16);
+#pragma nounroll
+	for (int step = 0; !common; step++, block++) {
+		const struct block *blocks[FIELDS];
+		__u64 candidates = -1;
+
+		if (step == MOST_BLOCKS)
+			return -1;
+#pragma unroll
+		for (int field = 0; field < FIELDS; field++)
+			candidates &= *IN_WINDOW(const __u8, rows[field] + block);
+		if (!candidates)
+			continue;
+
+		const __u64 place = header->summary_words * sizeof(__u64) + block * sizeof(__u32);
+#pragma unroll
+		for (int field = 0; field < FIELDS; field++)
+			blocks[field] = IN_WINDOW(const struct block, *IN_WINDOW(const __u32, rows[field] + place));
+#pragma unroll
+		for (int at = 0; at < BLOCK_WORDS && !common; at++) {
+			common = blocks[0]->words[at] & blocks[1]->words[at] & blocks[2]->words[at] & blocks[3]->words[at] & blocks[4]->words[at];
+			word = block * BLOCK_WORDS + at;
+		}
+	}
+
+	const __u32 rule = word * 64 + lowest_bit(common);
+	const __u32 hits = base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1);
+
+	++*IN_WINDOW(__u64, hits * FILTER_LINE_BYTES + rule * sizeof(__u64));
+	return (rule + 1) & -(*IN_WINDOW(const __u32, base * FILTER_LINE_BYTES + (header->permits + rule / 32) * sizeof(__u32)) >> rule % 32 & 1);
+}
