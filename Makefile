@@ -6,9 +6,9 @@ NEW_CLANG      := $(or $(shell apt-cache pkgnames clang- 2>/dev/null | grep -xE 
 DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
 PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
 TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived \
-	strace $(NEW_CLANG)
+	strace conntrack $(NEW_CLANG)
 LINT_PACKAGES  := shellcheck python3-venv
-BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables
+BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables conntrack
 
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
 # The profile of `make build`, `make demo` and `make deb`: release or dev.

@@ -75,11 +75,13 @@ fn header() -> Result<String, std::fmt::Error> {
         "src/fib/layout.rs",
         "src/forward/layout.rs",
         "src/filter/layout.rs",
+        "src/firewall/layout.rs",
         "src/plan/layout.rs",
         "src/dataplane/bpf/layout.rs",
         "src/dataplane/tables/layouts/capture.rs",
         "src/dataplane/tables/layouts/counts.rs",
         "src/dataplane/tables/layouts/detours.rs",
+        "src/dataplane/tables/layouts/firewall.rs",
         "src/dataplane/tables/layouts/locals.rs",
         "src/dataplane/tables/layouts/ports.rs",
         "src/dataplane/tables/layouts/routes.rs",
@@ -118,7 +120,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         variable("DEP_BPF_INCLUDE").display()
     );
     std::fs::write(folder.join("layout.h"), header()?)?;
-    for name in ["port", "hand_back", "drops", "bfd"] {
+    for name in ["port", "port_with_flows", "try_flows", "hand_back", "drops", "bfd"] {
         let source = PathBuf::from(format!("ebpf/programs/{name}.bpf.c"));
         if let Err(error) = compile(&source, &folder) {
             panic!("cannot compile {}, which takes clang and the kernel's headers: {error}", source.display());

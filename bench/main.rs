@@ -24,6 +24,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("pipeline", memory::pipeline::run),
     ("vlans", memory::vlans::run),
     ("filters", forwarding::filters::run),
+    ("firewall", forwarding::firewall::run),
     ("classify", memory::filters::run),
     ("program", memory::program::run),
     ("sets", sets::run),

@@ -14,6 +14,7 @@ mod dataplane;
 mod decode;
 mod fib;
 mod filter;
+mod firewall;
 mod forward;
 mod host;
 mod kernel_path;
@@ -45,6 +46,7 @@ pub mod internals {
         decode,
         fib,
         filter,
+        firewall,
         forward,
         kernel_path,
         lab,

@@ -111,7 +111,7 @@ impl Forwarder {
 }
 
 /// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
-fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
+pub fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
     let ospf = "{ospf: {area: 0, hello-interval: 1}}";
     let config = format!(
         "dataplane: {{{settings}cpus: [{}]}}\ninterfaces: {{{INGRESS}: {ospf}, {EGRESS}: {ospf}}}\n\

@@ -6,6 +6,7 @@
 
 mod bare;
 pub mod filters;
+pub mod firewall;
 mod flat;
 mod forwarder;
 mod hashed;

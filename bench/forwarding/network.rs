@@ -25,7 +25,9 @@ pub struct Network {
     /// Another core, if there is one, for what is not being measured.
     pub spare_core: Option<usize>,
     pub gateway_mac: Mac,
-    far_ends: Namespace,
+    pub far_ends: Namespace,
+    /// Those of the load, which takes them in turn.
+    pub destinations: Vec<Ipv4Addr>,
 }
 
 pub fn mac_text(mac: Mac) -> String {
@@ -77,6 +79,22 @@ pub fn in_ipv6(prefix: Ipv4Net) -> Ipv6Net {
 
 impl Network {
     pub fn new(family: Family, routes: usize) -> Result<Self> {
+        Self::with_destinations(family, routes, |random| random.take(1 << 20).collect())
+    }
+
+    /// For IPv4, with so many different destinations.
+    pub fn with_flows(routes: usize, flows: usize) -> Result<Self> {
+        let mut seen = BTreeSet::new();
+        Self::with_destinations(Family::Ipv4, routes, |random| {
+            random.filter(|it| seen.insert(*it)).take(flows).collect()
+        })
+    }
+
+    fn with_destinations(
+        family: Family,
+        routes: usize,
+        choose: impl FnOnce(&mut dyn Iterator<Item = Ipv4Addr>) -> Vec<Ipv4Addr>,
+    ) -> Result<Self> {
         let (mut router, far_ends) = (Namespace::new("router")?, Namespace::new("tester")?);
         if family == Family::Ipv6 {
             router = router.with_ipv6()?;
@@ -108,22 +126,23 @@ impl Network {
         };
         router.ip(&neighbors.chain(routes.iter().map(route)).collect::<String>())?;
 
-        let destination = |_| {
+        let destination = || {
             let prefix = prefixes[random.usize(..routes.len())];
             Ipv4Addr::from(random.u32(prefix.network().to_bits()..=prefix.broadcast().to_bits()))
         };
+        let destinations = choose(&mut std::iter::repeat_with(destination));
         let load = Load {
             towards: "t0",
             router: router.enter(|| Sender::open(INGRESS))?.mac,
             source: Ipv4Addr::new(10, 0, 0, 2),
-            destinations: &(0..1 << 20).map(destination).collect::<Vec<_>>(),
+            destinations: &destinations,
         };
         let mut tester = far_ends.enter(|| Tester::new(&load))?;
         (family == Family::Ipv6).then(|| tester.speak_ipv6());
         far_ends.enter(|| tester.attach("t1"))?;
         let mut cores = allowed_cpus()?;
         let core = cores.pop().unwrap_or_default();
-        Ok(Self { router, family, routes, tester, core, spare_core: cores.pop(), gateway_mac, far_ends })
+        Ok(Self { router, family, routes, tester, core, spare_core: cores.pop(), gateway_mac, far_ends, destinations })
     }
 
     /// Drives the tester from one core.

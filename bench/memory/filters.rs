@@ -56,12 +56,12 @@ fn beside_dpdk(report: &mut Report) -> Result<()> {
         let mut runs = vec![Vec::new(); 2 + algorithms.len()];
         for _ in 0..ROUNDS {
             runs[0].push(pinned(|| ours(&filter, &keys, Filter::classify)));
-            runs[1].push(pinned(|| ours(&filter, &keys, Filter::classify_without_avx512)));
+            runs[1].push(pinned(|| ours(&filter, &keys, Filter::classify_portably)));
             for (algorithm, runs) in algorithms.iter().zip(&mut runs[2..]) {
                 runs.push(dpdk(rules.path(), trace.path(), keys.len(), algorithm)?);
             }
         }
-        let subjects = ["crowfly", "crowfly without AVX-512", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
+        let subjects = ["crowfly", "crowfly without AVX2", "DPDK, AVX2", "DPDK, AVX-512"].into_iter().zip(&runs);
         let medians = Vec::from_iter(
             subjects.map(|(subject, runs)| report.figure(&format!("Classifying {name}"), subject, "ticks", runs)),
         );

@@ -40,8 +40,8 @@ fn time(program: &Rehearsal, frames: &[Vec<u8>]) -> Result<f64> {
                 (nanoseconds, forwarded) = (nanoseconds + run.time.as_nanos(), forwarded + 1);
             }
         }
-        // ClassBench's traces have martians and multicast too.
-        ensure!(2 * forwarded > frames.len(), "only {forwarded} of {} frames were forwarded", frames.len());
+        // Most addresses in some of ClassBench's traces are martians or multicast.
+        ensure!(10 * forwarded > frames.len(), "only {forwarded} of {} frames were forwarded", frames.len());
         Ok(nanoseconds as f64 / forwarded as f64)
     })
 }

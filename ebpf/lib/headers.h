@@ -66,7 +66,11 @@ struct udp {
 /* As far as its checksum. */
 struct tcp {
 	struct ports ports;
-	__u16 sequence_to_window[6];
+	__u16 sequence_and_acknowledgment[4];
+	/* The header's length in words, in the upper half. */
+	__u8 offset;
+	__u8 flags;
+	__be16 window;
 	__u16 checksum;
 };
 
@@ -167,6 +171,11 @@ static __always_inline bool is_to_group(const struct ethernet *ethernet)
 static __always_inline __u32 header_length(const struct packet *packet)
 {
 	return packet->is_ipv6 ? sizeof(struct ipv6) : (packet->ip->version_and_length & 15) * 4;
+}
+
+static __always_inline bool is_extension_header(__u32 next)
+{
+	return next == HOP_BY_HOP || next == ROUTING || next == FRAGMENT || next == AUTHENTICATION || next == DESTINATION_OPTIONS;
 }
 
 static __always_inline bool is_tag(__u16 type)

@@ -47,11 +47,23 @@ struct state {
 	__u16 padding;
 	bool is_ipv6;
 	bool is_in_pieces;
+	bool has_other_paths;
+	/* The packet and the permit have each other's destination. */
+	bool is_swapped;
+	/* The outcome with which the firewall takes a transit packet to the kernel, or zero. */
+	__u8 objection;
+	struct permit permit;
 };
 
 static __always_inline __u32 own_slot(void)
 {
 	return variant.slot % SLOTS;
+}
+
+/* Whether the permit has one of these flags, which only that of a flow can. */
+static __always_inline bool flow_has(const struct state *state, __u32 flags)
+{
+	return HAS(FLOWS) && state->permit.flags & flags;
 }
 
 static __always_inline bool is_ipv6(const struct state *state)

@@ -2,6 +2,7 @@
  * The XDP program of one port. A frame goes through these stages, each of which may end that with a verdict:
  *
  *   arrive    finds the interface and the IP header. What lacks either goes to the kernel
+ *   screen    asks the proof about the firewall, if there is one, and for a flow conntrack
  *   classify  tells transit packets and OSPF from the rest of this router's own traffic
  *   admit     leaves to the kernel what it would treat otherwise
  *   validate, look up, depart, filter
@@ -22,6 +23,7 @@
 #include "stages/filter.h"
 #include "stages/lookup.h"
 #include "stages/plain.h"
+#include "stages/screen.h"
 #include "stages/validate.h"
 
 #define TEXT_OF(value) #value
@@ -44,7 +46,11 @@ static __always_inline int route(struct xdp_md *ctx, struct state *state, const 
 		verdict = admit(&packet, state, port);
 	if (verdict == GO_ON)
 		verdict = HAS(FORWARDING) && port->forwarder == FORWARDER_DRIVER ? validate(&packet, state, port) : TO_WORKER;
-	return verdict == GO_ON ? look_up(&packet, state) : verdict;
+	if (verdict != GO_ON)
+		return verdict;
+	if (flow_has(state, PERMIT_NEW_DESTINATION))
+		swap_destination(&packet, state);
+	return look_up(&packet, state);
 }
 
 __noinline int route_ipv6(struct xdp_md *ctx, struct state *state)
@@ -85,13 +91,20 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 		return XDP_PASS;
 
 	int verdict = arrive(ctx, &state, port, frame.ethernet->type);
+	if (verdict == GO_ON && (is_ipv6(&state) ? passage_of(true) : passage_of(false)) != PASSAGE_FREE)
+		screen(ctx, &state);
 	if (verdict == GO_ON)
 		verdict = is_ipv6(&state) ? route_ipv6(ctx, &state) : route(ctx, &state, port, false);
-	if (!HAS(FORWARDING) || verdict != GO_ON)
+	if (!HAS(FORWARDING))
 		return deliver(ctx, &state, verdict);
-	verdict = depart(ctx, &state, port);
+	if (verdict == GO_ON && state.permit.flags & PERMIT_BY_EGRESS && !permits_egress(&state))
+		verdict = OUTCOME_KERNEL_PATH;
+	if (verdict == GO_ON)
+		verdict = depart(ctx, &state, port);
 	if (verdict == GO_ON && HAS(FILTERS))
 		verdict = filter(ctx, &state);
+	if (HAS(FLOWS) && state.is_swapped)
+		BY_FAMILY(&state, swap_back, ctx, &state);
 	return verdict == GO_ON ? redirect(ctx, &state, port) : deliver(ctx, &state, verdict);
 }
 

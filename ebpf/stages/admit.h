@@ -8,7 +8,7 @@ static __always_inline bool detour_of_family(struct xdp_md *ctx, const struct st
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
 
-	return !has_ip_header(&packet) || is_detoured(&packet, state->in.interface, kind);
+	return !has_ip_header(&packet) || is_detoured(address_of(&packet, SOURCE), address_of(&packet, DESTINATION), is_ipv6, state->in.interface, kind);
 }
 
 __noinline int look_for_detour(struct xdp_md *ctx, struct state *state, __u32 kind)
@@ -38,7 +38,12 @@ static __always_inline bool hides_transport_header(const struct key *key)
 
 static __always_inline int admit(const struct packet *packet, struct state *state, const struct port_state *port)
 {
-	if (takes_detour(packet, state, OF_TRANSIT) || (packet->is_ipv6 && total_length(packet) > detours.longest_ipv6))
+	if (state->objection)
+		return state->objection;
+	/* A flow has been held against the detours with its lease. */
+	if (!flow_has(state, PERMIT_FLOW) && takes_detour(packet, state, OF_TRANSIT))
+		return OUTCOME_KERNEL_PATH;
+	if (packet->is_ipv6 && total_length(packet) > detours.longest_ipv6)
 		return OUTCOME_KERNEL_PATH;
 	if (!packet->is_ipv6 && is_for_dhcp_client(&state->key))
 		return OUTCOME_DHCP;

@@ -59,10 +59,16 @@ static __always_inline bool may_be_neighbor_discovery(const struct key *key)
 	return key->protocol == ICMPV6 && (!key->has_start || (key->icmp.type >= ROUTER_SOLICITATION && key->icmp.type <= REDIRECT));
 }
 
-static __always_inline bool is_ipv6_transit(const struct packet *packet, const struct key *key)
+/* A reply to a masquerade and a request to a forwarded port are addressed to this router too. */
+static __always_inline bool ends_here(const struct packet *packet, const struct state *state)
 {
-	return !is_special(packet->ip6->destination) && !is_special(packet->ip6->source) && !may_be_neighbor_discovery(key) &&
-	       !is_to_local(packet);
+	return !flow_has(state, PERMIT_FLOW) && is_to_local(packet);
+}
+
+static __always_inline bool is_ipv6_transit(const struct packet *packet, const struct state *state)
+{
+	return !is_special(packet->ip6->destination) && !is_special(packet->ip6->source) && !may_be_neighbor_discovery(&state->key) &&
+	       !ends_here(packet, state);
 }
 
 static __always_inline bool is_ospf(const struct packet *packet, const struct key *key)
@@ -82,7 +88,7 @@ static __always_inline int classify(const struct packet *packet, struct state *s
 	} else if (!is_for_us(packet, state)) {
 		return not_for_us(packet);
 	} else if (packet->is_ipv6) {
-		if (is_ipv6_transit(packet, key))
+		if (is_ipv6_transit(packet, state))
 			return GO_ON;
 		/* A transit address can fold to the same word as a local one, and a worker would forward it without `admit`. */
 		if (!is_special(packet->ip6->destination))
@@ -90,7 +96,7 @@ static __always_inline int classify(const struct packet *packet, struct state *s
 	} else if (is_local_source(packet->ip->source)) {
 		/* The kernel knows what to make of a packet from one of its own addresses, or from none. */
 		return OUTCOME_LOCAL;
-	} else if (!is_to_local(packet)) {
+	} else if (!ends_here(packet, state)) {
 		return GO_ON;
 	}
 	if (!is_ospf(packet, key))

@@ -10,17 +10,31 @@
 /* OSPF from a known neighbor goes round a worker that is this far behind. */
 #define OSPF_PATIENCE 256
 
-/* Returns GO_ON if a worker has the frame, and otherwise what becomes of it. */
-static __always_inline int offer_to_worker(struct xdp_md *ctx, __u32 stripped, int verdict)
+/* Puts the permit in front of the frame. */
+static __always_inline bool issue_ticket(struct xdp_md *ctx, const struct permit *permit)
 {
+	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct ticket)))
+		return false;
+
+	struct ticket *ticket = (void *)(long)ctx->data;
+	if ((void *)(ticket + 1) <= (void *)(long)ctx->data_end)
+		*ticket = (struct ticket){ .permit = *permit };
+	return true;
+}
+
+/* Returns GO_ON if a worker has the frame, and otherwise what becomes of it. */
+static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct state *state, int verdict)
+{
+	const __u32 stripped = state->in.stripped;
 	const struct port_state *port = port_in(own_slot());
 	const bool is_ospf = verdict != TO_WORKER;
+	const bool has_terms = !is_ospf && state->permit.flags & ~PERMIT_FLOW;
 	__u32 queue = ctx->rx_queue_index;
 	struct backlog *backlog = element(&backlogs, queue);
 
 	if (!backlog || !element(&sockets, queue))
 		return OUTCOME_NO_SOCKET;
-	if (bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0) > port->longest)
+	if (bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0) + (has_terms ? sizeof(struct ticket) : 0) > port->longest)
 		return OUTCOME_OVERSIZE;
 
 	__s32 most = port->most_backlog, waiting = backlog->offered - backlog->_drained_copy;
@@ -42,6 +56,8 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, __u32 stripped, i
 		if (bpf_xdp_load_bytes(ctx, 0, &macs, sizeof(macs)) || !set_link_header(ctx, 0, &macs, stripped, TAG))
 			return OUTCOME_VLAN;
 	}
+	if (has_terms && !issue_ticket(ctx, &state->permit))
+		return OUTCOME_KERNEL_PATH;
 	backlog->offered++;
 	return GO_ON;
 }
@@ -56,7 +72,7 @@ __noinline int deliver(struct xdp_md *ctx, struct state *state, int verdict)
 		return XDP_PASS;
 	in->received++;
 	if (verdict >= TO_WORKER) {
-		verdict = offer_to_worker(ctx, state->in.stripped, verdict);
+		verdict = offer_to_worker(ctx, state, verdict);
 		if (verdict == GO_ON)
 			return XDP_REDIRECT;
 	}

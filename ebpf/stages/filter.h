@@ -11,11 +11,6 @@ enum direction { IN, OUT };
 enum { UNREADABLE = -1, MALFORMED = -2 };
 #define FIELD_BITS 24
 
-static __always_inline bool is_extension_header(__u32 next)
-{
-	return next == HOP_BY_HOP || next == ROUTING || next == FRAGMENT || next == AUTHENTICATION || next == DESTINATION_OPTIONS;
-}
-
 /* The last three fields of a filter, with the first of them lowest. The same as `fields_of` in src/forward/filtering.rs. */
 static __always_inline __s64 transport_fields(const struct packet *packet, const struct key *key)
 {

@@ -38,6 +38,7 @@ static __always_inline bool choose_entry(__u64 bank, const struct packet *packet
 			return false;
 
 		__u64 bucket = within(flow_bucket(routes.seed, packet, &state->key), FLOW_BUCKETS);
+		state->has_other_paths = true;
 		copy_entry(entry, &spread->members[within(spread->buckets[bucket], MEMBERS)]);
 	} else if (entry->limit == ACTION_STALE) {
 		routes.used[within(leaf, GROUPS)] = 1;
@@ -46,9 +47,13 @@ static __always_inline bool choose_entry(__u64 bank, const struct packet *packet
 	return true;
 }
 
-static __always_inline bool passes_source_check(__u64 bank, const struct packet *packet, __u32 interface)
+static __always_inline bool passes_source_check(__u64 bank, const struct packet *packet, const struct state *state)
 {
-	__u32 check = row_of(interface)->source_checks[packet->is_ipv6];
+	const __u32 interface = state->in.interface;
+	__u32 check = HAS(SOURCE_CHECKS) ? row_of(interface)->source_checks[packet->is_ipv6] : SOURCE_CHECK_OFF;
+
+	if (state->permit.flags & PERMIT_WAY_BACK)
+		check = SOURCE_CHECK_STRICT;
 	if (check == SOURCE_CHECK_OFF)
 		return true;
 
@@ -69,8 +74,7 @@ enum reading { FOUND, NOT_FOUND, TORN };
 static __always_inline enum reading read_routes(const struct packet *packet, struct state *state)
 {
 	__u64 generation = begin_reading(&routes.banks), bank = within(generation, 2);
-	bool is_found = choose_entry(bank, packet, state) &&
-			(!HAS(SOURCE_CHECKS) || passes_source_check(bank, packet, state->in.interface));
+	bool is_found = choose_entry(bank, packet, state) && passes_source_check(bank, packet, state);
 
 	if (is_torn(&routes.banks, generation))
 		return TORN;

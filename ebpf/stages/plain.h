@@ -12,6 +12,7 @@
 #include "stages/deliver.h"
 #include "stages/lookup.h"
 #include "stages/validate.h"
+#include "tables/firewall.h"
 
 #define NOT_PLAIN (-1)
 #define REQUIRE(condition)        \
@@ -21,7 +22,7 @@
 static __always_inline bool is_plain_port(const struct port_state *port)
 {
 	return !((port->needs & ~variant.features) | (port->forwarder ^ FORWARDER_DRIVER) | port->generic |
-		 (interfaces.carriers >> own_slot() & 1) | detours.is_used[0] | capture.classes);
+		 (interfaces.carriers >> own_slot() & 1) | detours.is_used[0] | passage_of(false) | capture.classes);
 }
 
 static __always_inline int forward_plain(struct xdp_md *ctx, const struct port_state *port)

@@ -3,6 +3,7 @@
 
 #include "lib/checksum.h"
 #include "lib/state.h"
+#include "lib/tuple.h"
 
 /* Both MAC addresses, as words. */
 struct macs {
@@ -39,6 +40,35 @@ static __always_inline void count_ipv4_hop(struct ipv4 *ip)
 	ip->checksum = checksum + (checksum >= 0xffff);
 }
 
+/* Gives a TCP or UDP packet another tuple. A checksum that was wrong stays so (RFC 1624). */
+static __always_inline bool translate(struct xdp_md *ctx, const struct state *state, const bool is_ipv6)
+{
+	const struct packet packet = packet_of(ctx, state, is_ipv6);
+	struct udp *udp = payload_of(&packet);
+	struct tcp *tcp = payload_of(&packet);
+	__u64 of_addresses = 0, of_all = 0;
+
+	if (!HOLDS(&packet, udp))
+		return false;
+	EACH_TUPLE_WORD(word, is_ipv6) {
+		of_addresses = of_all;
+		of_all += (__u64)~tuple_of(&packet)[word] + state->permit.translated[word];
+		tuple_of(&packet)[word] = state->permit.translated[word];
+	}
+	if (!is_ipv6)
+		packet.ip->checksum = ~fold(of_addresses + (__u16)~packet.ip->checksum);
+	if (state->key.protocol == UDP) {
+		const __u16 checksum = ~fold(of_all + (__u16)~udp->checksum);
+
+		/* RFC 768: zero means that there is none. */
+		if (udp->checksum)
+			udp->checksum = checksum ? checksum : 0xffff;
+	} else if (HOLDS(&packet, tcp)) {
+		tcp->checksum = ~fold(of_all + (__u16)~tcp->checksum);
+	}
+	return true;
+}
+
 static __always_inline bool count_hop(struct xdp_md *ctx, const struct state *state, bool has_offloads, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
@@ -59,6 +89,8 @@ static __always_inline bool count_hop(struct xdp_md *ctx, const struct state *st
 static __always_inline bool rewrite(struct xdp_md *ctx, const struct state *state, const struct port_state *port)
 {
 	if (!BY_FAMILY(state, count_hop, ctx, state, HAS(OFFLOADS) && port->offloads))
+		return false;
+	if (flow_has(state, PERMIT_NEW_SOURCE | PERMIT_NEW_DESTINATION) && !BY_FAMILY(state, translate, ctx, state))
 		return false;
 	if (!set_link_header(ctx, state->in.tag_bytes, (const struct macs *)state->entry.macs, state->out.tags, state->out.tag_bytes))
 		return false;

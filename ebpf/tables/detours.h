@@ -15,26 +15,26 @@ struct {
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 } detour_prefixes SEC(".maps");
 
-static __always_inline __u64 classes_of(__u32 bank, const struct packet *packet, enum side side)
+static __always_inline __u64 classes_of(__u32 bank, const __be32 *address, bool is_ipv6, enum side side)
 {
-	const __u32 words = packet->is_ipv6 ? 4 : 1;
-	struct detour_key key __attribute__((aligned(8))) = { .bits = 32 + 32 * words, .bank_and_side = 4 * packet->is_ipv6 + 2 * bank + side };
+	const __u32 words = is_ipv6 ? 4 : 1;
+	struct detour_key key __attribute__((aligned(8))) = { .bits = 32 + 32 * words, .bank_and_side = 4 * is_ipv6 + 2 * bank + side };
 
 	for (__u32 word = 0; word < words; word++)
-		((__be32 *)key.address)[word] = address_of(packet, side)[word];
+		((__be32 *)key.address)[word] = address[word];
 	const __u64 *classes = bpf_map_lookup_elem(&detour_prefixes, &key);
 	return classes ? *classes : 0;
 }
 
-static __always_inline bool is_detoured(const struct packet *packet, __u32 interface, enum detour_kind kind)
+static __always_inline bool is_detoured(const __be32 *source, const __be32 *destination, bool is_ipv6, __u32 interface, enum detour_kind kind)
 {
 	__u64 generation = begin_reading(&detours.banks), bank = within(generation, 2);
-	__u64 classes = detours.classes[within(interface, INTERFACES)][bank][packet->is_ipv6][within(kind, 2)];
+	__u64 classes = detours.classes[within(interface, INTERFACES)][bank][is_ipv6][within(kind, 2)];
 
 	if (classes)
-		classes &= classes_of(bank, packet, DESTINATION);
+		classes &= classes_of(bank, destination, is_ipv6, DESTINATION);
 	if (classes)
-		classes &= classes_of(bank, packet, SOURCE);
+		classes &= classes_of(bank, source, is_ipv6, SOURCE);
 	/* If the bank was being rewritten, there is no telling. */
 	return classes || is_torn(&detours.banks, generation);
 }

@@ -16,16 +16,21 @@ static __always_inline bool holds(const struct set *set, __u32 member)
 }
 
 /* An address as a member of a set. */
-static __always_inline __u32 folded(const struct packet *packet, enum side side)
+static __always_inline __u32 folded(const __u32 *words, bool is_ipv6)
 {
-	const __u32 *words = address_of(packet, side), factor = SET_MULTIPLIER;
+	const __u32 factor = SET_MULTIPLIER;
 
-	return packet->is_ipv6 ? words[0] + factor * (words[1] + factor * (words[2] + factor * words[3])) : words[0];
+	return is_ipv6 ? words[0] + factor * (words[1] + factor * (words[2] + factor * words[3])) : words[0];
+}
+
+static __always_inline bool is_local(const __be32 *address, bool is_ipv6)
+{
+	return holds(is_ipv6 ? &locals.ipv6 : &locals.ipv4, folded(address, is_ipv6));
 }
 
 static __always_inline bool is_to_local(const struct packet *packet)
 {
-	return holds(packet->is_ipv6 ? &locals.ipv6 : &locals.ipv4, folded(packet, DESTINATION));
+	return is_local(address_of(packet, DESTINATION), packet->is_ipv6);
 }
 
 static __always_inline bool is_local_source(__be32 source)
@@ -38,5 +43,5 @@ static __always_inline bool is_from_neighbor(const struct packet *packet)
 	const struct ospf *ospf = payload_of(packet);
 
 	return HOLDS(packet, ospf) && ospf->version == (packet->is_ipv6 ? 3 : 2) &&
-	       holds(&locals.neighbors, folded(packet, SOURCE) + ospf->router_id * 3);
+	       holds(&locals.neighbors, folded(address_of(packet, SOURCE), packet->is_ipv6) + ospf->router_id * 3);
 }

@@ -34,6 +34,13 @@ const PASSIVE_ADVICE: &str = "\
 # `authentication`. Then run `crowfly doctor`.
 ";
 
+const FOR_FIREWALL: &str = "\
+dataplane:
+  # This machine has a stateful firewall or NAT. With this, established TCP and UDP flows skip it, at several times the
+  # speed. Its rule counters then miss their packets, and conntrack checks neither their windows nor their checksums.
+  fast-flows: true
+";
+
 fn entry(link: &Link, all: &Interfaces, passive: bool) -> Option<String> {
     let ipv4 = Vec::from_iter(link.routable_addresses(Family::Ipv4));
     let ipv6 = Vec::from_iter(link.routable_addresses(Family::Ipv6).filter(|it| !it.is_link_local()));
@@ -93,7 +100,8 @@ fn text(all: &Interfaces, passive: bool) -> Result<String> {
     };
     let for_zebra = "kernel:\n  protocol: 240  # FRR's zebra runs here, and would ignore routes marked `ospf`\n";
     let kernel = if crate::host::routes::zebra_runs() { for_zebra } else { "" };
-    Ok(format!("{}{router_id}{kernel}interfaces:\n{entries}", if passive { PASSIVE_ADVICE } else { ADVICE }))
+    let dataplane = if crate::host::features::has_stateful_firewall() { FOR_FIREWALL } else { "" };
+    Ok(format!("{}{router_id}{kernel}{dataplane}interfaces:\n{entries}", if passive { PASSIVE_ADVICE } else { ADVICE }))
 }
 
 /// What `init` prints without options.

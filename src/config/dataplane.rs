@@ -18,6 +18,8 @@ pub struct DataplaneConfig {
     pub busy_poll: bool,
     /// Keeps the fast path although the packets on it then skip the firewall, tc and `ip rule`.
     pub accept_bypass: bool,
+    /// Established TCP and UDP flows skip a stateful firewall and NAT, and rule counters miss them.
+    pub fast_flows: bool,
     /// Packets a second, for each port, worker and reason, that need an ICMP error or ARP.
     pub exception_rate: u32,
     /// The same for packets that only the kernel can deliver.
@@ -76,6 +78,7 @@ impl Default for DataplaneConfig {
             ring_size: RingSize(None),
             busy_poll: false,
             accept_bypass: false,
+            fast_flows: false,
             exception_rate: 10_000,
             kernel_rate: 1_000_000,
             ospf_rate: 50_000,

@@ -16,3 +16,4 @@ mod threads;
 mod watch;
 
 pub use process::{Options, logging, preflight, run};
+pub use watch::Waivers;

@@ -16,5 +16,6 @@ pub mod tables;
 mod worker;
 pub mod xsk;
 
+pub use bpf::conntrack::obstacle as obstacle_to_flows;
 pub use ports::{OnClose, Ports, Served};
 pub use start::{Dataplane, try_programs};

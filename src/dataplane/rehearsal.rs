@@ -1,7 +1,7 @@
 //! The XDP program on tables that a test or a benchmark prepares, run by the kernel on frames that go nowhere.
 
 pub use super::bpf::margin::{Margin, loaded_length};
-pub use super::bpf::objects::PORT_OBJECT;
+pub use super::bpf::objects::port_object;
 
 use super::bpf::{Variant, objects};
 use super::observe::trace;
@@ -78,12 +78,12 @@ impl Rehearsal {
 
     pub fn new(mtu: u16, features: Features) -> Result<Self> {
         let mut rehearsal = Self::unloaded(mtu)?;
-        rehearsal.load(rehearsal.open(PORT_OBJECT, features, None)?).map(|()| rehearsal)
+        rehearsal.load(rehearsal.open(port_object(features), features, None)?).map(|()| rehearsal)
     }
 
     /// A variant of the port's program in a compiled `object`.
     pub fn open(&self, object: &[u8], features: Features, bound_to: Option<IfIndex>) -> Result<OpenObject> {
-        let maps = [&self.tables.maps()[..], &self.sockets.maps()].concat();
+        let maps = self.tables.maps_of_port(features, &self.sockets)?;
         objects::open_port(object, Variant { slot: 0, features: features.bits() }, bound_to, &maps)
     }
 
@@ -125,7 +125,7 @@ impl Rehearsal {
 
     /// What the Rust stages make of a frame.
     pub fn trace(&self, frame: &[u8]) -> Trace {
-        trace::of_frame(&self.tables, 0, frame)
+        trace::of_frame(&self.tables, 0, frame, |_, _| None)
     }
 
     /// How often the program has counted each outcome, on the interfaces of the first two pages.

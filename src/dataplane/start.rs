@@ -8,6 +8,7 @@ use super::ports::{Interfaces, Ports, Programs, ReadLinks};
 use super::punt::diverted::Diverted;
 use super::punt::hand_back::HandBack;
 use super::tables::detours::DetourWriter;
+use super::tables::firewall::FirewallWriter;
 use super::tables::interfaces::StackWriter;
 use super::tables::locals::LocalWriter;
 use super::tables::ports::PortWriter;
@@ -29,7 +30,7 @@ pub struct Dataplane {
     /// `None` if no port may forward in its driver.
     pub routes: Option<RouteWriter>,
     pub stacks: StackWriter,
-    pub detours: DetourWriter,
+    pub detours: (DetourWriter, FirewallWriter),
     pub locals: LocalWriter,
     pub diverted: Arc<Diverted>,
     pub observer: Observer,
@@ -50,7 +51,7 @@ impl Dataplane {
         // A small IPv6 table is spared a whole huge page.
         umem::prefer_huge_pages(&fib.load().ipv6.words.0[1 << 15..]);
         let (tables, writers) = Tables::create(fib, cpus.len()).context("cannot create BPF maps")?;
-        let Writers { ports: mut writer, rows, filters, stacks, locals, detours, routes, capture } = writers;
+        let Writers { ports: mut writer, rows, filters, stacks, locals, detours, firewall, routes, capture } = writers;
         writer.set_rates(config);
         let observer = Observer {
             tables: tables.clone(),
@@ -61,7 +62,7 @@ impl Dataplane {
         let crew = Crew { config: config.clone(), observer: observer.clone(), diverted: diverted.clone(), hand_back };
         let ports = Unopened { crew, writer, interfaces: Interfaces::new(tables, rows, filters), table: table.id };
         let routes = (config.engine != Engine::AfXdp).then_some(routes);
-        Ok(Self { ports, routes, stacks, detours, locals, diverted, observer })
+        Ok(Self { ports, routes, stacks, detours: (detours, firewall), locals, diverted, observer })
     }
 }
 
@@ -73,10 +74,11 @@ impl Unopened {
     }
 }
 
-/// Has the kernel check the programs, with every feature, without attaching any.
+/// Has the kernel check the programs, with every feature but flows, without attaching any.
 pub fn try_programs() -> Result<()> {
     let ((tables, _), sockets) = (Tables::create(Compiler::new(0).published(), 0)?, SocketTable::new()?);
-    let maps = [&tables.maps()[..], &sockets.maps()].concat();
+    let features = Features::all() - Features::FLOWS;
+    let maps = tables.maps_of_port(features, &sockets)?;
     objects::load_hand_back(&maps)?;
-    objects::load_port(Variant { slot: 0, features: Features::all().bits() }, None, &maps).map(drop)
+    objects::load_port(Variant { slot: 0, features: features.bits() }, None, &maps).map(drop)
 }

@@ -23,11 +23,6 @@ fn below_by_avx2(line: &FilterLine, value: i32) -> u32 {
     _mm256_movemask_epi8(_mm256_packs_epi32(low, high)).count_ones() / 2
 }
 
-#[target_feature(enable = "avx512f,popcnt")]
-fn below_by_avx512(line: &FilterLine, value: i32) -> u32 {
-    _mm512_cmpgt_epi32_mask(_mm512_set1_epi32(value), bytemuck::cast(*line)).count_ones()
-}
-
 /// A byte for each block of the longest filter.
 type Summary = [u8; 32];
 const _: () = assert!(crate::config::MOST_RULES < size_of::<Summary>() * BLOCK_WORDS * 64);
@@ -48,11 +43,6 @@ fn words_by_avx2(block: Block) -> u32 {
     let empty = |half| _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(half, _mm256_setzero_si256())));
     let [low, high] = bytemuck::cast::<_, [__m256i; 2]>(block);
     (empty(low) | empty(high) << 4) as u32 ^ 0xff
-}
-
-#[target_feature(enable = "avx512f")]
-fn words_by_avx512(block: Block) -> u32 {
-    _mm512_test_epi64_mask(bytemuck::cast(block), bytemuck::cast(block)).into()
 }
 
 #[inline(always)]
@@ -173,29 +163,9 @@ impl Filter {
         self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx2(it));
     }
 
-    #[target_feature(enable = "avx512f,popcnt,bmi1")]
-    fn classify_by_avx512(&self, keys: &[Key], rules: &mut [u16]) {
-        let below = |line: &_, value| below_by_avx512(line, value);
-        self.classify_with((keys, rules), below, |it| blocks_by_avx2(it), |it| words_by_avx512(it));
-    }
-
     /// Gives each key the place of its rule.
     #[allow(unsafe_code)]
     pub fn classify(&self, keys: &[Key], rules: &mut [u16]) {
-        // The first processors with AVX-512, which lack VBMI2, slow down for all other work while they use it.
-        if is_x86_feature_detected!("avx512vbmi2")
-            && is_x86_feature_detected!("popcnt")
-            && is_x86_feature_detected!("bmi1")
-        {
-            // SAFETY: the processor has these instructions.
-            unsafe { self.classify_by_avx512(keys, rules) }
-        } else {
-            self.classify_without_avx512(keys, rules);
-        }
-    }
-
-    #[allow(unsafe_code)]
-    pub fn classify_without_avx512(&self, keys: &[Key], rules: &mut [u16]) {
         if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt") && is_x86_feature_detected!("bmi1") {
             // SAFETY: the processor has these instructions.
             unsafe { self.classify_by_avx2(keys, rules) }

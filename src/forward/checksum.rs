@@ -3,13 +3,14 @@
 //! Nothing marks such a packet, but its checksum field holds exactly the sum of the pseudo-header.
 //! If a finished checksum happens to equal that, working it out again gives the same value.
 
-use super::headers::{Ipv4, Ipv6, TCP, UDP};
+use super::headers::{ETHERNET, Ipv4, Ipv6, TCP, UDP};
 use super::key::Key;
 use crate::net::checksum;
+use crate::net::datagram::IPV4_HEADER_LEN;
 
 /// Where the checksum lies in each header.
-const IN_TCP: usize = 16;
-const IN_UDP: usize = 6;
+pub const IN_TCP: usize = 16;
+pub const IN_UDP: usize = 6;
 
 /// `payload` and `rest` follow the IP header, which is `header_length` long. Only `rest` may end in padding.
 #[inline(always)]
@@ -26,6 +27,19 @@ pub fn finish_ipv6(ip: Ipv6<'_>, payload: &mut [u8], rest: &[&[u8]]) {
     let words = ip.addresses().into_iter().flat_map(|address| address.as_chunks().0);
     let addresses = words.map(|word| u64::from(u32::from_be_bytes(*word))).sum();
     finish_transport(ip.next_header(), addresses, ip.payload_length().into(), payload, rest);
+}
+
+/// For a frame of either family that has neither tags nor options.
+pub fn finish_in_frame(frame: &mut [u8], rest: &[&[u8]]) -> Option<()> {
+    if super::ipv6::is_ipv6(frame) {
+        let (header, payload) = frame[ETHERNET..].split_first_chunk_mut()?;
+        finish_ipv6(Ipv6(header), payload, rest);
+    } else {
+        let (header, payload) = frame.get_mut(ETHERNET..)?.split_first_chunk_mut()?;
+        let ip = Some(Ipv4(header)).filter(|ip| usize::from(ip.total_length()) >= IPV4_HEADER_LEN)?;
+        finish(ip, Key::of_ipv4(ip, payload), IPV4_HEADER_LEN, payload, rest);
+    }
+    Some(())
 }
 
 /// `addresses` is the sum of the words of both.

@@ -3,7 +3,7 @@
 //! Its stages are `validate`, `lookup`, `filtering` and `rewrite`, as in `ebpf/stages`. They go by a packet's `headers` and
 //! its `key`. `exceptions` has the whole decision for an IPv4 packet, and `ipv6` for that family. `stages` joins them for
 //! one packet, and `pipeline` runs a batch, with a shortcut for plain IPv4. `interfaces` says which interface a frame has
-//! come in by, and with which tags it leaves.
+//! come in by, and with which tags it leaves. `permit` surrounds the stages for a packet that skips a firewall.
 
 mod checksum;
 mod exceptions;
@@ -14,6 +14,7 @@ pub mod interfaces;
 mod ipv6;
 pub mod key;
 mod lookup;
+pub mod permit;
 mod pipeline;
 mod policer;
 pub mod report;
@@ -29,6 +30,4 @@ pub use pipeline::{BATCH, Pipeline};
 pub use policer::Policer;
 pub use rewrite::ROOM;
 pub use stages::Tables;
-#[cfg(feature = "internals")]
-pub use verdict::Verdict;
-pub use verdict::{Fate, OUTCOMES, Outcome};
+pub use verdict::{Fate, OUTCOMES, Outcome, Verdict};

@@ -31,6 +31,8 @@ shared! {
         NotAPort: Kernel "not_a_port",
         KernelRoute: Kernel "kernel_route",
         KernelPath: Kernel "kernel_path",
+        NoFlow: Kernel "no_flow",
+        SlowFlow: Kernel "slow_flow",
         SplitHeaders: Kernel "split_headers",
         Offloaded: Kernel "offloaded",
         Dhcp: Kernel "dhcp",

@@ -87,13 +87,22 @@ pub struct PortView {
     pub ospf_queue_obstacle: Option<String>,
     /// The traffic through it that the kernel handles, each with the rule that causes that.
     pub kernel_path: Vec<String>,
+    /// What differs from Linux behind the firewall, or what would let more packets skip it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub firewall_notes: Vec<String>,
+    /// That of the nftables ruleset which the fast path goes by, if forwarded packets meet one. Each commit advances it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ruleset_generation: Option<u32>,
 }
 
 impl PortView {
     pub fn notes(&self) -> String {
         let detours = self.kernel_path.iter().map(|line| format!("the kernel handles {line}"));
         let ports = (!self.on_ports.is_empty()).then(|| format!("on {}", self.on_ports.join(", ")));
-        Vec::from_iter(ports.into_iter().chain(detours).chain(self.port_reason.clone())).join("; ")
+        Vec::from_iter(
+            ports.into_iter().chain(detours).chain(self.firewall_notes.clone()).chain(self.port_reason.clone()),
+        )
+        .join("; ")
     }
 
     /// Such as `native, copy, 1 queue; engine xdp (veth has no zero-copy)`.

@@ -107,11 +107,11 @@ impl<'a> Tables<'a> {
     }
 
     /// Takes a frame through the stages as [`super::Pipeline::run`] would, and adds to the `steps` that led to it.
-    /// `index_of` gives the interface or the port that has a number.
+    /// `finish` is for a buffer that is forwarded, and `index_of` gives the interface or the port that has a number.
     pub fn trace(
         &self,
         arrival: Arrival,
-        mut buffer: Vec<u8>,
+        (mut buffer, finish): (Vec<u8>, impl FnOnce(&mut [u8])),
         mut steps: Vec<Step>,
         index_of: impl Fn(u16) -> IfIndex,
     ) -> Trace {
@@ -129,6 +129,7 @@ impl<'a> Tables<'a> {
         if verdict.outcome != Outcome::Forwarded {
             return Trace::ended(steps, verdict.outcome);
         }
+        finish(&mut buffer);
         let frame = buffer[usize::from(verdict.start)..][..verdict.frame_length() as usize].to_vec();
         let next_hop = MacAddr(frame.first_chunk().copied().unwrap_or_default());
         steps.push(Step::Departure {

@@ -3,7 +3,25 @@
 use super::interfaces::SourceCheck;
 use super::verdict::Outcome;
 use crate::fib::Action;
+use crate::firewall::{Connection, Tuple};
 use crate::net::{IfIndex, MacAddr};
+
+/// What the operator's firewall means for a packet.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Screening {
+    /// It is stateful, and the packet cannot be one of a TCP or UDP flow.
+    OutsideFlows,
+    /// It is stateful, so the steps that follow are those of the flow's packets once it is established.
+    Flow {
+        connection: Option<Connection>,
+        seen: Tuple,
+    },
+    /// This one needs the kernel.
+    Rule(String),
+    /// No rule does, but the source has no way back, or the translation is for another egress.
+    Terms,
+    Accepted,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
@@ -12,6 +30,7 @@ pub enum Step {
         port: IfIndex,
         engine: &'static str,
     },
+    Firewall(Screening),
     /// Whether it may skip the kernel.
     Admission(Result<(), Outcome>),
     /// What the FIB has for its destination.

@@ -3,6 +3,7 @@
 pub mod features;
 pub mod link;
 mod names;
+pub mod netfilter;
 pub mod netlink;
 pub mod nftables;
 pub mod nic;

@@ -380,15 +380,20 @@ impl Netlink {
         }
     }
 
-    /// Returns `None` as soon as there are more than `most`, and then closes the socket so that the kernel stops.
+    /// Stops as soon as `each` says so, and then closes the socket so that the kernel does too.
+    pub fn dump_while(mut self, request: &Request, each: impl FnMut(Message<'_>) -> bool) -> io::Result<()> {
+        self.exchange_while(request, libc::NLM_F_DUMP, each)
+    }
+
+    /// Returns `None` as soon as there are more than `most`.
     pub fn dump_at_most<T>(
-        mut self,
+        self,
         request: &Request,
         most: usize,
         parse: impl Fn(Message<'_>) -> Option<T>,
     ) -> io::Result<Option<Vec<T>>> {
         let mut items = Vec::new();
-        self.exchange_while(request, libc::NLM_F_DUMP, |message| {
+        self.dump_while(request, |message| {
             items.extend(parse(message));
             items.len() <= most
         })?;

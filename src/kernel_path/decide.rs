@@ -1,9 +1,9 @@
 //! From what the kernel holds to the traffic that it must handle.
 
 use super::detour::{Cause, Decision, Detour, IPV6_DISABLED, Selector, Traffic};
-use super::facts::{Devices, Direction, Hook, MAIN, Machine, Point, Policy};
+use super::facts::{Device, Devices, Direction, Hook, MAIN, Machine, Point, Policy};
 use super::list::List;
-use super::rules;
+use super::{firewall, rules};
 use crate::net::datagram::PROTOCOL_OSPF;
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
@@ -83,6 +83,11 @@ pub fn decide(machines: &[Machine], ports: &[IfIndex], accept_bypass: bool) -> D
         decision.detours.extend(binding);
         if accept_bypass { &mut decision.bypassed } else { &mut decision.detours }.extend(waivable);
         decision.covers_ipv6 |= machine.family == Family::Ipv6;
+        if !accept_bypass {
+            decision.firewalls[usize::from(machine.family == Family::Ipv6)] = firewall::judged(machine);
+            decision.generation = decision.generation.into_iter().chain(machine.firewall.generation).min();
+            decision.notes.extend(firewall::notes(machine));
+        }
     }
     for list in [&mut decision.detours, &mut decision.bypassed] {
         list.sort();
@@ -95,16 +100,27 @@ pub fn decide(machines: &[Machine], ports: &[IfIndex], accept_bypass: bool) -> D
 fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<Detour>, Vec<Detour>) {
     let all = Selector::all(machine.family);
     let mut binding = List { all, ports: Vec::new(), detours: Vec::new() };
-    let devices = binding.read(Cause::Setting, &machine.devices);
+    let proof = machine.firewall.proof.as_deref().filter(|_| !accept_bypass);
+    let checks_all_sources = proof.is_some_and(|proof| proof.needs_way_back);
+    let checking = |it: &Device| Device { checks_sources: it.checks_sources || checks_all_sources, ..it.clone() };
+    let devices = Vec::from_iter(binding.read(Cause::Setting, &machine.devices).iter().map(checking));
     let ports = BTreeSet::from_iter(ports);
     binding.ports = devices.iter().filter(|device| ports.contains(&device.index)).collect();
     let mut waivable = List { all, ports: binding.ports.clone(), detours: Vec::new() };
 
-    let firewall =
-        [&machine.nftables, &machine.iptables, &machine.netfilter].map(|it| waivable.read(Cause::Firewall, it));
+    let (proved, chains): (Vec<_>, Vec<_>) = waivable
+        .read(Cause::Firewall, &machine.nftables)
+        .iter()
+        .partition(|it| proof.is_some() && it.is_on_all_devices());
+    for hook in proved.into_iter().filter(|hook| hook.point == Point::Prerouting) {
+        waivable.add(hook.cause, &hook.name, Traffic::Ospf(all));
+    }
+    proof.inspect(|proof| firewall::add_proof(&mut waivable, proof));
+    firewall::add_translated(&mut waivable, machine);
+    let others = [&machine.iptables, &machine.netfilter].map(|it| waivable.read(Cause::Firewall, it));
     let tc = [&machine.tc, &machine.tcx].map(|it| waivable.read(Cause::Tc, it));
-    let mut bypassed =
-        Vec::from_iter(firewall.into_iter().chain(tc).flatten().filter(|hook| add_hook(&mut waivable, hook)));
+    let hooks = chains.into_iter().chain(others.into_iter().chain(tc).flatten());
+    let mut bypassed = Vec::from_iter(hooks.filter(|hook| add_hook(&mut waivable, hook)));
     bypassed.retain(|hook| accept_bypass && !matches!(hook.point, Point::Egress(_)));
 
     add_settings(&mut binding, machine);

@@ -1,8 +1,11 @@
 //! The answer: traffic that the kernel must handle, and how to say it.
 
+use crate::firewall::Proof;
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
+use std::collections::BTreeSet;
 use std::fmt;
+use std::sync::Arc;
 
 /// The kind of thing that the fast path cannot honour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,6 +61,10 @@ pub enum Traffic {
     /// What has no route in the router's table.
     Unrouted,
     Ipv6LongerThan(u16),
+    /// A part of these transit packets, which leave by that port if there is one. A proof says which.
+    Some(Selector, Option<IfIndex>),
+    /// The transit packets that are not those of established TCP and UDP flows.
+    OutsideFlows(Family),
 }
 
 /// Traffic that the kernel must handle, with the reason.
@@ -67,8 +74,18 @@ pub struct Detour {
     /// As the operator would recognise it, such as `ip rule 100 (table 7)`.
     pub rule: String,
     pub traffic: Traffic,
-    /// The name of the one port that `traffic` is about, if there is one.
-    pub port: Option<String>,
+    /// The names of the ports that `traffic` comes in by and leaves by, if it is about one.
+    pub ports: [Option<String>; 2],
+}
+
+/// The firewall of a family, where the engines follow a proof about it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Judged {
+    pub proof: Arc<Proof>,
+    /// That of the ruleset.
+    pub generation: u32,
+    /// Whether the kernel applies the translations that connections have.
+    pub translates: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -78,12 +95,23 @@ pub struct Decision {
     pub bypassed: Vec<Detour>,
     /// Whether IPv6 has been looked into. If not, all of it is the kernel's.
     pub covers_ipv6: bool,
+    /// For IPv4 and for IPv6.
+    pub firewalls: [Option<Judged>; 2],
+    /// That of the nftables ruleset which all this is about, if forwarded packets meet it.
+    pub generation: Option<u32>,
+    /// What else the operator should know about the firewall.
+    pub notes: BTreeSet<String>,
 }
 
 pub(super) const IPV6_DISABLED: &str = "IPv6 being disabled";
 const RELOAD: &str = "a reload that is in progress";
 
 impl Decision {
+    /// Whether one detour takes every transit packet of a family.
+    pub fn takes_all(&self, family: Family) -> bool {
+        self.detours.iter().any(|detour| detour.traffic == Traffic::Transit(Selector::all(family)))
+    }
+
     /// Adds the packets from and to the prefixes whose routes a reload is changing.
     pub fn add_reload(&mut self, prefixes: &[IpNet]) {
         for prefix in prefixes {
@@ -92,7 +120,7 @@ impl Decision {
                 cause: Cause::Setting,
                 rule: RELOAD.to_owned(),
                 traffic: Traffic::Transit(it),
-                port: None,
+                ports: Default::default(),
             };
             self.detours
                 .extend([Selector { source: *prefix, ..all }, Selector { destination: *prefix, ..all }].map(detour));
@@ -113,14 +141,18 @@ impl Detour {
         match self.traffic {
             Traffic::Transit(selector) | Traffic::Ospf(selector) => selector.ingress.is_none_or(|it| it == port),
             Traffic::LeavingBy(egress) => egress == port,
-            Traffic::Unrouted | Traffic::Ipv6LongerThan(_) => true,
+            Traffic::Some(selector, egress) => selector.ingress.is_none_or(|it| it == port) || egress == Some(port),
+            Traffic::Unrouted | Traffic::Ipv6LongerThan(_) | Traffic::OutsideFlows(_) => true,
         }
     }
 
     /// Whether it can take a transit packet for these addresses, whose route leaves by `exits`.
     pub fn covers(&self, destination: IpNet, exits: &[IfIndex]) -> bool {
+        let overlaps = |it: Selector| it.destination.contains(&destination) || destination.contains(&it.destination);
         match self.traffic {
-            Traffic::Transit(it) => it.destination.contains(&destination) || destination.contains(&it.destination),
+            Traffic::Transit(it) => overlaps(it),
+            Traffic::Some(it, egress) => overlaps(it) && egress.is_none_or(|egress| exits.contains(&egress)),
+            Traffic::OutsideFlows(family) => family == Family::of_prefix(destination),
             Traffic::Ospf(_) => false,
             Traffic::LeavingBy(egress) => exits.contains(&egress),
             Traffic::Unrouted => exits.is_empty(),
@@ -130,7 +162,7 @@ impl Detour {
 
     /// Such as `packets from 10.0.0.0/24 that come in by eth0`.
     pub fn what(&self) -> String {
-        let port = self.port.as_deref().unwrap_or_default();
+        let [ingress, egress] = &self.ports;
         let (kind, selector) = match self.traffic {
             Traffic::Transit(selector) if selector == Selector::default() => return "all transit packets".to_owned(),
             Traffic::Transit(it) if it == Selector::all(Family::Ipv6) => return "all IPv6 transit packets".to_owned(),
@@ -138,13 +170,21 @@ impl Detour {
             Traffic::Transit(selector) => ("packets", selector),
             Traffic::Ospf(selector) if selector.family() == Family::Ipv6 => ("OSPFv3 packets", selector),
             Traffic::Ospf(selector) => ("OSPF packets", selector),
-            Traffic::LeavingBy(_) => return format!("packets that leave by {port}"),
+            Traffic::Some(selector, _) if selector.family() == Family::Ipv6 => ("some IPv6 packets", selector),
+            Traffic::Some(selector, _) => ("some packets", selector),
+            Traffic::OutsideFlows(Family::Ipv6) => {
+                return "IPv6 packets outside established TCP and UDP flows".to_owned();
+            }
+            Traffic::OutsideFlows(_) => return "packets outside established TCP and UDP flows".to_owned(),
+            Traffic::LeavingBy(_) => ("packets", Selector::default()),
             Traffic::Ipv6LongerThan(length) => return format!("IPv6 packets of more than {length} bytes"),
             Traffic::Unrouted => return "packets without a route in the router's table".to_owned(),
         };
         let narrowing = |word, prefix: IpNet| (prefix.prefix_len() > 0).then(|| format!(" {word} {prefix}"));
-        let ingress = selector.ingress.map(|_| format!(" that come in by {port}"));
-        let parts = [narrowing("from", selector.source), narrowing("to", selector.destination), ingress];
+        let ways =
+            [("come in", ingress), ("leave", egress)].map(|(verb, port)| Some(format!("{verb} by {}", port.as_ref()?)));
+        let ways = ways.into_iter().flatten().reduce(|a, b| format!("{a} and {b}")).map(|it| format!(" that {it}"));
+        let parts = [narrowing("from", selector.source), narrowing("to", selector.destination), ways];
         kind.to_owned() + &String::from_iter(parts.into_iter().flatten())
     }
 }

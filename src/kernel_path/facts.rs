@@ -1,9 +1,11 @@
 //! What the kernel holds that can bear on a forwarded packet. `host::features` reads it.
 
 use super::{Cause, Selector};
+use crate::firewall::{Proof, Setting};
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub(super) const MAIN: u32 = 254;
 
@@ -20,6 +22,9 @@ pub struct Machine {
     /// By their index.
     pub devices: Reading<Device>,
     pub nftables: Reading<Hook>,
+    pub firewall: Firewall,
+    /// Conntrack counts the packets of each new connection.
+    pub accounts: bool,
     pub iptables: Reading<Hook>,
     /// Whatever else the kernel says is on netfilter's hooks.
     pub netfilter: Reading<Hook>,
@@ -48,6 +53,8 @@ impl Default for Machine {
             is_vrf: false,
             devices: Ok(Vec::new()),
             nftables: Ok(Vec::new()),
+            firewall: Firewall::default(),
+            accounts: false,
             iptables: Ok(Vec::new()),
             netfilter: Ok(Vec::new()),
             tc: Ok(Vec::new()),
@@ -60,6 +67,61 @@ impl Default for Machine {
             lower_mtus: Vec::new(),
             overriding_routes: Vec::new(),
         }
+    }
+}
+
+impl Machine {
+    /// Whether there is anything to prove. In a VRF a packet meets each chain twice, which no proof covers.
+    pub fn has_chains(&self) -> bool {
+        self.nftables.iter().flatten().any(Hook::is_on_all_devices) && !self.is_vrf
+    }
+
+    /// Whether a packet's mark can change what becomes of it outside the firewall.
+    pub fn reads_marks(&self) -> bool {
+        !(self.rules.as_ref().is_ok_and(|rules| rules.iter().all(|rule| rule.takes_unmarked.is_none()))
+            && self.ipsec.as_ref().is_ok_and(|policies| policies.iter().all(|policy| !policy.needs_mark))
+            && self.ipvs.as_ref().is_ok_and(Vec::is_empty))
+    }
+}
+
+/// Whether established flows may skip a stateful firewall.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Flows {
+    #[default]
+    Off,
+    On,
+    /// They may, but this machine cannot do it. The words follow "as".
+    Unavailable(String),
+}
+
+/// What is known of the rules in the chains of nftables that every forwarded packet meets.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Firewall {
+    /// `None` if the rest is out of date. It holds nothing if there is no such chain.
+    pub premise: Option<Option<(Setting, Flows)>>,
+    /// That of the ruleset which was read.
+    pub generation: Option<u32>,
+    /// Without one, those chains take all transit packets to the kernel.
+    pub proof: Option<Arc<Proof>>,
+    /// Why there is none, or what would make it better.
+    pub note: Option<String>,
+    /// Whether the kernel applies the translations that connections have.
+    pub translates: bool,
+    /// The packets that it still translates, unless the proof is about connections anyway.
+    pub translated: Reading<Selector>,
+}
+
+impl Default for Firewall {
+    fn default() -> Self {
+        Self { premise: None, generation: None, proof: None, note: None, translates: false, translated: Ok(Vec::new()) }
+    }
+}
+
+impl Firewall {
+    /// Returns its argument.
+    pub fn forget_if(&mut self, has_changed: bool) -> bool {
+        self.premise.take_if(|_| has_changed);
+        has_changed
     }
 }
 
@@ -121,6 +183,12 @@ pub struct Hook {
     pub point: Point,
     /// It may change addresses.
     pub translates: bool,
+}
+
+impl Hook {
+    pub fn is_on_all_devices(&self) -> bool {
+        !matches!(self.point, Point::Ingress(_) | Point::Egress(_))
+    }
 }
 
 /// Transit packets that IPVS rewrites for one of its services.

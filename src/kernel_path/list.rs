@@ -14,14 +14,15 @@ pub(super) struct List<'a> {
 
 impl List<'_> {
     pub fn add(&mut self, cause: Cause, rule: &str, traffic: Traffic) {
-        let index = match traffic {
-            Traffic::Transit(selector) | Traffic::Ospf(selector) => selector.ingress,
-            Traffic::LeavingBy(egress) => Some(egress),
-            Traffic::Unrouted | Traffic::Ipv6LongerThan(_) => None,
+        let ends = match traffic {
+            Traffic::Transit(selector) | Traffic::Ospf(selector) => [selector.ingress, None],
+            Traffic::Some(selector, egress) => [selector.ingress, egress],
+            Traffic::LeavingBy(egress) => [None, Some(egress)],
+            Traffic::Unrouted | Traffic::Ipv6LongerThan(_) | Traffic::OutsideFlows(_) => [None; 2],
         };
-        let place = self.ports.binary_search_by_key(&index, |port| Some(port.index));
-        let port = place.ok().map(|place| self.ports[place].name.clone());
-        self.detours.push(Detour { cause, rule: rule.to_owned(), traffic, port });
+        let place = |index| self.ports.binary_search_by_key(&index, |port| Some(port.index)).ok();
+        let ports = ends.map(|index| Some(self.ports[place(index)?].name.clone()));
+        self.detours.push(Detour { cause, rule: rule.to_owned(), traffic, ports });
     }
 
     /// What cannot be read may hold anything.
@@ -33,7 +34,7 @@ impl List<'_> {
     }
 
     /// All ports at once, or each of those on which a packet can arrive with a mark. Any other mark is set by a hook,
-    /// which is a detour itself.
+    /// which leaves those packets to the kernel itself.
     pub fn ports_for(&self, needs_mark: bool) -> Vec<Option<IfIndex>> {
         let marking = self.ports.iter().filter(|port| port.receives_marks).map(|port| Some(port.index));
         if needs_mark { marking.collect() } else { vec![None] }

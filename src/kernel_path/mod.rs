@@ -8,6 +8,7 @@ mod classes;
 mod decide;
 mod detour;
 mod facts;
+mod firewall;
 mod list;
 mod rules;
 #[cfg(test)]
@@ -15,5 +16,7 @@ mod tests;
 
 pub use classes::Classes;
 pub use decide::decide;
-pub use detour::{Cause, Decision, Detour, Selector, Traffic, lines};
-pub use facts::{Action, Balanced, Device, Devices, Direction, Hook, Machine, Point, Policy, Reading, Rule};
+pub use detour::{Cause, Decision, Detour, Judged, Selector, Traffic, lines};
+pub use facts::{
+    Action, Balanced, Device, Devices, Direction, Firewall, Flows, Hook, Machine, Point, Policy, Reading, Rule,
+};

@@ -140,7 +140,7 @@ fn classes_miss_no_packet_and_take_no_other_while_there_are_enough() {
             cause: Cause::Rule,
             rule: String::new(),
             traffic: Traffic::Transit(*it),
-            port: None,
+            ports: Default::default(),
         };
         let classes = Classes::of(&Decision { detours: selectors.iter().map(detour).collect(), ..Decision::default() });
         for port in PORTS.repeat(200) {

@@ -38,6 +38,7 @@ impl Demand {
     pub fn on(&self, port: &PortSpec, forwarder: Forwarder) -> Features {
         let own = features([
             (port.has_ipv6, Features::IPV6),
+            (port.follows_flows, Features::FLOWS),
             (port.nic.is_virtual, Features::OFFLOADS),
             (forwarder == Forwarder::Driver, Features::FORWARDING | self.leaving),
         ]);

@@ -27,18 +27,21 @@ bitflags! {
         const OFFLOADS = FEATURE_OFFLOADS;
         const SOURCE_CHECKS = FEATURE_SOURCE_CHECKS;
         const FILTERS = FEATURE_FILTERS;
+        /// Following the kernel's connections through a stateful firewall.
+        const FLOWS = FEATURE_FLOWS;
     }
 }
 
 impl Features {
     /// A program that lacks one of these gives the packets concerned to a worker or the kernel, and forwards the rest.
-    pub const ONLY_FASTER: Self = Self::FORWARDING.union(Self::IPV6).union(Self::TAGS);
+    pub const ONLY_FASTER: Self = Self::FORWARDING.union(Self::IPV6).union(Self::TAGS).union(Self::FLOWS);
 
     /// Those that are of use to a port with this forwarder.
     pub fn of_use_to(forwarder: Forwarder) -> Self {
         match forwarder {
             Forwarder::Driver => Self::all(),
-            Forwarder::Workers | Forwarder::Kernel => Self::IPV6 | Self::TAGS | Self::OFFLOADS,
+            Forwarder::Workers => Self::IPV6 | Self::TAGS | Self::OFFLOADS | Self::FLOWS,
+            Forwarder::Kernel => Self::IPV6 | Self::TAGS | Self::OFFLOADS,
         }
     }
 

@@ -43,6 +43,8 @@ pub struct Inventory {
     /// The interfaces on which router advertisements have come, and are ignored because they forward.
     pub ignored_routers: BTreeSet<IfIndex>,
     pub prioritizes_by_tos: bool,
+    /// It is looked into only if the file asks for that.
+    pub can_follow_flows: bool,
     pub history: History,
 }
 

@@ -12,6 +12,7 @@ shared! {
         pub const FEATURE_OFFLOADS: u32 = 8;
         pub const FEATURE_SOURCE_CHECKS: u32 = 16;
         pub const FEATURE_FILTERS: u32 = 32;
+        pub const FEATURE_FLOWS: u32 = 64;
     }
 
     shared_codes! {

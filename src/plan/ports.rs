@@ -34,6 +34,7 @@ impl Plan<'_> {
                 speaks_ospf: with_ospf.contains(&link.index),
                 speaks_ospf3: with_ospf3.contains(&link.index),
                 has_ipv6: self.routes_ipv6 || self.inventory.forwards_ipv6,
+                follows_flows: self.config.dataplane.fast_flows && self.inventory.can_follow_flows,
                 near_cpus: hardware.near_cpus.clone(),
             })
         };

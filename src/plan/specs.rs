@@ -24,6 +24,7 @@ pub struct PortSpec {
     pub speaks_ospf3: bool,
     /// The machine forwards IPv6, or is to.
     pub has_ipv6: bool,
+    pub follows_flows: bool,
     /// The CPUs of its NUMA node.
     pub near_cpus: Vec<usize>,
 }

@@ -149,7 +149,7 @@ fn router(features: Features, random: &mut Rng) -> Rehearsal {
         source,
         destination,
     });
-    let detour = |traffic| Detour { cause: Cause::Ipsec, rule: String::new(), traffic, port: None };
+    let detour = |traffic| Detour { cause: Cause::Ipsec, rule: String::new(), traffic, ports: Default::default() };
     let detours = selectors.map(Traffic::Transit).chain([Traffic::Ipv6LongerThan(1445)]).map(detour).collect();
     writers.detours.set_interfaces(rows.iter().map(|(number, row, _)| (*number, row.index)).collect());
     writers.detours.set_classes(Classes::of(&Decision {

@@ -19,13 +19,12 @@ fn every_line_of_the_classbench_traces_gets_its_rule() {
     {
         let filter = classbench::filter(&classbench::text(&format!("{name}.rules")).unwrap());
         let (keys, expected) = classbench::trace(&classbench::text(&format!("{name}.trace")).unwrap());
-        let [mut fast, mut narrower, mut portable] = [(); 3].map(|()| vec![0; keys.len()]);
+        let [mut fast, mut portable] = [(); 2].map(|()| vec![0; keys.len()]);
         filter.classify(&keys, &mut fast);
-        filter.classify_without_avx512(&keys, &mut narrower);
         filter.classify_portably(&keys, &mut portable);
         let wrong =
             (0..keys.len()).find(|line| fast[*line] != expected[*line]).map(|line| (line, fast[line], expected[line]));
-        assert!(wrong.is_none() && fast == narrower && fast == portable, "{name}: {wrong:?}");
+        assert!(wrong.is_none() && fast == portable, "{name}: {wrong:?}");
     }
 }
 
@@ -46,7 +45,7 @@ fn the_xdp_program_counts_the_rules_that_the_classbench_traces_name() {
             let frame = Datagram::new(source.into(), destination.into(), protocol, header).frame(MAC.0, MAC.0);
             expected[usize::from(rule)] += u64::from(program.run(&frame.0, 1).unwrap().action == XDP_REDIRECT);
         }
-        assert!(program.hits(&filter) == expected && expected.iter().sum::<u64>() > 4000, "{name}");
+        assert!(program.hits(&filter) == expected && expected.iter().sum::<u64>() > 1000, "{name}");
     }
 }
 

@@ -4,7 +4,7 @@
 
 use crate::traffic::Datagram;
 use crate::trunk::{Cabling, MAC};
-use crowfly::internals::dataplane::rehearsal::{COMPILER_FLAGS, HEADER_FOLDERS, PORT_OBJECT, Rehearsal};
+use crowfly::internals::dataplane::rehearsal::{COMPILER_FLAGS, HEADER_FOLDERS, Rehearsal, port_object};
 use crowfly::internals::forward::Outcome;
 use crowfly::internals::net::Family;
 use crowfly::internals::plan::Features;
@@ -70,10 +70,10 @@ fn verify(rehearsal: &mut Rehearsal, object: &[u8], features: Features) -> (usiz
     (deepest(0, &frames, &starts, info.xlated_prog_insns.as_chunks().0), after("processed ").parse().unwrap())
 }
 
-fn every_variant_has_room(object: &[u8]) {
+fn every_variant_has_room<'a>(object: impl Fn(Features) -> &'a [u8]) {
     let mut rehearsal = Rehearsal::unloaded(1500).unwrap();
     let measure = |features: Features| {
-        let (stack, steps) = verify(&mut rehearsal, object, features);
+        let (stack, steps) = verify(&mut rehearsal, object(features), features);
         println!("{stack:3} bytes of stack, {steps:6} steps: {}", features.names().join(" "));
         (stack, steps)
     };
@@ -84,7 +84,7 @@ fn every_variant_has_room(object: &[u8]) {
 
 #[test]
 fn every_variant_loads_with_stack_to_spare() {
-    every_variant_has_room(PORT_OBJECT);
+    every_variant_has_room(port_object);
 }
 
 /// `CROWFLY_TEST_OBJECT` names a file to keep the object in, for a guest that has no compiler.
@@ -98,11 +98,15 @@ fn every_variant_from_a_current_clang_loads_with_stack_to_spare() {
         let clang = CURRENT.rev().map(|version| format!("clang-{version}")).find(is_installed);
         let mut clang = Command::new(clang.expect("this test needs clang-19 or later: `make test` installs one"));
         clang.args(COMPILER_FLAGS.split_whitespace()).args(HEADER_FOLDERS.map(|folder| format!("-I{folder}")));
-        clang.args(["-c", "ebpf/programs/port.bpf.c", "-o"]).arg(&path).current_dir(env!("CARGO_MANIFEST_DIR"));
+        clang
+            .args(["-c", "ebpf/programs/port_with_flows.bpf.c", "-o"])
+            .arg(&path)
+            .current_dir(env!("CARGO_MANIFEST_DIR"));
         println!("{}", clang.get_program().display());
         assert!(clang.status().unwrap().success());
     }
-    every_variant_has_room(&std::fs::read(path).unwrap());
+    let object = std::fs::read(path).unwrap();
+    every_variant_has_room(|_| &object);
 }
 
 #[test]

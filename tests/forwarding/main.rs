@@ -25,6 +25,7 @@ mod companions;
 mod congestion;
 mod differential;
 mod filters;
+mod firewall;
 mod flows;
 mod guest;
 mod ipv6;

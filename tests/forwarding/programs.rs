@@ -5,7 +5,7 @@ use crate::router::{Engine, balanced, port, sockets, view};
 use crate::support::{Crowfly, Namespace, veth, wait_for, wait_until};
 use crate::watching::{DENIED, denying, to_port};
 use anyhow::{Result, ensure};
-use crowfly::internals::dataplane::rehearsal::{Margin, PORT_OBJECT, Rehearsal, loaded_length};
+use crowfly::internals::dataplane::rehearsal::{Margin, Rehearsal, loaded_length, port_object};
 use crowfly::internals::net::IfIndex;
 use crowfly::internals::plan::Features;
 use serde_json::{Value, json};
@@ -107,7 +107,7 @@ fn a_program_that_is_bound_to_a_device_has_room_for_all_that_the_verifier_adds()
             .into_iter()
             .chain(Features::all().iter().map(|it| it | Features::FORWARDING))
         {
-            let object = rehearsal.open(PORT_OBJECT, features, Some(device))?;
+            let object = rehearsal.open(port_object(features), features, Some(device))?;
             let margin @ Margin { length, padding, most_growth } = Margin::of(&object)?;
             ensure!(most_growth + most_growth / 4 <= padding, "too little is to spare: {margin:?}");
             rehearsal.load(object)?;

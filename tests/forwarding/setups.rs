@@ -54,7 +54,7 @@ const SETUPS: &[Setup] = &[
     setup("ip xfrm policy add src 0.0.0.0/0 dir out action allow
            ip xfrm policy add src 0.0.0.0/0 dir fwd if_id 7 tmpl proto esp mode transport
            ip xfrm policy add src fd00::/64 dir out action block", XFRM, "", ""),
-    setup("nft 'table inet guard { chain transit { type filter hook forward priority 0; ip daddr 242.1.0.1 drop; }; }'", NFT, "guard", ALL),
+    setup("nft 'table inet guard { chain transit { type filter hook forward priority 0; ip daddr 242.1.0.1 drop; }; }'", NFT, "guard", "A"),
     setup("nft 'table ip closed { chain c { type filter hook prerouting priority 0; policy drop; }; }'", NFT, "closed", ALL),
     setup("nft 'table ip hide { chain c { type nat hook postrouting priority 100; oif p1 masquerade; }; }'", NFT, "hide", ALL),
     setup("nft 'table netdev early { chain c { type filter hook ingress device p1 priority 0; drop; }; }'", NFT, "early", "D"),
@@ -212,7 +212,7 @@ fn accepting_the_bypass_waives_all_but_ipsec(engine: Engine) -> Result<()> {
     assert!(twins.ours.doctor(&router, true)?.contains("bypassed, as configured: ip rule 777"));
     twins.linux.router.sh(&["guard", "qdisc tbf", "ip rule 777"].map(|name| named(name).apply).join("\n"))?;
     router.reload(&twins.ours.config(json!({})))?;
-    twins.compare(&router, ALL)
+    twins.compare(&router, "AB")
 }
 
 fn named(name: &str) -> &'static Setup {

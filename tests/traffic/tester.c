@@ -23,6 +23,8 @@ struct settings {
 	__u64 deadline;
 	__u32 laps;
 	__u8 macs[2 * ETH_ALEN];
+	__be32 source; // a masquerade changes it
+	__u32 padding;
 };
 
 struct state {
@@ -89,11 +91,12 @@ static __always_inline void record_delay(struct load *load)
 	load->sent_at = now;
 }
 
-static __always_inline void readdress(struct iphdr *ip, __be32 destination)
+static __always_inline void readdress(struct iphdr *ip, __be32 source, __be32 destination)
 {
 	__u16 *words = (__u16 *)ip;
 	__u32 sum = 0;
 
+	ip->saddr = source;
 	ip->daddr = destination;
 	ip->ttl = 64;
 	ip->check = 0;
@@ -137,7 +140,7 @@ static __always_inline int go_round(struct xdp_md *context, const int is_ipv6)
 		*(__be32 *)((void *)ipv6 + ETH_HLEN + __builtin_offsetof(struct ipv6hdr, daddr) + 2) = next->at[count % DESTINATIONS];
 		ipv6->ip.hop_limit = 64;
 	} else {
-		readdress((void *)load + ETH_HLEN, next->at[count % DESTINATIONS]);
+		readdress((void *)load + ETH_HLEN, set->source, next->at[count % DESTINATIONS]);
 	}
 	return bpf_redirect_map(&way_back, 0, set->laps == DOUBLING ? BPF_F_BROADCAST : 0);
 }

@@ -97,6 +97,7 @@ impl Tester {
         let last_frame = self.forwarded()? + (time.as_secs_f64() * HIGHEST_RATE) as u64;
         let limits = [last_frame, (kernel_time() + time).as_nanos() as u64].map(u64::to_ne_bytes);
         let settings = [limits.as_flattened(), &(laps as u32).to_ne_bytes(), &self.router, &self.sender.mac].concat();
+        let settings = [&settings[..], &self.source.octets(), &[0; 4]].concat();
         self.program.write("settings", 0, &settings)
     }
 

@@ -6,13 +6,13 @@ mod ports;
 use super::client::Socket;
 use crate::config::{Config, Selector, yaml};
 use crate::daemon::machine::inventory;
-use crate::daemon::preflight;
+use crate::daemon::{Waivers, preflight};
 use crate::host::features::{self, Scope};
 use crate::host::link::{Reader, find_table};
 use crate::host::store::files;
 use crate::host::system::{privileges, version};
 use crate::host::table::{self, Table};
-use crate::kernel_path::{self, Decision};
+use crate::kernel_path::{self, Decision, Traffic};
 use crate::net::Family;
 use crate::plan::{self, Need, Plan};
 use crate::status::request::Request;
@@ -77,7 +77,7 @@ fn check_system(findings: &mut Findings, is_running: bool) {
     }
 }
 
-fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool) {
+fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool, views: &[InterfaceView]) {
     let config = plan.config;
     if !privileges::missing().is_empty() {
         return findings.advise("kernel path", "the firewall, IPsec and tc cannot be read", "sudo crowfly doctor");
@@ -88,11 +88,25 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool)
     let mut machines = Vec::from_iter([Family::Ipv4].into_iter().chain(ipv6).map(|it| features::read(it, scope)));
     // The router turns it on when it starts.
     machines[0].devices.iter_mut().flatten().for_each(|device| device.forwards |= !is_running);
-    let Decision { detours, bypassed, .. } = kernel_path::decide(&machines, &ports, config.dataplane.accept_bypass);
+    let flows = Waivers::of(&config.dataplane).flows();
+    machines.iter_mut().for_each(|machine| _ = features::review_firewall(machine, scope, &flows, || ()));
+    let Decision { detours, bypassed, mut notes, .. } =
+        kernel_path::decide(&machines, &ports, config.dataplane.accept_bypass);
+    // The router may have fewer privileges than this command.
+    notes.extend(views.iter().flat_map(|view| view.forwarding.firewall_notes.clone()));
     if detours.is_empty() && bypassed.is_empty() {
-        findings.good("kernel path", "no firewall, IPsec policy, tc setting or ip rule applies to forwarded packets");
+        findings.good(
+            "kernel path",
+            "no firewall, IPsec policy, tc setting or ip rule needs the kernel for forwarded packets",
+        );
     }
     let waivable = kernel_path::decide(&machines, &ports, true).bypassed;
+    let (usual, detours): (Vec<_>, Vec<_>) =
+        detours.into_iter().partition(|it| matches!(it.traffic, Traffic::OutsideFlows(_)));
+    usual.iter().for_each(|line| {
+        findings.good("firewall", &format!("established flows skip the kernel, which handles {line}"))
+    });
+    notes.iter().for_each(|note| findings.advise("firewall", note, ""));
     for group in detours.chunk_by(|a, b| a.cause == b.cause) {
         let can_be_waived = group.iter().all(|detour| waivable.binary_search(detour).is_ok());
         let remedy =
@@ -174,7 +188,7 @@ pub fn run(args: &Args) -> Result<()> {
     for (subject, error) in preflight::other_obstacles(&plan, is_running) {
         findings.fail(subject, &format!("{error:#}"), "");
     }
-    check_kernel_path(&mut findings, &plan, is_running);
+    check_kernel_path(&mut findings, &plan, is_running, &interfaces);
     if config.kernel.protocol == crate::config::RouteProtocol::OSPF && crate::host::routes::zebra_runs() {
         let finding = "FRR's zebra ignores `proto ospf` routes, so BGP cannot resolve its next hops through them";
         findings.advise("zebra", finding, "set `kernel.protocol: 240`");

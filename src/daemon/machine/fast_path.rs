@@ -2,7 +2,7 @@
 
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
-use crate::daemon::watch::Watch;
+use crate::daemon::watch::{Waivers, Watch};
 use crate::dataplane::{OnClose, Ports, Served};
 use crate::fib::MAX_PORTS;
 use crate::host::nic::device;
@@ -29,14 +29,14 @@ pub struct FastPath {
     links: Links,
     /// `None` until the ports have been set once, which clears away what an earlier run has left.
     specs: Option<(Vec<PortSpec>, Vec<InterfaceSpec>)>,
-    accepts_bypass: bool,
+    waivers: Waivers,
     /// Each is tried again when it changes, on a reload, and after a wait that doubles.
     pub refusals: BTreeMap<IfIndex, Refusal>,
 }
 
 impl FastPath {
     pub fn new(ports: Ports, fib: Arc<FibWriter>, watch: Watch, links: Links) -> Self {
-        Self { ports, fib, watch, links, specs: None, accepts_bypass: false, refusals: BTreeMap::new() }
+        Self { ports, fib, watch, links, specs: None, waivers: Waivers::default(), refusals: BTreeMap::new() }
     }
 
     /// Returns whether that was a change.
@@ -97,13 +97,13 @@ impl FastPath {
     }
 
     fn watch_for<'a>(&self, interfaces: impl IntoIterator<Item = &'a InterfaceSpec>) {
-        self.watch.set_ports(interfaces.into_iter().map(|spec| spec.row.index).collect(), self.accepts_bypass);
+        self.watch.set_ports(interfaces.into_iter().map(|spec| spec.row.index).collect(), self.waivers);
     }
 
     /// Leaves to the kernel all that is no longer to skip it.
-    pub fn narrow(&mut self, wanted: &Wanted, accepts_bypass: bool) {
+    pub fn narrow(&mut self, wanted: &Wanted, waivers: Waivers) {
         self.keep(wanted, |old, _| old.clone());
-        self.accepts_bypass &= accepts_bypass;
+        self.waivers = self.waivers.common(waivers);
         self.watch_for(self.specs.iter().flat_map(|(_, interfaces)| interfaces));
     }
 
@@ -113,8 +113,8 @@ impl FastPath {
     }
 
     /// Takes up the rest, and closes the ports that are left over. Returns whether that was a change.
-    pub fn widen(&mut self, wanted: &Wanted, accepts_bypass: bool) -> bool {
-        self.accepts_bypass = accepts_bypass;
+    pub fn widen(&mut self, wanted: &Wanted, waivers: Waivers) -> bool {
+        self.waivers = waivers;
         self.refusals.retain(|index, _| wanted.ports.iter().any(|port| port.index == *index));
         let is_waiting = |spec: &&PortSpec| {
             self.refusals.get(&spec.index).is_some_and(|it| it.spec == **spec && it.at.elapsed() < it.wait)
@@ -129,6 +129,6 @@ impl FastPath {
     /// From here on the kernel forwards.
     pub fn close(&mut self, on_close: OnClose) {
         self.ports.close(on_close);
-        self.watch.set_ports(Vec::new(), false);
+        self.watch.set_ports(Vec::new(), Waivers::default());
     }
 }

@@ -49,6 +49,7 @@ pub fn read(config: &Config, table: &Table, all: Arc<Interfaces>, history: Histo
         forwards_ipv6: features::forwards_ipv6(),
         newcomers_forward: features::newcomers_forward(),
         prioritizes_by_tos: features::prioritizes_by_tos(),
+        can_follow_flows: config.dataplane.fast_flows && crate::dataplane::obstacle_to_flows().is_none(),
         history,
     };
     let (features, ports) = (&inventory.all.xdp_features, Plan::new(config, &inventory).port_links());

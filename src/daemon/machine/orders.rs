@@ -112,8 +112,11 @@ impl Supervision {
         if view.port.is_none() {
             return view;
         }
+        let decision = self.decision();
         PortView {
-            kernel_path: kernel_path::lines(self.decision().detours.iter().filter(|it| it.concerns(interface))),
+            kernel_path: kernel_path::lines(decision.detours.iter().filter(|it| it.concerns(interface))),
+            firewall_notes: decision.notes.iter().cloned().collect(),
+            ruleset_generation: decision.generation,
             ..view
         }
     }

@@ -2,7 +2,8 @@
 
 mod news;
 mod orders;
+mod pleas;
 mod thread;
 
-pub use orders::Watch;
+pub use orders::{Waivers, Watch};
 pub use thread::start;

@@ -1,7 +1,8 @@
 //! What the other threads can ask of this one. Each call returns once its answer is in force.
 
+use crate::config::DataplaneConfig;
 use crate::daemon::threads::mailbox::Mailbox;
-use crate::kernel_path::{Decision, Selector};
+use crate::kernel_path::{Decision, Flows, Selector};
 use crate::net::{Family, IfIndex};
 use arc_swap::ArcSwap;
 use crossbeam::channel::Sender;
@@ -9,10 +10,39 @@ use ipnet::IpNet;
 use std::sync::Arc;
 use tokio::sync::Notify;
 
+/// Where the file lets the fast path differ from Linux.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Waivers {
+    pub accept_bypass: bool,
+    pub fast_flows: bool,
+}
+
+impl Waivers {
+    pub fn of(config: &DataplaneConfig) -> Self {
+        Self { accept_bypass: config.accept_bypass, fast_flows: config.fast_flows }
+    }
+
+    pub fn common(self, other: Self) -> Self {
+        Self {
+            accept_bypass: self.accept_bypass && other.accept_bypass,
+            fast_flows: self.fast_flows && other.fast_flows,
+        }
+    }
+
+    /// On this machine, as it is now.
+    pub fn flows(self) -> Flows {
+        if self.fast_flows {
+            crate::dataplane::obstacle_to_flows().map_or(Flows::On, Flows::Unavailable)
+        } else {
+            Flows::Off
+        }
+    }
+}
+
 pub(super) enum Order {
     LinksChanged,
     CatchUp,
-    Ports { ports: Vec<IfIndex>, accept_bypass: bool },
+    Ports { ports: Vec<IfIndex>, waivers: Waivers },
     Numbers(Vec<(u16, IfIndex)>),
     Changing(Vec<IpNet>),
     Overriding(Family, Vec<Selector>),
@@ -40,8 +70,8 @@ impl Watch {
     }
 
     /// Call it before any of them starts.
-    pub fn set_ports(&self, ports: Vec<IfIndex>, accept_bypass: bool) {
-        self.ask(Order::Ports { ports, accept_bypass });
+    pub fn set_ports(&self, ports: Vec<IfIndex>, waivers: Waivers) {
+        self.ask(Order::Ports { ports, waivers });
     }
 
     /// Call it when an interface has got its number, and before it receives.

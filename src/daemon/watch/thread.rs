@@ -1,16 +1,18 @@
 //! The thread itself: it keeps what it has read of the kernel, decides by that, and writes the table of detours.
 
 use super::news::News;
-use super::orders::{Letter, Order, Watch};
+use super::orders::{Letter, Order, Waivers, Watch};
+use super::pleas;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
 use crate::daemon::threads::mailbox::{self, Mailbox};
 use crate::dataplane::observe::totals::Totals;
 use crate::dataplane::tables::detours::DetourWriter;
+use crate::dataplane::tables::firewall::FirewallWriter;
 use crate::host::features::{self, Scope, Source};
 use crate::host::routes;
 use crate::host::table::Table;
-use crate::kernel_path::{self, Classes, Decision, Machine, Selector, Traffic};
+use crate::kernel_path::{self, Classes, Decision, Flows, Machine, Selector, Traffic};
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
 use std::collections::BTreeSet;
@@ -23,6 +25,8 @@ use std::time::{Duration, Instant};
 const POLL: Duration = Duration::from_millis(50);
 /// With more than 100 interfaces it takes longer, as each has to be asked.
 const POLL_FOR_EACH: Duration = Duration::from_micros(500);
+/// For the end of connections that have outlived their NAT rules. The kernel walks its whole table for that.
+const POLL_CONNECTIONS: Duration = Duration::from_secs(2);
 /// So that a storm of changes does not take a whole processor.
 const REST: Duration = Duration::from_millis(5);
 /// Chains go with their devices, and routes with their links, and nothing is said of it.
@@ -33,9 +37,11 @@ struct Thread {
     links: Links,
     fib: Arc<FibWriter>,
     detours: DetourWriter,
+    firewall: FirewallWriter,
+    hears_pleas: bool,
     handle: Watch,
     ports: Vec<IfIndex>,
-    accept_bypass: bool,
+    waivers: Waivers,
     /// For IPv4, and then for IPv6 while the kernel forwards that.
     machines: Vec<Machine>,
     overriding_routes: Vec<Selector>,
@@ -50,7 +56,7 @@ pub fn start(
     table: &Table,
     links: Links,
     fib: Arc<FibWriter>,
-    detours: DetourWriter,
+    (detours, firewall): (DetourWriter, FirewallWriter),
     totals: Arc<Totals>,
 ) -> io::Result<Watch> {
     let (news, orders) = (News::subscribe(table)?, Mailbox::new()?);
@@ -62,9 +68,11 @@ pub fn start(
         links,
         fib,
         detours,
+        firewall,
+        hears_pleas: false,
         handle: handle.clone(),
         ports: Vec::new(),
-        accept_bypass: false,
+        waivers: Waivers::default(),
         machines: Vec::new(),
         overriding_routes: Vec::new(),
         changing: Vec::new(),
@@ -77,6 +85,7 @@ pub fn start(
 impl Thread {
     fn run(mut self, orders: &Mailbox<Letter>, mut news: News, totals: &Totals) -> ! {
         let (mut next_poll, mut rested_at) = (Instant::now() + POLL, Instant::now());
+        let mut next_for_connections = Instant::now();
         loop {
             let is_resting = Instant::now() < rested_at;
             let until = if is_resting || !self.stale.is_empty() { rested_at } else { next_poll };
@@ -90,16 +99,36 @@ impl Thread {
             if now < rested_at {
                 continue;
             }
-            self.stale.extend(news.take(&self.machines));
+            let mut changed = news.take(&self.machines);
+            changed.extend(self.firewall.is_outdated().then_some(Source::Nftables));
+            if changed.contains(&Source::Nftables) {
+                self.forget_ruleset();
+            }
+            self.stale.extend(changed);
             let had_news = !self.stale.is_empty();
             if now >= next_poll {
                 totals.keep_off_workers();
                 next_poll = now + POLL.max(POLL_FOR_EACH * self.ports.len() as u32);
                 self.stale.extend(self.machines.iter().flat_map(features::unread).chain([Source::Silent]));
             }
+            if now >= next_for_connections {
+                next_for_connections = now + POLL_CONNECTIONS;
+                self.stale.insert(Source::Translated);
+            }
             self.refresh();
             if had_news {
                 rested_at = Instant::now() + REST;
+            }
+        }
+    }
+
+    /// A proof ends at once, as reading the next ruleset can take long.
+    fn forget_ruleset(&mut self) {
+        for machine in &mut self.machines {
+            let firewall = &mut machine.firewall;
+            if firewall.forget_if(firewall.premise.is_some()) && firewall.proof.is_some() && !self.waivers.accept_bypass
+            {
+                self.firewall.suspend(machine.family);
             }
         }
     }
@@ -112,15 +141,14 @@ impl Thread {
                 false
             }
             Order::Numbers(numbers) => {
-                self.detours.set_interfaces(numbers);
+                self.detours.set_interfaces(numbers.clone());
+                self.firewall.set_interfaces(numbers);
                 false
             }
             Order::CatchUp => !self.ports.is_empty() && self.follow_ipv6(),
-            Order::Ports { ports, accept_bypass } if (&ports, accept_bypass) == (&self.ports, self.accept_bypass) => {
-                false
-            }
-            Order::Ports { ports, accept_bypass } => {
-                (self.ports, self.accept_bypass) = (ports, accept_bypass);
+            Order::Ports { ports, waivers } if (&ports, waivers) == (&self.ports, self.waivers) => false,
+            Order::Ports { ports, waivers } => {
+                (self.ports, self.waivers) = (ports, waivers);
                 self.machines = vec![self.read(Family::Ipv4)];
                 self.follow_ipv6();
                 self.review_overriding_routes();
@@ -151,6 +179,8 @@ impl Thread {
         }
         let mut differs = stale.contains(&Source::Devices) && self.follow_ipv6();
         differs |= stale.contains(&Source::Rules) && self.review_overriding_routes();
+        differs |=
+            !self.waivers.accept_bypass && self.machines.iter().any(|machine| machine.firewall.premise.is_none());
         // A new firewall rule or IPsec policy must not wait for routing tables to be read.
         let (slow, urgent): (Vec<Source>, _) =
             stale.iter().partition(|it| matches!(it, Source::Rules | Source::Tables));
@@ -189,17 +219,45 @@ impl Thread {
         differs
     }
 
+    /// Returns whether any was proved again.
+    fn review_firewalls(&mut self) -> bool {
+        if self.waivers.accept_bypass || self.ports.is_empty() {
+            return false;
+        }
+        let (flows, all, mut has_proved) = (self.waivers.flows(), self.links.latest(), false);
+        if flows == Flows::On && !std::mem::replace(&mut self.hears_pleas, true) {
+            pleas::start(self.firewall.firewall.clone());
+        }
+        let due = Vec::from_iter(self.machines.iter().filter(|it| it.has_chains()).map(|it| it.family));
+        for machine in &mut self.machines {
+            // One family must not wait for the other's proof either.
+            let suspend = || due.iter().for_each(|family| self.firewall.suspend(*family));
+            let scope = Scope { table: &self.table, all: &all, ports: &self.ports };
+            has_proved |= features::review_firewall(machine, scope, &flows, suspend);
+        }
+        has_proved
+    }
+
     fn apply(&mut self) {
-        let (old, mut new) =
-            (self.handle.decision.load_full(), kernel_path::decide(&self.machines, &self.ports, self.accept_bypass));
+        let (has_proved, old) = (self.review_firewalls(), self.handle.decision.load_full());
+        let mut new = kernel_path::decide(&self.machines, &self.ports, self.waivers.accept_bypass);
         new.add_reload(&self.changing);
-        if *old == new {
+        if *old == new && !has_proved {
             return;
+        }
+        // While a proof takes the place of a detour, or a detour that of a proof, both hold.
+        for (family, (old, new)) in
+            [Family::Ipv4, Family::Ipv6].into_iter().zip(old.firewalls.iter().zip(&new.firewalls))
+        {
+            if old.is_some() || new.is_some() {
+                self.firewall.suspend(family);
+            }
         }
         self.detours.set_classes(Classes::of(&new));
         let traffic = || new.detours.iter().map(|detour| detour.traffic);
         let exits = traffic().filter_map(|it| if let Traffic::LeavingBy(port) = it { Some(port) } else { None });
         self.fib.set_kernel_exits(exits.collect(), traffic().any(|it| it == Traffic::Unrouted));
+        self.firewall.set(&new);
 
         let only_in = |one: &Decision, other: &Decision| {
             kernel_path::lines(
@@ -210,8 +268,10 @@ impl Thread {
         if new.covers_ipv6 && !old.covers_ipv6 {
             self.handle.ipv6_is_on.notify_one();
         }
+        let notes = Vec::from_iter(new.notes.difference(&old.notes).cloned());
         self.handle.decision.store(new.into());
         added.iter().for_each(|line| tracing::warn!("the kernel handles {line}"));
+        notes.iter().for_each(|note| tracing::info!("{note}"));
         gone.iter()
             .filter(|_| !self.ports.is_empty())
             .for_each(|line| tracing::info!("the kernel no longer has to handle {line}"));

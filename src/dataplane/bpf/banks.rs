@@ -7,8 +7,12 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 include!("layout.rs");
 
 impl Banks {
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Acquire)
+    }
+
     pub fn in_use(&self) -> usize {
-        self.generation.load(Acquire) as usize & 1
+        self.generation() as usize & 1
     }
 
     /// Has `fill` write the idle bank, and then puts that in use. Only the table's one writer may call it.

@@ -2,6 +2,7 @@
 
 pub mod attachment;
 mod banks;
+pub mod conntrack;
 pub mod maps;
 pub mod margin;
 pub mod objects;

@@ -3,12 +3,15 @@
 use super::maps::Named;
 use super::{Variant, margin};
 use crate::net::IfIndex;
+use crate::plan::Features;
 use anyhow::{Context, Result, ensure};
 use libbpf_rs::{AsRawLibbpf, Link, MapCore, Object, ObjectBuilder, OpenObject, PrintLevel, libbpf_sys};
 use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
 
-pub const PORT_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/port.o"));
+const PORT_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/port.o"));
+const PORT_WITH_FLOWS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/port_with_flows.o"));
+const TRY_FLOWS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/try_flows.o"));
 const HAND_BACK_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hand_back.o"));
 const DROPS_OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/drops.o"));
 
@@ -70,8 +73,17 @@ pub fn open_port(bytes: &[u8], variant: Variant, bound_to: Option<IfIndex>, maps
     Ok(object)
 }
 
+/// The one that has a port's program with these features.
+pub fn port_object(features: Features) -> &'static [u8] {
+    if features.contains(Features::FLOWS) { PORT_WITH_FLOWS_OBJECT } else { PORT_OBJECT }
+}
+
+pub fn try_flows() -> Result<()> {
+    load(open(TRY_FLOWS_OBJECT, &[])?).map(drop)
+}
+
 pub fn load_port(variant: Variant, bound_to: Option<IfIndex>, maps: &[Named<'_>]) -> Result<OwnedFd> {
-    let object = open_port(PORT_OBJECT, variant, bound_to, maps)?;
+    let object = open_port(port_object(Features::from_bits_retain(variant.features)), variant, bound_to, maps)?;
     if bound_to.is_some() {
         margin::check(&object)?;
     }

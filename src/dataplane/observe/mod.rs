@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod counts;
+mod screening;
 pub mod totals;
 pub mod trace;
 

@@ -25,7 +25,7 @@ pub struct Program {
 impl Program {
     pub fn load(recipe: Recipe, tables: &Tables, sockets: &SocketTable) -> Result<Self> {
         let variant = Variant { slot: recipe.slot.into(), features: recipe.features.bits() };
-        let maps = [&tables.maps()[..], &sockets.maps()].concat();
+        let maps = tables.maps_of_port(recipe.features, sockets)?;
         Ok(Self {
             recipe,
             loaded: objects::load_port(variant, recipe.reads_tags.then_some(recipe.hook.interface), &maps)?,

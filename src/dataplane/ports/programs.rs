@@ -43,9 +43,14 @@ fn side_by_side<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) ->
     items.chunks(LOADED_TOGETHER).flat_map(together).collect()
 }
 
-/// A driver that would reset its port for another program gets one that never has to be replaced.
+/// A driver that would reset its port for another program gets one that never has to be replaced, but for flows,
+/// which not every kernel can load.
 fn features_to_load(spec: &PortSpec, mode: &Mode, needs: Features) -> Features {
-    if spec.nic.swaps_programs(mode.native) { needs } else { Features::of_use_to(mode.forwarder) }
+    if spec.nic.swaps_programs(mode.native) {
+        needs
+    } else {
+        needs | (Features::of_use_to(mode.forwarder) - Features::FLOWS)
+    }
 }
 
 fn load(tables: &Tables, table: u32, spec: &PortSpec, slot: u8, mode: &Mode, needs: Needs<'_>) -> Result<Loaded> {

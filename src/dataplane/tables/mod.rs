@@ -7,6 +7,7 @@ pub mod capture;
 pub mod counts;
 pub mod detours;
 pub mod filters;
+pub mod firewall;
 pub mod interfaces;
 pub mod locals;
 pub mod ports;
@@ -18,6 +19,7 @@ use crate::fib::Fib;
 use crate::forward::filtering::Filtering;
 use crate::forward::{self, interfaces::Interfaces};
 use crate::net::IfIndex;
+use crate::plan::Features;
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use std::sync::Arc;
@@ -29,6 +31,7 @@ pub struct Tables {
     pub filters: Arc<filters::Filters>,
     pub locals: Arc<locals::Locals>,
     pub detours: Arc<detours::Detours>,
+    pub firewall: Arc<firewall::Firewall>,
     pub capture: Arc<capture::Capture>,
     pub counts: counts::CountPages,
     routes: Arc<routes::Routes>,
@@ -43,8 +46,9 @@ pub struct Writers {
     pub stacks: interfaces::StackWriter,
     /// For the control thread.
     pub locals: locals::LocalWriter,
-    /// For the thread that watches the kernel's features.
+    /// These two are for the thread that watches the kernel's features.
     pub detours: detours::DetourWriter,
+    pub firewall: firewall::FirewallWriter,
     /// For whoever changes the FIB.
     pub routes: routes::RouteWriter,
     /// For the one capture that runs.
@@ -58,7 +62,7 @@ impl Tables {
         let ((ports, port_writer), (filters, filter_writer)) = (ports::create()?, filters::create(workers)?);
         let ((locals, local_writer), (detours, detour_writer)) = (locals::create()?, detours::create()?);
         let ((routes, route_writer), (capture, capture_writer)) = (routes::create()?, capture::create()?);
-        let counts = counts::CountPages::new()?;
+        let (counts, (firewall, firewall_writer)) = (counts::CountPages::new()?, firewall::create()?);
         let writers = Writers {
             ports: port_writer,
             rows,
@@ -66,22 +70,32 @@ impl Tables {
             stacks,
             locals: local_writer,
             detours: detour_writer,
+            firewall: firewall_writer,
             routes: route_writer,
             capture: capture_writer,
         };
-        Ok((Arc::new(Self { fib, ports, interfaces, filters, locals, detours, capture, counts, routes }), writers))
+        Ok((
+            Arc::new(Self { fib, ports, interfaces, filters, locals, detours, firewall, capture, counts, routes }),
+            writers,
+        ))
     }
 
     /// What the programs of all ports share.
     pub fn maps(&self) -> Vec<Named<'_>> {
         let single = [self.ports.map(), (".bss.interfaces", &self.interfaces.map)];
-        let pairs = [self.locals.maps(), self.detours.maps(), self.routes.maps()];
+        let pairs = [self.locals.maps(), self.detours.maps(), self.firewall.maps(), self.routes.maps()];
         [single, self.capture.maps(), self.counts.maps()]
             .into_iter()
             .chain(pairs)
             .flatten()
             .chain(self.filters.maps())
             .collect()
+    }
+
+    /// What the program of a port has, with these features and these sockets.
+    pub fn maps_of_port<'a>(&'a self, features: Features, sockets: &'a sockets::SocketTable) -> Result<Vec<Named<'a>>> {
+        let flows = features.contains(Features::FLOWS).then(|| self.firewall.flow_maps()).transpose()?;
+        Ok(self.maps().into_iter().chain(sockets.maps()).chain(flows.into_iter().flatten()).collect())
     }
 
     /// The interface with this number, or else the port in this slot.

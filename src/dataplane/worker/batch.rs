@@ -10,7 +10,9 @@ use crate::dataplane::tables::Tables;
 use crate::dataplane::xsk::ring::Descriptor;
 use crate::dataplane::xsk::umem::{Frames, Umem};
 use crate::fib::SLOTS;
-use crate::forward::{BATCH, Outcome, Pipeline, ROOM};
+use crate::firewall::{Permit, Ticket};
+use crate::forward::permit::{self, Admitted};
+use crate::forward::{self, BATCH, Outcome, Pipeline, ROOM, Verdict};
 use smallvec::SmallVec;
 use std::sync::Arc;
 
@@ -45,6 +47,15 @@ fn packets(descriptors: &[Descriptor]) -> impl Iterator<Item = &[Descriptor]> {
     descriptors.split_inclusive(|it| !it.is_continued())
 }
 
+/// Takes the ticket off a frame that has one.
+fn take_permit(head: &mut Descriptor, umem: &Umem) -> Option<Permit> {
+    // SAFETY: the descriptor is fresh from the receive ring, and has a frame of its own.
+    let permit = permit::in_front_of(unsafe { umem.bytes(head) })?;
+    head.address += size_of::<Ticket>() as u64;
+    head.length -= size_of::<Ticket>() as u32;
+    Some(permit)
+}
+
 /// What a worker needs for a batch, whichever lane it is in.
 pub struct Batches<'a> {
     tables: &'a Tables,
@@ -55,6 +66,8 @@ pub struct Batches<'a> {
     pipeline: Pipeline,
     slow_path: SlowPath<'a>,
     gathered: Gathered,
+    /// The packets of the batch that skip a firewall on some terms, each with its place.
+    admitted: Vec<(usize, Admitted)>,
     /// By the slot of the egress.
     pub relays: [Option<Arc<Relay>>; SLOTS],
     /// Set whenever a packet is forwarded.
@@ -77,6 +90,7 @@ impl<'a> Batches<'a> {
                 counts: [0; SLOTS],
                 slots: 0,
             },
+            admitted: Vec::with_capacity(BATCH),
             relays: std::array::from_fn(|_| None),
             has_forwarded: false,
         }
@@ -93,7 +107,7 @@ impl<'a> Batches<'a> {
             count = descriptors[..count].iter().rposition(|it| !it.is_continued()).map_or(0, |last| last + 1);
             received = packets(&descriptors[..count]).map(|it| self.process_chain(slot, it, umem, frames)).count();
         } else {
-            self.process(slot, &descriptors[..count], umem, frames);
+            self.process(slot, &mut descriptors[..count], umem, frames);
         }
         rx.receiver.ring.release(count);
         rx.drain.note(received);
@@ -104,17 +118,61 @@ impl<'a> Batches<'a> {
         count
     }
 
-    fn process(&mut self, slot: u8, descriptors: &[Descriptor], umem: &Umem, free: &mut Frames) {
-        let mut buffers: [&mut [u8]; BATCH] = std::array::from_fn(|_| Default::default());
+    /// Holds the frames that have a ticket to its terms. Those that fail go to the kernel, and the others move up.
+    /// Returns how many are left.
+    #[inline(never)]
+    fn admit(
+        &mut self,
+        stages: &forward::Tables<'_>,
+        descriptors: &mut [Descriptor],
+        umem: &Umem,
+        free: &mut Frames,
+    ) -> usize {
+        let (firewall, mut kept) = (&self.tables.firewall, 0);
+        let version = firewall.version();
+        for place in 0..descriptors.len() {
+            let mut descriptor = descriptors[place];
+            if let Some(permit) = take_permit(&mut descriptor, umem) {
+                // SAFETY: the descriptor is fresh from the receive ring, and has a frame of its own.
+                let buffer = unsafe { umem.with_room(&descriptor) };
+                match stages.admit(permit, buffer, &[], |egress| firewall.allows(&version, &permit, egress)) {
+                    Ok(admitted) => self.admitted.push((kept, admitted)),
+                    Err(arrival) => {
+                        let outcome =
+                            self.slow_path.deliver((stages.slot, arrival), Outcome::KernelPath, &buffer[ROOM..], &[]);
+                        self.counts.count(arrival.interface, outcome, 1);
+                        free.recycle([descriptor.address]);
+                        continue;
+                    }
+                }
+            }
+            descriptors[kept] = descriptor;
+            kept += 1;
+        }
+        kept
+    }
+
+    fn process(&mut self, slot: u8, descriptors: &mut [Descriptor], umem: &Umem, free: &mut Frames) {
+        let tables = self.tables;
+        let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
+        let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number)));
+        let count = if tables.firewall.may_issue_tickets() {
+            self.admit(&stages, descriptors, umem, free)
+        } else {
+            descriptors.len()
+        };
+        let (descriptors, mut buffers) =
+            (&descriptors[..count], std::array::from_fn::<&mut [u8], BATCH, _>(|_| Default::default()));
         for (buffer, descriptor) in buffers.iter_mut().zip(descriptors) {
             // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
             *buffer = unsafe { umem.with_room(descriptor) };
         }
-        let (tables, buffers) = (self.tables, &mut buffers[..descriptors.len()]);
-        let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
-        let (arrivals, verdicts) =
-            self.pipeline.run(&tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number))), buffers);
+        let buffers = &mut buffers[..count];
+        let (arrivals, verdicts) = self.pipeline.run(&stages, buffers);
         drop((fib, filtering));
+        for (place, admitted) in self.admitted.drain(..) {
+            admitted.finish(buffers[place], verdicts[place].outcome == Outcome::Forwarded);
+        }
         for (((verdict, arrival), descriptor), buffer) in verdicts.iter().zip(arrivals).zip(descriptors).zip(buffers) {
             if verdict.outcome == Outcome::Forwarded {
                 let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
@@ -134,19 +192,26 @@ impl<'a> Batches<'a> {
 
     /// One frame in any number of buffers, with a copy for a capture that wants it.
     fn process_chain(&mut self, slot: u8, chain: &[Descriptor], umem: &Umem, free: &mut Frames) {
-        let [head, tail @ ..] = chain else { return };
+        let &[mut head, ref tail @ ..] = chain else { return };
+        let permit = self.tables.firewall.may_issue_tickets().then(|| take_permit(&mut head, umem)).flatten();
         // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
         let (first, rest): (_, SmallVec<[&[u8]; 8]>) =
-            unsafe { (umem.with_room(head), tail.iter().map(|descriptor| &*umem.bytes(descriptor)).collect()) };
+            unsafe { (umem.with_room(&head), tail.iter().map(|descriptor| &*umem.bytes(descriptor)).collect()) };
         let (tables, is_wanted) = (self.tables, self.tables.capture.selects(slot, &first[ROOM..]));
         let copy = is_wanted.then(|| (monotonic_time(), [&[&first[ROOM..]], &rest[..]].concat().concat()));
 
         let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
-        let (arrival, verdict) = self.pipeline.run_chain(
-            &tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number))),
-            first,
-            &rest,
-        );
+        let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number)));
+        let allows = |permit, egress| tables.firewall.allows(&tables.firewall.version(), &permit, egress);
+        let (arrival, verdict) =
+            match permit.map(|it| stages.admit(it, first, &rest, |egress| allows(it, egress))).transpose() {
+                Err(arrival) => (arrival, Verdict::of(Outcome::KernelPath)),
+                Ok(admitted) => {
+                    let (arrival, verdict) = self.pipeline.run_chain(&stages, first, &rest);
+                    admitted.into_iter().for_each(|it| it.finish(first, verdict.outcome == Outcome::Forwarded));
+                    (arrival, verdict)
+                }
+            };
         drop((fib, filtering));
         let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
         if outcome != Outcome::Forwarded {
@@ -154,7 +219,7 @@ impl<'a> Batches<'a> {
             self.counts.count(arrival.interface, outcome, 1);
         }
         let address = head.address - ROOM as u64 + u64::from(verdict.start);
-        let head = Descriptor { address, length: first.len() as u32 - u32::from(verdict.start), ..*head };
+        let head = Descriptor { address, length: first.len() as u32 - u32::from(verdict.start), ..head };
         for descriptor in [&head].into_iter().chain(tail) {
             let length = descriptor.length.min(left);
             left -= length;

@@ -76,6 +76,15 @@ fn read_table(dialect: &Dialect, socket: &Socket, table: &str) -> nix::Result<Ve
     Ok(HOOKS.into_iter().filter(is_in_use).map(hook).collect())
 }
 
+/// With rules or without. The kernel lists it only to root.
+pub fn has_nat_table(family: Family) -> bool {
+    let Dialect { start, .. } = if family == Family::Ipv4 { &IPV4 } else { &IPV6 };
+    match std::fs::read_to_string(format!("/proc/thread-self/net/{start}_tables_names")) {
+        Ok(names) => names.lines().any(|name| name == "nat"),
+        Err(_) => Path::new(&format!("/sys/module/{start}table_nat")).exists(),
+    }
+}
+
 /// Those that have a rule, or drop by their policy.
 pub fn read(family: Family) -> io::Result<Vec<Hook>> {
     let (dialect, mut hooks) = (if family == Family::Ipv4 { &IPV4 } else { &IPV6 }, Vec::new());

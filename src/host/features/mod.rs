@@ -3,6 +3,7 @@
 //! Each source is read apart, so that news of one costs nothing for the others.
 
 mod devices;
+mod firewall;
 mod hooks;
 mod iptables;
 mod ipvs;
@@ -12,9 +13,11 @@ mod tc;
 mod xfrm;
 
 pub use devices::{forwards_anything, forwards_ipv6, hears_advertisements, newcomers_forward, prioritizes_by_tos};
+pub use firewall::{is_stateful as has_stateful_firewall, review as review_firewall};
 pub use hooks::can_be_listed as can_list_hooks;
 
 use super::link::Interfaces;
+use super::netfilter::conntrack;
 use super::routes::{self, rules};
 use super::table::Table;
 use crate::kernel_path::{Action, Machine, Reading};
@@ -36,6 +39,8 @@ pub enum Source {
     Rules,
     /// The small tables that rules name.
     Tables,
+    /// The connections that outlive their NAT rules, while there are any.
+    Translated,
     /// All that the kernel does not announce a change of.
     Silent,
 }
@@ -81,11 +86,18 @@ fn with_lowers(machine: &Machine, ports: &[IfIndex]) -> BTreeSet<IfIndex> {
 
 /// Brings what `machine` has from one source up to date. Returns whether that
 /// changed anything.
-pub fn refresh(machine: &mut Machine, source: Source, Scope { table, all, ports }: Scope<'_>) -> bool {
+pub fn refresh(machine: &mut Machine, source: Source, scope @ Scope { table, all, ports }: Scope<'_>) -> bool {
     let family = machine.family;
     match source {
         Source::Devices => replace(&mut machine.devices, Ok(devices::of(all, table, family))),
-        Source::Nftables => replace(&mut machine.nftables, reading("nftables", nftables::read(table, family))),
+        Source::Nftables => {
+            let differs = replace(&mut machine.nftables, reading("nftables", nftables::read(table, family)));
+            machine.firewall.forget_if(differs)
+        }
+        Source::Translated => {
+            let is_due = !machine.firewall.translated.as_ref().is_ok_and(Vec::is_empty);
+            is_due && replace(&mut machine.firewall.translated, firewall::translated(family, scope))
+        }
         Source::Tc => {
             let hooks = reading("tc", tc::read(family, &with_lowers(machine, ports)));
             replace(&mut machine.tc, hooks)
@@ -110,7 +122,10 @@ pub fn refresh(machine: &mut Machine, source: Source, Scope { table, all, ports 
                 Vec::from_iter(machine.devices.iter().flatten().filter(|device| wanted.contains(&device.index)))
             };
             let (passed, ports) = (among(with_lowers(machine, ports)), among(ports.iter().copied().collect()));
-            replace(&mut machine.iptables, reading("iptables-legacy", iptables::read(family)))
+            let legacy_differs = replace(&mut machine.iptables, reading("iptables-legacy", iptables::read(family)));
+            let accounts = machine.nftables.as_ref().is_ok_and(|hooks| !hooks.is_empty()) && conntrack::accounts();
+            machine.firewall.forget_if(legacy_differs)
+                | replace(&mut machine.accounts, accounts)
                 | replace(&mut machine.netfilter, reading("netfilter's hooks", hooks::read(family, &passed)))
                 | replace(&mut machine.tcx, reading("tc's BPF programs", tc::programs(&passed)))
                 | replace(&mut machine.ipvs, reading("IPVS", ipvs::read(family)))

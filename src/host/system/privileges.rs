@@ -24,6 +24,11 @@ pub fn missing() -> Vec<&'static str> {
     lacking.map(|(name, ..)| name).collect()
 }
 
+/// Linux gives the description of a module's functions, without which no program can call them, only to such a process.
+pub fn can_use_modules() -> bool {
+    has(SYS_ADMIN)
+}
+
 pub fn can_lock_memory() -> bool {
     has(IPC_LOCK) || getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(_, hard)| hard >= LOCKED_BYTES)
 }

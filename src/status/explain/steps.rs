@@ -2,18 +2,20 @@
 
 use crate::config::{Config, InterfaceFilters};
 use crate::fib::Action;
+use crate::firewall::Connection;
 use crate::forward::interfaces::SourceCheck;
-use crate::forward::trace::{Step, Trace};
+use crate::forward::trace::{Screening, Step, Trace};
 use crate::forward::{Fate, Outcome};
 use crate::net::IfIndex;
 use crate::routing::Router;
 use crate::status::filters::RuleView;
 use crate::status::table::Row;
 use serde::{Deserialize, Serialize};
+use std::net::SocketAddr;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StepView {
-    /// `arrive`, `admit`, `lookup`, `path`, `source`, `filter`, `depart` or `outcome`.
+    /// `arrive`, `firewall`, `admit`, `lookup`, `path`, `source`, `filter`, `depart` or `outcome`.
     pub stage: String,
     pub result: String,
     /// The one that it comes in by or leaves by.
@@ -43,6 +45,31 @@ fn ending(outcome: Outcome) -> String {
         Fate::Diverted => "given to OSPF".to_owned(),
         Fate::Kernel => format!("left to the kernel, and counted as {}", outcome.name()),
         Fate::Dropped => format!("dropped, and counted as {}", outcome.name()),
+    }
+}
+
+fn screening(screening: &Screening) -> String {
+    match screening {
+        Screening::OutsideFlows => "it is stateful, so only whole TCP and UDP packets can skip it".to_owned(),
+        Screening::Flow { connection: None, .. } => {
+            "there is no such connection: the kernel judges its start, and these are the steps if it is then \
+             established, without NAT"
+                .to_owned()
+        }
+        Screening::Flow { connection: Some(Connection { obstacle: Some(why), .. }), .. } => {
+            format!("its connection {why}")
+        }
+        Screening::Flow { connection: Some(Connection { translated, .. }), seen } if translated != seen => {
+            let [source, destination] =
+                [0, 1].map(|side| SocketAddr::new(translated.addresses[side], translated.ports[side]));
+            format!("its connection is established, and leaves as {source} to {destination}")
+        }
+        Screening::Flow { .. } => "its connection is established".to_owned(),
+        Screening::Rule(rule) => format!("the kernel must see it, because of {rule}"),
+        Screening::Terms => {
+            "the kernel must check its source, or choose the path that suits its translation".to_owned()
+        }
+        Screening::Accepted => "every path through the ruleset accepts it".to_owned(),
     }
 }
 
@@ -80,6 +107,7 @@ pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
             Step::Arrival { interface, port, engine } => {
                 ("arrive", format!("by {}, engine {engine}", on_port(interface, port)), Some(interface))
             }
+            Step::Firewall(ref it) => ("firewall", screening(it), None),
             Step::Admission(Ok(())) => ("admit", "it may skip the kernel".to_owned(), None),
             Step::Admission(Err(_)) => ("admit", "the kernel must see it".to_owned(), None),
             Step::Lookup(action) => ("lookup", found(action).to_owned(), None),

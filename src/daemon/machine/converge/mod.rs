@@ -21,7 +21,7 @@ use super::spared_routes::SparedRoutes;
 use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
-use crate::daemon::watch::Watch;
+use crate::daemon::watch::{Waivers, Watch};
 use crate::dataplane::Ports;
 use crate::filter::Filters;
 use crate::host::link::Interfaces;
@@ -251,8 +251,8 @@ impl Machine {
     }
 
     fn close(&mut self, survey: &mut Survey, overlap: &Overlap) -> Result<()> {
-        let accepts_bypass = survey.target.config.dataplane.accept_bypass;
-        self.fast_path.narrow(&survey.wanted, accepts_bypass);
+        let waivers = Waivers::of(&survey.target.config.dataplane);
+        self.fast_path.narrow(&survey.wanted, waivers);
         if self.journal.undo(Step::Close, &survey.wanted.settings, &survey.inventory.all) {
             self.watch.catch_up();
             self.fast_path.ports.wait_for_workers();
@@ -270,12 +270,12 @@ impl Machine {
     }
 
     fn open(&mut self, survey: &mut Survey) {
-        let accepts_bypass = survey.target.config.dataplane.accept_bypass;
+        let waivers = Waivers::of(&survey.target.config.dataplane);
         self.make(Step::Open, survey);
         // Attaching a program changes what a driver says that it accepts.
-        if self.fast_path.widen(&survey.wanted, accepts_bypass) {
+        if self.fast_path.widen(&survey.wanted, waivers) {
             self.update(survey, true);
-            let has_changed = self.fast_path.widen(&survey.wanted, accepts_bypass);
+            let has_changed = self.fast_path.widen(&survey.wanted, waivers);
             self.update(survey, has_changed);
         }
     }
