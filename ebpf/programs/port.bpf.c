@@ -10,7 +10,7 @@
  *
  * `redirect` sends on what has passed them all, and `deliver` gives the rest to a worker or to the kernel.
  *
- * Plain IPv4 runs through the entry alone. Whatever else takes much stack is a global function that the entry calls, so
+ * Plain IPv4 tries a shortcut first. Whatever takes much stack is a global function that the entry calls, so
  * the verifier walks it once, and its frame is never on the stack together with another stage's. Linux allows 512 bytes
  * for the deepest chain of calls, and tests/fib/programs.rs keeps that within 448.
  */
@@ -53,6 +53,11 @@ static __always_inline int route(struct xdp_md *ctx, struct state *state, const 
 	return look_up(&packet, state);
 }
 
+__noinline int route_ipv4(struct xdp_md *ctx, struct state *state)
+{
+	return state ? route(ctx, state, port_in(own_slot()), false) : OUTCOME_KERNEL_PATH;
+}
+
 __noinline int route_ipv6(struct xdp_md *ctx, struct state *state)
 {
 	return HAS(IPV6) && state ? route(ctx, state, port_in(own_slot()), true) : OUTCOME_NOT_IPV4;
@@ -61,7 +66,6 @@ __noinline int route_ipv6(struct xdp_md *ctx, struct state *state)
 static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 {
 	const struct port_state *port = port_in(own_slot());
-	struct state state __attribute__((aligned(8)));
 	__u16 tag[2];
 	__u32 stripped = 0;
 
@@ -70,10 +74,11 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	if (seldom(reads_tags && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1])))
 		stripped = tag[0] | (__u32)bpf_htons(tag[1]) << 16;
 
-	int action = stripped ? NOT_PLAIN : forward_plain(ctx, port);
+	int action = HAS_SHORTCUT && !stripped && is_plain_port(port) ? forward_plain(ctx) : NOT_PLAIN;
 	if (!seldom(action == NOT_PLAIN))
 		return action;
 
+	struct state state __attribute__((aligned(8)));
 	__builtin_memset(&state, 0, sizeof(state));
 	state.in.interface = own_slot();
 	/* Until a program with more features takes its place, this one is slower and never wrong. */
@@ -94,7 +99,7 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	if (verdict == GO_ON && (is_ipv6(&state) ? passage_of(true) : passage_of(false)) != PASSAGE_FREE)
 		screen(ctx, &state);
 	if (verdict == GO_ON)
-		verdict = is_ipv6(&state) ? route_ipv6(ctx, &state) : route(ctx, &state, port, false);
+		verdict = is_ipv6(&state) ? route_ipv6(ctx, &state) : route_ipv4(ctx, &state);
 	if (!HAS(FORWARDING))
 		return deliver(ctx, &state, verdict);
 	if (verdict == GO_ON && state.permit.flags & PERMIT_BY_EGRESS && !permits_egress(&state))
@@ -105,7 +110,7 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 		verdict = filter(ctx, &state);
 	if (HAS(FLOWS) && state.is_swapped)
 		BY_FAMILY(&state, swap_back, ctx, &state);
-	return verdict == GO_ON ? redirect(ctx, &state, port) : deliver(ctx, &state, verdict);
+	return verdict == GO_ON ? redirect(ctx, &state) : deliver(ctx, &state, verdict);
 }
 
 SEC("xdp.frags")

@@ -17,8 +17,11 @@ static __always_inline bool issue_ticket(struct xdp_md *ctx, const struct permit
 		return false;
 
 	struct ticket *ticket = (void *)(long)ctx->data;
-	if ((void *)(ticket + 1) <= (void *)(long)ctx->data_end)
-		*ticket = (struct ticket){ .permit = *permit };
+	if ((void *)(ticket + 1) <= (void *)(long)ctx->data_end) {
+		__builtin_memset(ticket->zeros, 0, sizeof(ticket->zeros));
+		EACH_WORD(word, sizeof(*permit) / 4)
+			((__u32 *)&ticket->permit)[word] = ((const __u32 *)permit)[word];
+	}
 	return true;
 }
 
@@ -34,7 +37,9 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 
 	if (!backlog || !element(&sockets, queue))
 		return OUTCOME_NO_SOCKET;
-	if (bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0) + (has_terms ? sizeof(struct ticket) : 0) > port->longest)
+
+	const __u64 length = bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0);
+	if (length > port->longest || (has_terms && length + sizeof(struct ticket) > port->capacity))
 		return OUTCOME_OVERSIZE;
 
 	__s32 most = port->most_backlog, waiting = backlog->offered - backlog->_drained_copy;
@@ -101,9 +106,11 @@ static __always_inline void count_forwarded(struct count_page *first, __u32 ingr
 }
 
 /* For a packet that has passed every stage. */
-static __always_inline int redirect(struct xdp_md *ctx, struct state *state, const struct port_state *port)
+__noinline int redirect(struct xdp_md *ctx, struct state *state)
 {
-	struct count_page *first = first_counts();
+	const struct port_state *port = port_in(own_slot());
+	struct count_page *first = HAS(FORWARDING) && state ? first_counts() : 0;
+
 	if (!first)
 		return XDP_PASS;
 	count_forwarded(first, state->in.interface, state->entry.interface);

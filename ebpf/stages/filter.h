@@ -41,42 +41,63 @@ static __always_inline __s64 transport_fields(const struct packet *packet, const
 	return (kind << FIELD_BITS | second) << FIELD_BITS | dscp << DSCP_SHIFT | first;
 }
 
-/* As `decide`, for the packet. It is -1 if a worker must decide. */
-static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct state *state, __u32 filter, const bool is_ipv6)
+/* The values of a packet's fields, but for IPv6's addresses. Returns what `transport_fields` does. */
+static __always_inline __s64 read_fields(const struct packet *packet, const struct key *key, struct rows *rows)
+{
+	const __s64 fields = has_ip_header(packet) ? transport_fields(packet, key) : UNREADABLE;
+
+	if (fields < 0)
+		return fields;
+	for (int side = 0; side < 2 && !packet->is_ipv6; side++)
+		rows->starts[side] = bpf_ntohl(*address_of(packet, side));
+	for (int field = 2; field < FIELDS; field++)
+		rows->starts[field] = fields >> (field - 2) * FIELD_BITS & ((1 << FIELD_BITS) - 1);
+	return 0;
+}
+
+static __always_inline int search_in_family(struct xdp_md *ctx, const struct state *state, __u32 filter, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
 	struct rows rows;
+	const __s64 failure = read_fields(&packet, &state->key, &rows);
 
-	if (!has_ip_header(&packet))
-		return -1;
+	if (failure)
+		return failure == MALFORMED ? decide(filter, 0) : -1;
+	for (int side = 0; side < 2 && is_ipv6; side++) {
+		const __u64 *halves = (const void *)address_of(&packet, side);
 
-	__s64 fields = transport_fields(&packet, &state->key);
-	if (fields < 0)
-		return fields == MALFORMED ? decide(filter, 0) : -1;
-	for (int field = 2; field < FIELDS; field++, fields >>= FIELD_BITS)
-		rows.starts[field] = fields & ((1 << FIELD_BITS) - 1);
-	for (int side = 0; side < 2; side++) {
-		const __be32 *words = address_of(&packet, side);
-		const __u64 *halves = (const void *)words;
-
-		rows.starts[side] = is_ipv6 ? search_ipv6(filter, side, bpf_be64_to_cpu(halves[0]), bpf_be64_to_cpu(halves[1])) :
-					      bpf_ntohl(*words);
-	}
-	if (!is_ipv6 && filter >> 1 < WINDOW_LINES) {
-		void *window = first_window_of(filter);
-		const struct filter_tries *tries = window ? IN_WINDOW(const struct filter_tries, ((filter >> 1) - 1) * FILTER_LINE_BYTES) : 0;
-
-		if (tries && tries->roots[0])
-			return decide_by_tries(window, filter >> 1, tries, &rows);
+		rows.starts[side] = search_ipv6(filter, side, bpf_be64_to_cpu(halves[0]), bpf_be64_to_cpu(halves[1]));
 	}
 	if ((is_ipv6 && (int)(rows.starts[0] | rows.starts[1]) < 0) || search_fields(filter, &rows, is_ipv6 ? 2 : 0))
 		return -1;
 	return decide(filter, &rows);
 }
 
-__noinline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
+__noinline int ruling_by_search(struct xdp_md *ctx, struct state *state, __u32 filter)
 {
-	return HAS(FILTERS) && state ? BY_FAMILY(state, ruling_of_family, ctx, state, filter) : -1;
+	return HAS(FILTERS) && state ? BY_FAMILY(state, search_in_family, ctx, state, filter) : -1;
+}
+
+/* For IPv4. It is -1 if the filter has no tries, or they cannot judge the packet. */
+__noinline int ruling_by_tries(struct xdp_md *ctx, struct state *state, __u32 filter)
+{
+	if (!HAS(FILTERS) || !state || filter >> 1 >= WINDOW_LINES)
+		return -1;
+
+	void *window = first_window_of(filter);
+	const struct filter_tries *tries = window ? IN_WINDOW(const struct filter_tries, ((filter >> 1) - 1) * FILTER_LINE_BYTES) : 0;
+	const struct packet packet = packet_of(ctx, state, false);
+	struct rows values;
+
+	return tries && tries->roots[0] && !read_fields(&packet, &state->key, &values) ? decide_by_tries(window, filter >> 1, tries, &values) : -1;
+}
+
+/* As `decide`, for the packet. It is -1 if a worker must decide. */
+static __always_inline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
+{
+	const int rule = is_ipv6(state) ? -1 : ruling_by_tries(ctx, state, filter);
+
+	return rule < 0 ? ruling_by_search(ctx, state, filter) : rule;
 }
 
 /* As `filter_of`. */

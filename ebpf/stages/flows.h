@@ -20,6 +20,10 @@ static __always_inline enum errand lease_of_family(struct xdp_md *ctx, struct st
 	state->objection = OUTCOME_NO_FLOW;
 	if (!HOLDS(&packet, udp) || !has_ip_header(&packet) || !HOLDS(&packet, packet.ethernet) || !is_for_us(&packet, state))
 		return NO_ERRAND;
+
+	/* After the check that `read_key` repeats, the verifier would not allow this read. */
+	__u32 udp_length = bpf_ntohs(udp->length);
+	barrier_var(udp_length);
 	read_key(&packet, &state->key);
 
 	const __u8 protocol = state->key.protocol;
@@ -31,7 +35,7 @@ static __always_inline enum errand lease_of_family(struct xdp_md *ctx, struct st
 			return NO_ERRAND;
 		if ((tcp->flags & ~(PUSH | CONGESTION_FLAGS)) != ACK)
 			return tcp->flags & (FIN | RESET) ? END_LEASES : NO_ERRAND;
-	} else if (protocol != UDP || bpf_ntohs(udp->length) != length || length < SHORTEST_HEADER) {
+	} else if (protocol != UDP || udp_length != length || length < SHORTEST_HEADER) {
 		return NO_ERRAND;
 	}
 	return read_lease(tuple_of(&packet), protocol, state, is_ipv6) ? NO_ERRAND : ASK_CONNTRACK;
@@ -100,7 +104,7 @@ static __always_inline int consult_for_family(struct xdp_md *ctx, struct state *
 
 	state->objection = OUTCOME_NO_FLOW;
 	permit->masquerade = 0;
-	if (!HOLDS(&packet, (struct ports *)payload_of(&packet)))
+	if (!has_ip_header(&packet) || !HOLDS(&packet, (struct ports *)payload_of(&packet)))
 		return 0;
 	copy_tuple(facts->words, tuple_of(&packet), is_ipv6);
 

@@ -25,16 +25,17 @@ static __always_inline bool is_plain_port(const struct port_state *port)
 		 (interfaces.carriers >> own_slot() & 1) | detours.is_used[0] | passage_of(false) | capture.classes);
 }
 
-static __always_inline int forward_plain(struct xdp_md *ctx, const struct port_state *port)
-{
-	if (!HAS(FORWARDING) || HAS(TAGS) || HAS(FILTERS))
-		return NOT_PLAIN;
+#define HAS_SHORTCUT (HAS(FORWARDING) && !HAS(TAGS) && !HAS(FILTERS))
 
+/* Inlined, what it keeps on the stack would add to that of every stage. */
+static __noinline int forward_plain(struct xdp_md *ctx)
+{
+	const struct port_state *port = port_in(own_slot());
 	const struct packet packet = packet_in(ctx, 0, false);
 	struct state state = { .in.interface = own_slot() };
 
 	REQUIRE(has_ip_header(&packet) && HOLDS(&packet, packet.ethernet) && packet.ethernet->type == TYPE_IPV4);
-	REQUIRE(packet.ip->version_and_length == WITHOUT_OPTIONS && is_plain_port(port));
+	REQUIRE(packet.ip->version_and_length == WITHOUT_OPTIONS);
 	read_key(&packet, &state.key);
 	/* The checks then run while the entry is on its way from memory. */
 	REQUIRE(read_routes(&packet, &state) == FOUND);

@@ -109,22 +109,21 @@ enum entry_kind {
 #define EXTENSION(entry, id) \
 	(bpf_core_enum_value_exists(enum nf_ct_ext_id, id) ? ((const __u8 *)(entry)->ext->offset)[bpf_core_enum_value(enum nf_ct_ext_id, id)] : 0)
 
-#define READ_TUPLE(to, from, is_ipv6)                                                  \
-	({                                                                             \
-		(to)[0] = (from).dst.u3.all[0];                                        \
-		(to)[address_words(is_ipv6)] = (from).src.u3.all[0];                   \
-		if (is_ipv6) {                                                         \
-			(to)[1] = (from).dst.u3.all[1];                                \
-			(to)[2] = (from).dst.u3.all[2];                                \
-			(to)[3] = (from).dst.u3.all[3];                                \
-			(to)[5] = (from).src.u3.all[1];                                \
-			(to)[6] = (from).src.u3.all[2];                                \
-			(to)[7] = (from).src.u3.all[3];                                \
-		}                                                                      \
-		(to)[ports_word(is_ipv6)] = (from).dst.u.all | (__u32)(from).src.u.all << 16; \
-		/* The compiler would join the reads of both directions, and choose between their addresses. */ \
-		asm volatile("# " #from ::: "memory");                                 \
+/* The tuple of one direction, inverted. libbpf needs a constant for every index. */
+#define READ_INVERTED(to, entry, direction, is_ipv6)                                                        \
+	({                                                                                                  \
+		const struct nf_conntrack_tuple *from = &(entry)->tuplehash[direction].tuple;               \
+                                                                                                            \
+		READ_ADDRESS(to, from->dst, is_ipv6);                                                       \
+		READ_ADDRESS(to + address_words(is_ipv6), from->src, is_ipv6);                              \
+		(to)[ports_word(is_ipv6)] = from->dst.u.all | (__u32)from->src.u.all << 16;                 \
+		/* The compiler would join the reads of both directions, and choose between addresses. */   \
+		asm volatile("" ::"i"(direction) : "memory");                                               \
 	})
+#define READ_ADDRESS(to, from, is_ipv6)       \
+	(to)[0] = from.u3.all[0];             \
+	if (is_ipv6)                          \
+	(to)[1] = from.u3.all[1], (to)[2] = from.u3.all[2], (to)[3] = from.u3.all[3]
 
 /* The connection of the tuple that the facts start with, which must be released. Gives the permit the tuple as it leaves. */
 static __always_inline struct nf_conn *find_entry(struct xdp_md *ctx, struct facts *facts, __u8 protocol, const bool is_ipv6,
@@ -137,15 +136,23 @@ static __always_inline struct nf_conn *find_entry(struct xdp_md *ctx, struct fac
 		return 0;
 	permit->flags = options.dir ? IS_REPLY : 0;
 	if (options.dir)
-		READ_TUPLE(permit->translated, entry->tuplehash[0].tuple, is_ipv6);
+		READ_INVERTED(permit->translated, entry, 0, is_ipv6);
 	else
-		READ_TUPLE(permit->translated, entry->tuplehash[1].tuple, is_ipv6);
+		READ_INVERTED(permit->translated, entry, 1, is_ipv6);
 	return entry;
 }
 
 static __always_inline bool has_skipped_kernel(const struct nf_conn *entry)
 {
 	return entry->proto.tcp.seen[0].flags & entry->proto.tcp.seen[1].flags & LIBERAL;
+}
+
+/* The verifier allows no sum with a pointer into the kernel, so this takes it as a number. */
+static __always_inline bool read_extension(void *to, __u32 size, const struct nf_conn *entry, __u64 offset)
+{
+	__u64 start = 0;
+
+	return !bpf_probe_read_kernel(&start, sizeof(start), &entry->ext) && !bpf_probe_read_kernel(to, size, (const void *)(start + offset));
 }
 
 /* Fills in the mark and the terms of the egress. `nft_flow_offload_eval` is the model for what stays with the kernel. */
@@ -162,16 +169,16 @@ static __always_inline enum entry_kind read_entry(const struct nf_conn *entry, _
 	if (status & (ADJUSTS_SEQUENCES | FIXED_TIMEOUT | CLASHED | OFFLOADED))
 		return ENTRY_SLOW;
 	if (entry->ext) {
-		if (EXTENSION(entry, NF_CT_EXT_HELPER) | EXTENSION(entry, NF_CT_EXT_ACCT) | EXTENSION(entry, NF_CT_EXT_TIMEOUT) |
-		    EXTENSION(entry, NF_CT_EXT_SYNPROXY))
-			return ENTRY_SLOW;
+		const __u64 proxy = EXTENSION(entry, NF_CT_EXT_SYNPROXY), nat = is_reply ? 0 : EXTENSION(entry, NF_CT_EXT_NAT);
+		/* Of a SYN proxy. An entry that conntrackd has made has them too, but as zeros. */
+		__u32 offsets[3] = {};
 
-		const __u64 nat = is_reply ? 0 : EXTENSION(entry, NF_CT_EXT_NAT);
-		/* The verifier allows no sum with a pointer into the kernel, so this is a number. */
-		__u64 start = 0;
-		if (nat && bpf_core_field_exists(((struct nf_conn_nat *)0)->masq_index) &&
-		    (bpf_probe_read_kernel(&start, sizeof(start), &entry->ext) ||
-		     bpf_probe_read_kernel(&permit->masquerade, sizeof(permit->masquerade), &((struct nf_conn_nat *)(start + nat))->masq_index)))
+		if (EXTENSION(entry, NF_CT_EXT_HELPER) | EXTENSION(entry, NF_CT_EXT_ACCT) | EXTENSION(entry, NF_CT_EXT_TIMEOUT))
+			return ENTRY_SLOW;
+		if (proxy && (!read_extension(offsets, sizeof(offsets), entry, proxy) || offsets[0] | offsets[1] | offsets[2]))
+			return ENTRY_SLOW;
+		if (nat && bpf_core_field_exists(struct nf_conn_nat, masq_index) &&
+		    !read_extension(&permit->masquerade, sizeof(permit->masquerade), entry, nat + bpf_core_field_offset(struct nf_conn_nat, masq_index)))
 			return ENTRY_SLOW;
 	}
 	if (!is_reply && status & SOURCE_NAT && !permit->masquerade)

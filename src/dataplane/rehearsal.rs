@@ -12,10 +12,12 @@ use super::tables::{Tables, Writers};
 use super::xsk::socket;
 use crate::fib::{Compiler, Fib, INTERFACES, MAX_PORTS};
 use crate::filter::Filter;
+use crate::firewall::Tuple;
 use crate::forward::Outcome;
 use crate::forward::filtering::Filtering;
 use crate::forward::interfaces::Interfaces;
 use crate::forward::trace::Trace;
+use crate::host::netfilter::conntrack;
 use crate::host::nic::netdev::Redirects;
 use crate::kernel_path::Classes;
 use crate::net::{IfIndex, MacAddr};
@@ -58,6 +60,7 @@ impl Rehearsal {
             mac: MacAddr::default(),
             mtu,
             longest: 0,
+            capacity: 0,
             most_backlog: 0,
             redirects: Redirects::Linear,
             redirect_cpus: None,
@@ -83,6 +86,10 @@ impl Rehearsal {
 
     /// A variant of the port's program in a compiled `object`.
     pub fn open(&self, object: &[u8], features: Features, bound_to: Option<IfIndex>) -> Result<OpenObject> {
+        if features.contains(Features::FLOWS) {
+            // Any question about a connection has the kernel load that module.
+            conntrack::find(0, Tuple::of_words(false, Default::default()));
+        }
         let maps = self.tables.maps_of_port(features, &self.sockets)?;
         objects::open_port(object, Variant { slot: 0, features: features.bits() }, bound_to, &maps)
     }

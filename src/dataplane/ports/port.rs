@@ -88,6 +88,7 @@ impl Port {
             mac: self.spec.mac,
             mtu: nic.mtu,
             longest: self.mode.buffers.longest_frame().min(usize::from(nic.mtu) + ETHERNET + MOST_TAG_BYTES) as u16,
+            capacity: self.mode.buffers.longest_frame().try_into().unwrap_or(u16::MAX),
             most_backlog: self.sockets.as_ref().map_or(0, |it| it.ring_size / 4 * 3) as u16,
             redirects: if native { nic.redirects() } else { Redirects::Refused },
             redirect_cpus: nic.redirect_cpus().map(|cpus| cpus as u16),

@@ -33,6 +33,7 @@ pub struct PortFacts {
     pub mac: MacAddr,
     pub mtu: u16,
     pub longest: u16,
+    pub capacity: u16,
     pub most_backlog: u16,
     pub redirects: Redirects,
     pub redirect_cpus: Option<u16>,
@@ -110,6 +111,7 @@ impl PortWriter {
         port.ifindex.store(facts.index.0, Relaxed);
         port.mtu.store(facts.mtu, Relaxed);
         port.longest.store(facts.longest, Relaxed);
+        port.capacity.store(facts.capacity, Relaxed);
         port.generic.store(facts.generic.into(), Relaxed);
         port.offloads.store(facts.offloads as u8, Relaxed);
         port.redirect_buffers.store(redirect_buffers, Relaxed);

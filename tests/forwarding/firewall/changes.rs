@@ -30,7 +30,7 @@ fn a_change_of_the_ruleset_acts_on_a_fast_flow(engine: Engine) -> Result<()> {
         (insert("quota over 4000 bytes drop"), 2, "which has `quota`"),
         (insert("ip dscp set 10"), 10, "which rewrites them"),
         (format!("nft add counter inet home exact\n{}", insert("counter name exact")), 10, "which has a named counter"),
-        ("iptables-nft -t raw -A PREROUTING -s 241.0.0.1 -j CT --notrack".to_owned(), 0, "which has "),
+        ("iptables-nft -t raw -A PREROUTING -s 241.0.0.1 -j CT --notrack".to_owned(), 10, "which has "),
         ("nft 'table ip late { chain c { type filter hook postrouting priority 200; ip saddr 10.0.1.1 ip daddr 242.0.0.1 drop; }; }'".to_owned(), 0, "from 10.0.1.1/32"),
     ] {
         rig.change(&script)?;
@@ -64,7 +64,7 @@ fn a_change_of_a_connection_or_its_route_acts_on_a_fast_flow(engine: Engine) -> 
         let mut flow = rig.fast_flow(0, Packet::new(UDP, at(true, 0, 1, port), at(true, 1, 1, 443)))?;
         rig.twins.sh(&script)?;
         if script.contains("route") {
-            wait_until("the new route", || Ok(rig.router.ask("explain 2001:db8:8100::1")?.contains(" p2 ")))?;
+            wait_until("the new route", || Ok(rig.router.ask("explain 2001:db8:8100::1")?.contains("fe80::2 p2")))?;
         } else if script.contains("address") {
             let is_gone = |twin: &crate::network::Network| {
                 Ok(!twin.router.sh("conntrack -L -f ipv6")?.contains("=2001:db8:1::1 "))
@@ -77,7 +77,7 @@ fn a_change_of_a_connection_or_its_route_acts_on_a_fast_flow(engine: Engine) -> 
         let passed = rig.send(&mut flow, direction, 1).context(script.clone())?;
         assert_eq!((passed.arrived.len(), passed.fast), (0, 0), "{script}");
         rig.twins.sh(&undo)?;
-        wait_until("the old route", || Ok(rig.router.ask("explain 2001:db8:8100::1")?.contains(" p1 ")))?;
+        wait_until("the old route", || Ok(rig.router.ask("explain 2001:db8:8100::1")?.contains("fe80::2 p1")))?;
     }
     Ok(())
 }

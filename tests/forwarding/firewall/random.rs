@@ -165,8 +165,8 @@ impl Writer {
         let iptables =
             String::from_iter((0..self.random.u8(..3) * u8::from(self.random.bool())).map(|_| self.in_iptables()));
         format!(
-            "nft -f - <<'END'\ntable ip filter\ntable ip6 filter\ntable inet random\n\
-             delete table ip filter\ndelete table ip6 filter\ndelete table inet random\ntable inet random {{\n{text}}}\nEND\n{iptables}"
+            "nft -f - <<'END'\ntable ip filter\ntable ip6 filter\ntable inet dice\n\
+             delete table ip filter\ndelete table ip6 filter\ndelete table inet dice\ntable inet dice {{\n{text}}}\nEND\n{iptables}"
         )
     }
 
@@ -180,7 +180,7 @@ impl Writer {
 
 fn count_alike(rig: &Rig) {
     let [linux, ours] =
-        [&rig.twins.linux, &rig.twins.ours].map(|it| it.router.sh("nft list counter inet random seen").unwrap());
+        [&rig.twins.linux, &rig.twins.ours].map(|it| it.router.sh("nft list counter inet dice seen").unwrap());
     assert_eq!(ours, linux);
 }
 

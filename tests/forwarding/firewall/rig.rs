@@ -48,7 +48,12 @@ fn arrivals(network: &Network) -> impl Iterator<Item = (usize, Frame)> {
         0x86dd => frame.0[21] == 63,
         _ => false,
     };
-    network.arrivals().into_iter().filter(move |(_, frame)| is_forwarded(frame))
+    // A kernel that has put IPv6 fragments together gives the new ones a random ID.
+    let without_id = |(host, mut frame): (usize, Frame)| {
+        (frame.ether_type() == 0x86dd && frame.0[20] == 44).then(|| frame.0[58..62].fill(0));
+        (host, frame)
+    };
+    network.arrivals().into_iter().filter(move |(_, frame)| is_forwarded(frame)).map(without_id)
 }
 
 impl Flow {

@@ -48,7 +48,7 @@ const DOCKER: &str = "for tool in iptables-nft ip6tables-nft; do
     $tool -t nat -A POSTROUTING ! -o p0 -j MASQUERADE
 done";
 
-const VYOS: &str = "for family in ip ip6; do nft \"table $family policy {
+const VYOS: &str = "for family in ip ip6; do nft \"table $family guard {
     chain tracking { accept; }
     chain raw { type filter hook prerouting priority -300; counter jump tracking; notrack; }
     chain states { ct state established counter accept; ct state invalid counter drop; return; }

@@ -22,7 +22,9 @@ shared! {
             generic: AtomicU8,
             /// What its other end may leave undone: nothing, 1 for TCP and UDP checksums, or 2 for any offload.
             offloads: AtomicU8,
-            _padding: u32,
+            /// What its sockets hold, with a ticket in front of the frame.
+            capacity: AtomicU16,
+            _padding: u16,
         }
 
         #[derive(Zeroable)]
