@@ -10,6 +10,7 @@
 #include "lib/state.h"
 #include "lib/tuple.h"
 #include "tables/firewall.h"
+#include "tables/routes.h"
 
 /* One cache line for IPv4, and two for IPv6. */
 struct lease {
@@ -86,7 +87,13 @@ static __always_inline bool read_lease(const __u32 *tuple, __u8 protocol, struct
 	const struct lease *lease = lease_in(slot, is_ipv6);
 	struct permit *permit = &state->permit;
 
-	if (lease && !is_lease_of(lease, tuple, protocol, is_ipv6))
+	if (!lease)
+		return false;
+	/* Most packets keep their destination, and then wait for the lease and for the route at once. */
+	touch(lease);
+	if (HAS(FORWARDING) && !is_ipv6)
+		expect_ipv4_lookup(tuple[DESTINATION]);
+	if (!is_lease_of(lease, tuple, protocol, is_ipv6))
 		lease = lease_in(slot ^ 1, is_ipv6);
 	if (!lease)
 		return false;

@@ -47,6 +47,14 @@ static __always_inline __u64 middle_place(__u64 bank, __u32 address)
 	return (__u64)routes.roots[bank].ipv4[within(address >> 16, 1 << 16)] << 8 | (address >> 8 & 0xff);
 }
 
+static __always_inline void expect_ipv4_lookup(__be32 on_the_wire)
+{
+	const __u8 *slot = paged(SHORT_MIDDLES_AT + middle_place(within(routes.banks.generation, 2), bpf_ntohl(on_the_wire)), 1);
+
+	if (slot)
+		touch(slot);
+}
+
 static __always_inline __s64 ipv4_leaf_of(__u64 bank, __be32 on_the_wire)
 {
 	__u32 address = bpf_ntohl(on_the_wire);

@@ -38,6 +38,7 @@ const FOR_FIREWALL: &str = "\
 dataplane:
   # This machine has a stateful firewall or NAT. With this, established TCP and UDP flows skip it, at several times the
   # speed. Its rule counters then miss their packets, and conntrack checks neither their windows nor their checksums.
+  # Under systemd this may take CAP_SYS_ADMIN: `crowfly show interfaces` then says so.
   fast-flows: true
 ";
 

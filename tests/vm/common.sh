@@ -62,7 +62,7 @@ find_qemu() {
 # This and the next set `release` to that of a kernel, and `unpacked` to the folder that holds it.
 fetch_stock() {
     local kernel
-    .ci/install iproute2 bird2 iperf3
+    .ci/install iproute2 bird2 iperf3 nftables
     kernel=$(dependencies bookworm linux-image-amd64 '^linux-image-')
     unpacked=$work/$kernel
     unpack "$unpacked" bookworm "$kernel" wireguard-tools

@@ -4,7 +4,7 @@ set -uo pipefail
 cd "$(dirname "$0")/../.." || exit
 tests/vm/fetch.sh || exit
 
-first=(guest::drivers guest::bonds)
+first=(guest::drivers guest::bonds guest::firewall)
 log=$(mktemp)
 CROWFLY_TEST_GUEST=drivers tests/vm/recent/run.sh "${first[@]}" --skip long_ >"$log" 2>&1 &
 status=0

@@ -104,7 +104,7 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool,
     let (usual, detours): (Vec<_>, Vec<_>) =
         detours.into_iter().partition(|it| matches!(it.traffic, Traffic::OutsideFlows(_)));
     usual.iter().for_each(|line| {
-        findings.good("firewall", &format!("established flows skip the kernel, which handles {line}"))
+        findings.good("firewall", &format!("established flows can skip the kernel. It handles {line}"))
     });
     notes.iter().for_each(|note| findings.advise("firewall", note, ""));
     for group in detours.chunk_by(|a, b| a.cause == b.cause) {

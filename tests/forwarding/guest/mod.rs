@@ -14,6 +14,7 @@ macro_rules! in_the_guest {
 mod bonds;
 mod drivers;
 mod features;
+mod firewall;
 mod kit;
 mod sizes;
 mod trunk;

@@ -96,6 +96,14 @@ pktgen_counts() {
 
 pktgen_needs_a_target() { pktgen 2>&1 | grep -e '--destination is required'; }
 
+masquerade() {
+    nft 'table ip edge {
+        chain forward { type filter hook forward priority 0; policy drop; ct state established accept; iifname eth0 accept; }
+        chain hide { type nat hook postrouting priority 100; oifname eth2 masquerade; }
+    }' && eventually follows_flows && eventually tcp_is_forwarded
+}
+follows_flows() { crowfly show interfaces --json | grep '"flows"'; }
+
 stops_cleanly() {
     kill "$router" && wait "$router" && ! /bin/ip link show | grep xdp && [ -z "$(/bin/ip route show proto ospf)" ]
 }
@@ -103,7 +111,7 @@ stops_cleanly() {
 kernel_is_calm() { ! dmesg | grep -E -A 12 'WARNING:|BUG:|Oops'; }
 
 test_engine() {
-    { cat /etc/crowfly.yaml && echo "dataplane: {engine: $engine}"; } >/run/crowfly.yaml
+    { cat /etc/crowfly.yaml && echo "dataplane: {engine: $engine, fast-flows: true}"; } >/run/crowfly.yaml
     crowfly run --config /run/crowfly.yaml --state-dir /run/state 2>/tmp/router.log &
     router=$!
     check "the verifier accepts the program and the router starts" eventually crowfly show interfaces || return
@@ -123,17 +131,15 @@ test_engine() {
     check "pktgen's packets arrive, counted as $fast_path" grows "$fast_path" 1800 pktgen_arrives
     check "the pktgen script counts what comes back" pktgen_counts
     check "the pktgen script has no default target" pktgen_needs_a_target
+    check "TCP skips a stateful firewall and a masquerade, once their module has come" masquerade
     crowfly show interfaces
     crowfly show counters
+    nft delete table ip edge
     check "the router stops, and leaves no program or route" stops_cleanly
     check "the kernel logged no fault" kernel_is_calm
 }
 
 echo "Linux $(uname -r)"
-engine=program
-check "every variant loads with stack to spare, from both compilers" \
-    env CROWFLY_TEST_OBJECT=/etc/port.o fib-tests --nocapture --test-threads 1 programs::every_variant &&
-    grep -E 'bytes of stack|^test ' /tmp/output
 sh /etc/network.sh || exit
 inside right iperf3 --server --bind $SERVER --daemon
 for engine in af_xdp xdp; do
@@ -143,4 +149,9 @@ for engine in af_xdp xdp; do
     # A refusal by the verifier is in here.
     [ $failed -eq $failed_before ] || tail -n 200 /tmp/router.log
 done
+# This loads conntrack, which the first router is to start without.
+engine=program
+check "every variant loads with stack to spare, from both compilers" \
+    env CROWFLY_TEST_OBJECT=/etc/port.o fib-tests --nocapture --test-threads 1 programs::every_variant &&
+    grep -E 'bytes of stack|^test ' /tmp/output
 echo "$passed passed, $failed failed"

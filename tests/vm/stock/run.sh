@@ -17,10 +17,11 @@ ln -s bin "$root/sbin"
 (
     cd "$unpacked"
     cp -r --parents -t "$root" lib/modules/*/kernel/{drivers/{virtio,net/{virtio_net.ko,tun.ko,net_failover.ko,wireguard}},\
-crypto/crc32c*,lib/libcrc32c.ko,net/{core,8021q,802,llc,sched,netfilter/{nf_tables,nfnetlink}.ko,ipv4/udp_tunnel.ko,ipv6/ip6_udp_tunnel.ko},lib/crypto,\
+crypto/crc32c*,lib/libcrc32c.ko,net/{core,8021q,802,llc,sched,ipv4/udp_tunnel.ko,ipv6/ip6_udp_tunnel.ko},lib/crypto,\
+net/{netfilter/{nf_{tables,conntrack,conntrack_netlink,nat},nfnetlink,nft_{ct,masq,chain_nat}}.ko,ipv?/netfilter/nf_defrag*},\
 arch/x86/crypto/{chacha,poly1305,curve25519}*}
 )
-for program in "$CROWFLY" "$tests" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$unpacked/usr/bin/wg"; do
+for program in "$CROWFLY" "$tests" "$(command -v ip)" "$(command -v bird)" "$(command -v iperf3)" "$(command -v nft)" "$unpacked/usr/bin/wg"; do
     install -s "$program" "$root/bin"
     ldd "$program" | grep -o '/[^ ]*' | xargs cp -L --parents -t "$root"
 done
