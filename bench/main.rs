@@ -35,6 +35,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("spf", spf::run),
     ("recovery", recovery::run),
     ("worst-failover", recovery::run_worst),
+    ("busy-failover", recovery::run_busy),
     ("small-router", recovery::run_small),
     ("loops", loops::run),
     ("million", million::run),

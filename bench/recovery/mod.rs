@@ -4,6 +4,7 @@
 
 mod ipv6;
 mod kernel;
+mod lan;
 mod rig;
 mod small;
 mod worst;
@@ -21,7 +22,7 @@ use rig::{BFD_INTERVAL_MS, Failure, Rig, Subject};
 use std::collections::BTreeMap;
 
 const AF_XDP: Subject =
-    Subject { name: "crowfly, af_xdp engine", kind: Kind::Crowfly, tuned: false, engine: Some("af_xdp") };
+    Subject { name: "crowfly, af_xdp engine", kind: Kind::Crowfly, tuned: false, engine: Some("af_xdp"), hosts: 0 };
 /// On veth it takes the `xdp` engine.
 const DEFAULT: Subject = Subject { name: "crowfly", engine: Some("auto"), ..AF_XDP };
 const BIRD: Subject = Subject { name: "BIRD", kind: Kind::Bird, ..AF_XDP };
@@ -72,6 +73,12 @@ pub fn run(report: &mut Report) -> Result<()> {
         [DEFAULT, AF_XDP].iter().for_each(|ours| judge(report, ours.name, large, by_size.get(&1000)));
     }
     Ok(())
+}
+
+/// The same failures, beside a LAN whose hosts come and go.
+pub fn run_busy(report: &mut Report) -> Result<()> {
+    let busy = Subject { name: "crowfly, beside 20,000 hosts", hosts: 20_000, ..DEFAULT };
+    measure(report, &[DEFAULT, busy], 100_000, setting("CROWFLY_BENCH_RUNS", "3")?[0]).map(drop)
 }
 
 /// Each subject has a rig of its own. They take turns to be measured, and wait out their throttles together.

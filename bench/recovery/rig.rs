@@ -12,6 +12,7 @@
 //! router is crowfly for every subject, because it reports a failure at once. Only `eth0`, `eth1` and `eth5`
 //! are up while the subject starts.
 
+use super::lan::BusyLan;
 use crate::support::network::{Externals, Kind, Link, Network, P2P, Speaker};
 use crate::support::{Namespace, Probe, Process, wait_within};
 use anyhow::{Context, Result, ensure};
@@ -37,6 +38,8 @@ pub struct Subject {
     pub tuned: bool,
     /// Without one, no interface is a port and the kernel forwards.
     pub engine: Option<&'static str>,
+    /// On its LAN, beside the one that sends the probes.
+    pub hosts: u32,
 }
 
 /// In the order in which they take the best path away.
@@ -48,6 +51,7 @@ pub enum Failure {
 }
 
 pub struct Rig {
+    _lan: Option<BusyLan>,
     pub network: Network,
     externals: u32,
     changed: Instant,
@@ -96,7 +100,8 @@ impl Rig {
             network[router].namespace.ip("route add local 240.0.0.0/4 dev lo")?;
             network.start_router(router)?;
         }
-        Ok(Self { network, externals, changed: Instant::now() })
+        let lan = (subject.hosts > 0).then(|| BusyLan::start(&network[SUBJECT].namespace, subject.hosts));
+        Ok(Self { _lan: lan.transpose()?, network, externals, changed: Instant::now() })
     }
 
     fn namespace(&self, router: usize) -> &Namespace {

@@ -31,12 +31,14 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 	const __u32 stripped = state->in.stripped;
 	const struct port_state *port = port_in(own_slot());
 	const bool is_ospf = verdict != TO_WORKER;
-	const bool has_terms = !is_ospf && state->permit.flags & ~PERMIT_FLOW;
+	const bool has_terms = !is_ospf && state->permit.flags & ~(PERMIT_FLOW | PERMIT_KEEPS_HASH);
 	__u32 queue = ctx->rx_queue_index;
 	struct backlog *backlog = element(&backlogs, queue);
 
 	if (!backlog || !element(&sockets, queue))
 		return OUTCOME_NO_SOCKET;
+	if (flow_has(state, PERMIT_KEEPS_HASH) && (state->permit.masquerade || state->permit.flags & PERMIT_ONE_PATH))
+		return OUTCOME_KERNEL_PATH;
 
 	const __u64 length = bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0);
 	if (length > port->longest || (has_terms && length + sizeof(struct ticket) > port->capacity))

@@ -184,8 +184,9 @@ static __always_inline enum entry_kind read_entry(const struct nf_conn *entry, _
 	if (!is_reply && status & SOURCE_NAT && !permit->masquerade)
 		permit->flags = PERMIT_ONE_PATH;
 	facts->words[MARK_WORD] = bpf_core_field_exists(entry->mark) ? bpf_htonl(entry->mark) : 0;
+	/* The kernel marks a stream as assured with its first packet after this time. Linux 6.1 allows no direct read of it. */
 	if (protocol == UDP)
-		return status & ASSURED || (__s64)(entry->proto.udp.stream_ts - bpf_jiffies64()) >= 0 ? ENTRY_FAST : ENTRY_NOT_YET;
+		return status & ASSURED || (__s64)(BPF_CORE_READ(entry, proto.udp.stream_ts) - bpf_jiffies64()) >= 0 ? ENTRY_FAST : ENTRY_NOT_YET;
 
 	const __u32 flags = entry->proto.tcp.seen[0].flags | (__u32)entry->proto.tcp.seen[1].flags << 8;
 	return has_skipped_kernel(entry) && !(flags >> 8 * is_reply & CHECKS_RESETS) ? ENTRY_FAST : ENTRY_STRICT;

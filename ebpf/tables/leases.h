@@ -12,6 +12,11 @@
 #include "tables/firewall.h"
 #include "tables/routes.h"
 
+/* A lease lasts for this part of a second. */
+#define LEASES_IN_A_SECOND 20
+/* A TCP connection is taken up after so many packets in one direction. */
+#define TCP_PATIENCE 32
+
 /* One cache line for IPv4, and two for IPv6. */
 struct lease {
 	/* It is odd while the lease is being written. */

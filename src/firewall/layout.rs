@@ -34,6 +34,9 @@ shared! {
         pub const PERMIT_ONE_PATH: u32 = 16;
         /// Something about its egress must still be checked.
         pub const PERMIT_BY_EGRESS: u32 = 32;
+        /// The kernel chooses among paths by the NIC's hash, which a packet that a worker hands back has lost. So no worker
+        /// may get one whose source suits only one path.
+        pub const PERMIT_KEEPS_HASH: u32 = 64;
     }
 
     shared_codes! {

@@ -112,7 +112,7 @@ fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<
         .read(Cause::Firewall, &machine.nftables)
         .iter()
         .partition(|it| proof.is_some() && it.is_on_all_devices());
-    for hook in proved.into_iter().filter(|hook| hook.point == Point::Prerouting) {
+    if let Some(hook) = proved.into_iter().find(|hook| hook.point == Point::Prerouting) {
         waivable.add(hook.cause, &hook.name, Traffic::Ospf(all));
     }
     proof.inspect(|proof| firewall::add_proof(&mut waivable, proof));

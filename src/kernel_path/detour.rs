@@ -86,6 +86,8 @@ pub struct Judged {
     pub generation: u32,
     /// Whether the kernel applies the translations that connections have.
     pub translates: bool,
+    /// Packets whose source is translated must not come to the kernel by way of a worker.
+    pub keeps_hash: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -131,9 +133,12 @@ impl Decision {
 }
 
 impl Detour {
-    /// A reload passes, and nothing is forwarded where IPv6 is disabled, as keepalived has it on its macvlans.
+    /// A reload passes, and nothing is forwarded where IPv6 is disabled, as keepalived has it on its macvlans. A stateful
+    /// firewall always judges new connections.
     pub fn is_worth_logging(&self) -> bool {
-        self.rule != RELOAD && !self.rule.starts_with(IPV6_DISABLED)
+        self.rule != RELOAD
+            && !self.rule.starts_with(IPV6_DISABLED)
+            && !matches!(self.traffic, Traffic::OutsideFlows(_))
     }
 
     /// Whether it can take a packet that comes in by this port or leaves by it.
@@ -175,7 +180,7 @@ impl Detour {
             Traffic::OutsideFlows(Family::Ipv6) => {
                 return "IPv6 packets outside established TCP and UDP flows".to_owned();
             }
-            Traffic::OutsideFlows(_) => return "packets outside established TCP and UDP flows".to_owned(),
+            Traffic::OutsideFlows(_) => return "IPv4 packets outside established TCP and UDP flows".to_owned(),
             Traffic::LeavingBy(_) => ("packets", Selector::default()),
             Traffic::Ipv6LongerThan(length) => return format!("IPv6 packets of more than {length} bytes"),
             Traffic::Unrouted => return "packets without a route in the router's table".to_owned(),

@@ -25,6 +25,8 @@ pub struct Machine {
     pub firewall: Firewall,
     /// Conntrack counts the packets of each new connection.
     pub accounts: bool,
+    /// The kernel chooses among a route's paths by the hash that a packet has from its NIC.
+    pub hashes_as_nic: bool,
     pub iptables: Reading<Hook>,
     /// Whatever else the kernel says is on netfilter's hooks.
     pub netfilter: Reading<Hook>,
@@ -55,6 +57,7 @@ impl Default for Machine {
             nftables: Ok(Vec::new()),
             firewall: Firewall::default(),
             accounts: false,
+            hashes_as_nic: false,
             iptables: Ok(Vec::new()),
             netfilter: Ok(Vec::new()),
             tc: Ok(Vec::new()),

@@ -27,9 +27,21 @@ pub(super) fn add_translated(list: &mut List<'_>, machine: &Machine) {
     }
 }
 
+fn keeps_hash(machine: &Machine) -> bool {
+    let firewall = &machine.firewall;
+    machine.hashes_as_nic
+        && firewall.translates
+        && firewall.proof.as_ref().is_some_and(|it| it.passage() == Passage::Flows)
+}
+
 pub(super) fn judged(machine: &Machine) -> Option<Judged> {
     let firewall = &machine.firewall;
-    Some(Judged { proof: firewall.proof.clone()?, generation: firewall.generation?, translates: firewall.translates })
+    Some(Judged {
+        proof: firewall.proof.clone()?,
+        generation: firewall.generation?,
+        translates: firewall.translates,
+        keeps_hash: keeps_hash(machine),
+    })
 }
 
 pub(super) fn notes(machine: &Machine) -> impl Iterator<Item = String> {
@@ -40,5 +52,13 @@ pub(super) fn notes(machine: &Machine) -> impl Iterator<Item = String> {
     let accounting = proof.filter(|proof| proof.passage() == Passage::Flows && machine.accounts).map(
         |_| "new connections stay with the kernel, which counts their packets as net.netfilter.nf_conntrack_acct is 1",
     );
-    machine.firewall.note.clone().into_iter().chain(counters.into_iter().chain(accounting).map(str::to_owned))
+    let hash = keeps_hash(machine).then_some(
+        "the af_xdp engine leaves the way out of a masquerade or an SNAT to the kernel, as fib_multipath_hash_policy is 1",
+    );
+    machine
+        .firewall
+        .note
+        .clone()
+        .into_iter()
+        .chain(counters.into_iter().chain(accounting).chain(hash).map(str::to_owned))
 }

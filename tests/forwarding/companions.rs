@@ -110,7 +110,8 @@ fn the_device_to_the_kernel_is_repaired(engine: Engine) -> Result<()> {
         ("ip link delete crowfly0", "crowfly0 was deleted"),
         ("tc qdisc delete dev crowfly0 clsact", "crowfly0 lost its tc filter"),
     ] {
-        network.router.sh(damage)?;
+        // The kernel refuses to delete a qdisc at the moment at which the router looks at its filter.
+        wait_for(damage, || network.router.sh(damage))?;
         wait_until(logged, || Ok(router.log().contains(logged)))?;
         let before = forwarded_by_kernel(&network.router)?;
         wait_for("the kernel", || network.carry_within(std::time::Duration::from_millis(500), 0, &through_the_kernel))?;

@@ -173,7 +173,7 @@ fn a_long_block_list_is_applied_in_the_engine_and_in_the_kernel(engine: Engine) 
         std::fs::write(&file, list.replace(&format!("{last}\n"), extra))?;
         router.reload(&std::fs::read_to_string(router.config_path())?)?;
         network.stops(denied)?;
-        network.carry(0, permitted)?;
+        permitted.chunks(1).try_for_each(|datagram| network.carry(0, datagram).map(drop))?;
         assert!(sets()?.starts_with(&first_sets), "{}", sets()?);
         network.router.sh("nft --terse list ruleset | nft --check -f -")?;
     }

@@ -248,7 +248,10 @@ fn hits() -> Result<()> {
         }
     };
     let mut config = filtered("p0", json!({}));
-    config["filters"]["long"] = (0..4000).map(rule).chain([json!({"action": "permit"})]).collect();
+    let mut rules = Vec::from_iter((0..4000).map(rule).chain([json!({"action": "permit"})]));
+    // So many scattered addresses leave the filter no room for tries, which would judge any packet.
+    rules[1]["source"] = (0..30_000).map(|it| json!(std::net::Ipv4Addr::from((11 << 24) + 4099 * it))).collect();
+    config["filters"]["long"] = rules.into();
     config["interfaces"]["p1"] = json!({"filter": {"out": "long"}});
     let router = crowfly(&network.router, &network.config(config))?;
     network.carry(0, &flows(0, 1, 8))?;

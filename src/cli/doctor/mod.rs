@@ -12,7 +12,7 @@ use crate::host::link::{Reader, find_table};
 use crate::host::store::files;
 use crate::host::system::{privileges, version};
 use crate::host::table::{self, Table};
-use crate::kernel_path::{self, Decision, Traffic};
+use crate::kernel_path::{self, Cause, Decision, Detour, Traffic};
 use crate::net::Family;
 use crate::plan::{self, Need, Plan};
 use crate::status::request::Request;
@@ -101,18 +101,26 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool,
         );
     }
     let waivable = kernel_path::decide(&machines, &ports, true).bypassed;
-    let (usual, detours): (Vec<_>, Vec<_>) =
-        detours.into_iter().partition(|it| matches!(it.traffic, Traffic::OutsideFlows(_)));
-    usual.iter().for_each(|line| {
-        findings.good("firewall", &format!("established flows can skip the kernel. It handles {line}"))
-    });
+    let speaks_ospf = plan.ports().iter().any(|port| port.speaks_ospf || port.speaks_ospf3);
     notes.iter().for_each(|note| findings.advise("firewall", note, ""));
+    let remedy_for = |detour: &Detour| match (detour.cause, detour.traffic) {
+        (Cause::Firewall, Traffic::Ospf(_)) => "have the input rules admit protocol 89",
+        (Cause::Firewall, Traffic::Transit(it)) if it == kernel_path::Selector::all(it.family()) => {
+            "change it, or let packets skip the whole firewall and its NAT: `dataplane.accept-bypass: true`"
+        }
+        (Cause::Firewall, _) => "",
+        _ if waivable.binary_search(detour).is_ok() => {
+            "remove it, or let packets skip it: `dataplane.accept-bypass: true`"
+        }
+        _ => "",
+    };
+    let detours = Vec::from_iter(detours.iter().filter(|it| speaks_ospf || !matches!(it.traffic, Traffic::Ospf(_))));
     for group in detours.chunk_by(|a, b| a.cause == b.cause) {
-        let can_be_waived = group.iter().all(|detour| waivable.binary_search(detour).is_ok());
-        let remedy =
-            if can_be_waived { "remove it, or let packets skip it: `dataplane.accept-bypass: true`" } else { "" };
-        for line in kernel_path::lines(group.iter()) {
-            findings.advise("kernel path", &format!("the kernel handles {line}"), remedy);
+        for (line, detour) in kernel_path::lines(group.iter().copied()).iter().zip(group) {
+            match detour.traffic {
+                Traffic::OutsideFlows(_) => findings.good("kernel path", &format!("the kernel handles {line}")),
+                _ => findings.advise("kernel path", &format!("the kernel handles {line}"), remedy_for(detour)),
+            }
         }
     }
     for rule in BTreeSet::from_iter(bypassed.iter().map(|detour| &detour.rule)) {

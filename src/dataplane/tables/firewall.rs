@@ -4,7 +4,9 @@ use crate::dataplane::bpf::Banks;
 use crate::dataplane::bpf::maps::{Mapped, Named, create_map};
 use crate::dataplane::bpf::pages::{self, Pages};
 use crate::fib::INTERFACES;
-use crate::firewall::{self, Branch, NODE_FAST, PERMIT_WAY_BACK, Passage, Permit, TUPLE_WORDS, Tuple};
+use crate::firewall::{
+    self, Branch, NODE_FAST, PERMIT_KEEPS_HASH, PERMIT_WAY_BACK, Passage, Permit, TUPLE_WORDS, Tuple,
+};
 use crate::kernel_path::{Decision, Judged};
 use crate::net::{Family, IfIndex};
 use anyhow::Result;
@@ -150,7 +152,7 @@ impl Version {
 }
 
 fn flags_of(judged: &Judged) -> u16 {
-    if judged.proof.needs_way_back { PERMIT_WAY_BACK as u16 } else { 0 }
+    (u32::from(judged.proof.needs_way_back) * PERMIT_WAY_BACK + u32::from(judged.keeps_hash) * PERMIT_KEEPS_HASH) as u16
 }
 
 impl FirewallWriter {

@@ -34,6 +34,12 @@ pub fn prioritizes_by_tos() -> bool {
     !std::fs::read("/proc/sys/net/ipv4/ip_forward_update_priority").is_ok_and(|value| value == b"0\n")
 }
 
+/// With this policy the kernel takes the hash that a packet has already, if that covers its ports (`fib_multipath_hash`).
+pub fn hashes_as_nic(family: Family) -> bool {
+    let folder = if family == Family::Ipv4 { "ipv4" } else { "ipv6" };
+    std::fs::read(format!("/proc/sys/net/{folder}/fib_multipath_hash_policy")).is_ok_and(|value| value == b"1\n")
+}
+
 fn ipv6_mtu(interface: &str) -> Option<u32> {
     ipv6_setting(interface, "mtu")
 }

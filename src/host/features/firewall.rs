@@ -77,6 +77,7 @@ pub fn review(machine: &mut Machine, scope: Scope<'_>, flows: &Flows, suspend: i
     let (family, mut firewall) = (machine.family, Firewall { premise, ..Firewall::default() });
     if let Some(Some((setting, _))) = &firewall.premise {
         suspend();
+        machine.hashes_as_nic = super::devices::hashes_as_nic(family);
         match with_ruleset(scope.table, family, |ruleset| judge(ruleset, setting, flows)) {
             Ok((generation, (proof, note))) => {
                 (firewall.generation, firewall.proof, firewall.note) = (Some(generation), proof.map(Arc::new), note);

@@ -123,9 +123,10 @@ pub fn refresh(machine: &mut Machine, source: Source, scope @ Scope { table, all
             };
             let (passed, ports) = (among(with_lowers(machine, ports)), among(ports.iter().copied().collect()));
             let legacy_differs = replace(&mut machine.iptables, reading("iptables-legacy", iptables::read(family)));
-            let accounts = machine.nftables.as_ref().is_ok_and(|hooks| !hooks.is_empty()) && conntrack::accounts();
+            let has_chains = machine.has_chains();
             machine.firewall.forget_if(legacy_differs)
-                | replace(&mut machine.accounts, accounts)
+                | replace(&mut machine.accounts, has_chains && conntrack::accounts())
+                | replace(&mut machine.hashes_as_nic, has_chains && devices::hashes_as_nic(family))
                 | replace(&mut machine.netfilter, reading("netfilter's hooks", hooks::read(family, &passed)))
                 | replace(&mut machine.tcx, reading("tc's BPF programs", tc::programs(&passed)))
                 | replace(&mut machine.ipvs, reading("IPVS", ipvs::read(family)))

@@ -189,6 +189,11 @@ impl Explanation {
         let trace = host.trace(ingress.index, &packet);
         self.steps =
             trace.as_ref().map_or_else(|| steps::of_kernel(&ingress.name), |trace| steps::views(router, trace));
+        if let Some(address) = trace.as_ref().and_then(steps::new_destination) {
+            self.problems
+                .push(format!("this flow is translated, so it takes the route to {address} and not the one above"));
+            return Ok(());
+        }
         if self.exits.is_empty() {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
             return Ok(());

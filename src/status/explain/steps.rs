@@ -11,7 +11,7 @@ use crate::routing::Router;
 use crate::status::filters::RuleView;
 use crate::status::table::Row;
 use serde::{Deserialize, Serialize};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StepView {
@@ -87,6 +87,16 @@ fn ruling(config: &Config, (direction, name, rule): (usize, &String, usize), per
 pub(super) fn of_kernel(interface: &str) -> Vec<StepView> {
     let result = format!("the kernel handles it, as {interface} is not on the fast path");
     vec![StepView { stage: "outcome".to_owned(), result, interface: None }]
+}
+
+/// The address that its connection translates its destination to, if that is another.
+pub(super) fn new_destination(trace: &Trace) -> Option<IpAddr> {
+    trace.steps.iter().find_map(|step| match step {
+        Step::Firewall(Screening::Flow { connection: Some(it), seen }) => {
+            Some(it.translated.addresses[1]).filter(|new| *new != seen.addresses[1])
+        }
+        _ => None,
+    })
 }
 
 /// The interface that the fast path sends it by.

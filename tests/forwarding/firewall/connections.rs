@@ -4,11 +4,12 @@ use super::at_home;
 use super::packet::{ACK, FIN, Packet, RESET, TCP, UDP, at, of_router};
 use super::rig::{BURST, Flow, Rig, fast_flows};
 use crate::network::Network;
-use crate::router::{Engine, total};
-use crate::support::{forwarded_by_kernel, tcp_transfer, wait_until};
+use crate::router::{Engine, total, view};
+use crate::support::{PATIENCE, forwarded_by_kernel, tcp_transfer, wait_for, wait_until};
 use crate::traffic::{Datagram, Frame};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
+use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 on_both_engines!(
@@ -17,6 +18,7 @@ on_both_engines!(
     what_conntrack_must_see_of_a_fast_flow_goes_to_the_kernel,
     filters_see_the_addresses_that_the_forward_hook_does,
     real_tcp_crosses_a_masquerade_with_default_offloads,
+    a_translated_connection_keeps_its_uplink_among_equal_paths,
 );
 
 /// Conntrack's line for a flow, on crowfly's machine.
@@ -170,6 +172,45 @@ fn real_tcp_crosses_a_masquerade_with_default_offloads(engine: Engine) -> Result
             ensure!(slow * 20 < fast, "{slow} by the kernel, and {fast} fast");
             Ok(true)
         })?;
+    }
+    Ok(())
+}
+
+fn a_translated_connection_keeps_its_uplink_among_equal_paths(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    let mut config = fast_flows();
+    config["static-routes"] = json!([{"prefix": "250.0.0.0/8", "via": ["10.0.1.2", "10.0.2.2"]}]);
+    let router = network.start(config)?;
+    network.hosts[0].namespace.ip("route delete local 240.0.0.0/4 dev lo\nroute add 250.0.0.0/8 via 10.0.0.1")?;
+    // With policy 1 the kernel goes by a hash that the sender has chosen, as a NIC would.
+    for (policy, rules) in [0, 1].into_iter().flat_map(|policy| {
+        ["oifname != p0 masquerade", "oifname p1 snat to 10.0.1.1; oifname p2 snat to 10.0.2.1"]
+            .map(|rules| (policy, rules))
+    }) {
+        network.router.sh(&format!(
+            "sysctl -q net.ipv4.fib_multipath_hash_policy={policy}; conntrack -F
+             nft 'flush ruleset; table ip edge {{ chain c {{ type nat hook postrouting priority 100; {rules}; }}; }}'"
+        ))?;
+        wait_until("the policy to be followed", || {
+            let notes = view(&router, "p0")?.notes();
+            Ok(notes.contains("outside established") && notes.contains("hash_policy") == (policy == 1))
+        })?;
+        let listen = |host: usize| network.hosts[host].namespace.enter(|| Ok(UdpSocket::bind("250.0.0.1:7")?));
+        let servers = [listen(1)?, listen(2)?];
+        servers.iter().try_for_each(|server| server.set_nonblocking(true))?;
+        for _ in 0..12 {
+            let client = network.hosts[0].namespace.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+            client.set_read_timeout(Some(PATIENCE)).and_then(|()| client.connect("250.0.0.1:7"))?;
+            let echo = |_| {
+                client.send(b"?")?;
+                let heard = |host: usize| Some((host, servers[host].recv_from(&mut [0]).ok()?.1));
+                let (host, source) = wait_for("the request", || heard(0).or_else(|| heard(1)).context("it was lost"))?;
+                servers[host].send_to(b"!", source).and_then(|_| client.recv(&mut [0]))?;
+                anyhow::Ok(host)
+            };
+            let uplinks = (0..4).map(echo).collect::<Result<Vec<_>>>().context(rules)?;
+            assert_eq!(uplinks, [uplinks[0]; 4], "policy {policy}: {rules}");
+        }
     }
     Ok(())
 }

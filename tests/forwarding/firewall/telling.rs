@@ -45,6 +45,8 @@ fn explain_follows_a_connection_and_names_the_rule_that_keeps_it_slow() -> Resul
     let explain = || rig.router.ask("explain 242.0.0.1 --from 241.0.0.1 --protocol udp --source-port 5000 --port 443");
     let said = explain()?;
     assert!(said.contains("leaves as 10.0.1.1:5000 to 242.0.0.1:443") && said.contains("forwarded"), "{said}");
+    let reply = rig.router.ask("explain 10.0.1.1 --from 242.0.0.1 --protocol udp --source-port 443 --port 5000")?;
+    assert!(reply.contains("takes the route to 241.0.0.1") && !reply.contains("not forwarded"), "{reply}");
     rig.change("nft insert rule inet home forward oifname p1 udp dport 443 limit rate 1000000/second")?;
     let (said, rule) = (explain()?, "of nftables chain \"forward\" of table inet \"home\", which has `limit`");
     assert!(said.lines().any(|line| line.starts_with("firewall") && line.ends_with(rule)), "{said}");

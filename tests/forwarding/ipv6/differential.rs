@@ -26,8 +26,8 @@ pub type Setup = [&'static str; 4];
 
 #[rustfmt::skip]
 const SETUPS: &[Setup] = &[
-    ["nft 'add table ip6 t; add chain ip6 t c { type filter hook forward priority 0; }; add rule ip6 t c oif p1 drop'", "nft flush ruleset", "table ip6", "ABC"],
-    ["nft 'add table inet t; add chain inet t c { type filter hook prerouting priority 0; }; add rule inet t c udp length > 999 drop'", "nft flush ruleset", "all IPv6 transit", "ABC"],
+    ["nft 'add table ip6 t; add chain ip6 t c { type filter hook forward priority 0; }; add rule ip6 t c oif p1 drop'", "nft flush ruleset", "table ip6", "AC"],
+    ["nft 'add table inet t; add chain inet t c { type filter hook prerouting priority 0; }; add rule inet t c udp length > 999 drop'", "nft flush ruleset", "some IPv6 packets", "ABC"],
     ["nft 'add table ip t; add chain ip t c { type filter hook forward priority 0; policy drop; }'", "nft flush ruleset", "table ip ", ""],
     ["nft 'add table inet t; add chain inet t c { type filter hook input priority 0; }; add rule inet t c tcp dport 22 drop'", "nft flush ruleset", "", ""],
     ["ip6tables-nft -A FORWARD -o p2 -j DROP", "nft flush ruleset", "table ip6", "ABC"],
@@ -174,7 +174,7 @@ fn ospf_to_an_address_that_hashes_like_a_local_one_meets_the_firewall(engine: En
     let frames = twins.ours.ipv6_frames(&[packet]);
     let (outcome, is_fast) = twins.compare(&frames)?;
     assert_eq!((outcome.len(), is_fast), (1, false));
-    twins.go_through(&[[SETUPS[0][0], "", "table ip6", "ABC"]])?;
+    twins.go_through(&[[SETUPS[0][0], "", "table ip6", "AC"]])?;
     assert_eq!(twins.compare(&frames)?.0, []);
     Ok(())
 }

@@ -8,10 +8,6 @@ shared! {
         pub const BRANCH_BYTES: usize = 256 << 20;
         /// Of IPv4, and half as many of IPv6.
         pub const LEASES: usize = 1 << 17;
-        /// What conntrack has said holds for this part of a second.
-        pub const LEASES_IN_A_SECOND: u32 = 20;
-        /// A TCP connection is taken up after so many packets in one direction.
-        pub const TCP_PATIENCE: u32 = 32;
     }
 
     shared_structs! {
