@@ -55,7 +55,7 @@ static __always_inline __s64 read_fields(const struct packet *packet, const stru
 	return 0;
 }
 
-static __always_inline int search_in_family(struct xdp_md *ctx, const struct state *state, __u32 filter, const bool is_ipv6)
+static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct state *state, __u32 filter, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
 	struct rows rows;
@@ -63,6 +63,10 @@ static __always_inline int search_in_family(struct xdp_md *ctx, const struct sta
 
 	if (failure)
 		return failure == MALFORMED ? decide(filter, 0) : -1;
+
+	const int rule = is_ipv6 ? -1 : decide_by_tries(filter, &rows);
+	if (rule >= 0)
+		return rule;
 	for (int side = 0; side < 2 && is_ipv6; side++) {
 		const __u64 *halves = (const void *)address_of(&packet, side);
 
@@ -73,31 +77,10 @@ static __always_inline int search_in_family(struct xdp_md *ctx, const struct sta
 	return decide(filter, &rows);
 }
 
-__noinline int ruling_by_search(struct xdp_md *ctx, struct state *state, __u32 filter)
-{
-	return HAS(FILTERS) && state ? BY_FAMILY(state, search_in_family, ctx, state, filter) : -1;
-}
-
-/* For IPv4. It is -1 if the filter has no tries, or they cannot judge the packet. */
-__noinline int ruling_by_tries(struct xdp_md *ctx, struct state *state, __u32 filter)
-{
-	if (!HAS(FILTERS) || !state || filter >> 1 >= WINDOW_LINES)
-		return -1;
-
-	void *window = first_window_of(filter);
-	const struct filter_tries *tries = window ? IN_WINDOW(const struct filter_tries, ((filter >> 1) - 1) * FILTER_LINE_BYTES) : 0;
-	const struct packet packet = packet_of(ctx, state, false);
-	struct rows values;
-
-	return tries && tries->roots[0] && !read_fields(&packet, &state->key, &values) ? decide_by_tries(window, filter >> 1, tries, &values) : -1;
-}
-
 /* As `decide`, for the packet. It is -1 if a worker must decide. */
-static __always_inline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
+__noinline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
 {
-	const int rule = is_ipv6(state) ? -1 : ruling_by_tries(ctx, state, filter);
-
-	return rule < 0 ? ruling_by_search(ctx, state, filter) : rule;
+	return HAS(FILTERS) && state ? BY_FAMILY(state, ruling_of_family, ctx, state, filter) : -1;
 }
 
 /* As `filter_of`. */

@@ -1,4 +1,4 @@
-/* Judging an IPv4 packet by a filter that has tries, which takes no call. src/filter/tries.rs describes them. */
+/* Judging an IPv4 packet by a filter that has tries. src/filter/tries.rs describes them. */
 #pragma once
 
 #include "tables/filters.h"
@@ -37,24 +37,41 @@ struct block {
 	__u64 words[BLOCK_WORDS];
 };
 
-/* As `decide`. `values` are those of the packet's fields. */
-static __always_inline int decide_by_tries(void *window, __u32 base, const struct filter_tries *tries, const struct rows *values)
+/* Returns the rule's verdict, as `decide` does. */
+static __always_inline int count_hit(void *window, __u32 base, const struct filter_header *header, __u32 rule)
 {
+	const __u32 hits = base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1);
+
+	++*IN_WINDOW(__u64, hits * FILTER_LINE_BYTES + rule * sizeof(__u64));
+	return (rule + 1) & -(*IN_WINDOW(const __u32, base * FILTER_LINE_BYTES + (header->permits + rule / 32) * sizeof(__u32)) >> rule % 32 & 1);
+}
+
+/* As `decide`, but `values` are those of the packet's fields. It is -1 if the filter has no tries. */
+__noinline int decide_by_tries(__u32 filter, const struct rows *values)
+{
+	const __u32 base = filter >> 1;
+	void *window = HAS(FILTERS) && values && base < WINDOW_LINES ? first_window_of(filter) : 0;
+	if (!window)
+		return -1;
+
+	const struct filter_tries *tries = IN_WINDOW(const struct filter_tries, (base - 1) * FILTER_LINE_BYTES);
+	if (!tries->roots[0])
+		return -1;
+
 	const struct filter_header *header = (const void *)IN_WINDOW(const struct block, (base + 1) * FILTER_LINE_BYTES) - FILTER_LINE_BYTES;
 	const __u32 mask = IN_WINDOW(const struct search, base * FILTER_LINE_BYTES + 2 * sizeof(struct search))->mask;
-	__u64 rows[FIELDS], block = header->_zero, common = 0, word = 0;
+	__u64 rows[FIELDS], block = header->_zero;
 
 #pragma unroll
 	for (int field = 0; field < FIELDS; field++)
 		rows[field] = row_by_trie(window, tries->roots[field], values->starts[field] & (field == 2 ? mask : ~0u),
 					  field < 2 ? 32 : field < 4 ? 24 : 16);
+	/* Nothing but the block outlives a round, or Linux 6.1 would verify each round once for every earlier one. */
 #pragma nounroll
-	for (int step = 0; !common; step++, block++) {
+	for (int step = 0; step < MOST_BLOCKS; step++, block++) {
 		const struct block *blocks[FIELDS];
 		__u64 candidates = -1;
 
-		if (step == MOST_BLOCKS)
-			return -1;
 #pragma unroll
 		for (int field = 0; field < FIELDS; field++)
 			candidates &= *IN_WINDOW(const __u8, rows[field] + block);
@@ -66,15 +83,12 @@ static __always_inline int decide_by_tries(void *window, __u32 base, const struc
 		for (int field = 0; field < FIELDS; field++)
 			blocks[field] = IN_WINDOW(const struct block, *IN_WINDOW(const __u32, rows[field] + place));
 #pragma unroll
-		for (int at = 0; at < BLOCK_WORDS && !common; at++) {
-			common = blocks[0]->words[at] & blocks[1]->words[at] & blocks[2]->words[at] & blocks[3]->words[at] & blocks[4]->words[at];
-			word = block * BLOCK_WORDS + at;
+		for (int at = 0; at < BLOCK_WORDS; at++) {
+			const __u64 common = blocks[0]->words[at] & blocks[1]->words[at] & blocks[2]->words[at] & blocks[3]->words[at] & blocks[4]->words[at];
+
+			if (common)
+				return count_hit(window, base, header, (block * BLOCK_WORDS + at) * 64 + lowest_bit(common));
 		}
 	}
-
-	const __u32 rule = word * 64 + lowest_bit(common);
-	const __u32 hits = base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1);
-
-	++*IN_WINDOW(__u64, hits * FILTER_LINE_BYTES + rule * sizeof(__u64));
-	return (rule + 1) & -(*IN_WINDOW(const __u32, base * FILTER_LINE_BYTES + (header->permits + rule / 32) * sizeof(__u32)) >> rule % 32 & 1);
+	return -1;
 }

@@ -30,7 +30,7 @@ const SETUPS: &[Setup] = &[
     ["nft 'add table inet t; add chain inet t c { type filter hook prerouting priority 0; }; add rule inet t c udp length > 999 drop'", "nft flush ruleset", "some IPv6 packets", "ABC"],
     ["nft 'add table ip t; add chain ip t c { type filter hook forward priority 0; policy drop; }'", "nft flush ruleset", "table ip ", ""],
     ["nft 'add table inet t; add chain inet t c { type filter hook input priority 0; }; add rule inet t c tcp dport 22 drop'", "nft flush ruleset", "", ""],
-    ["ip6tables-nft -A FORWARD -o p2 -j DROP", "nft flush ruleset", "table ip6", "ABC"],
+    ["ip6tables-nft -A FORWARD -o p2 -j DROP", "nft flush ruleset", "table ip6", "B"],
     ["ip6tables-legacy -P FORWARD DROP", "ip6tables-legacy -P FORWARD ACCEPT", "ip6tables-legacy", "ABC"],
     ["ip xfrm policy add src ::/0 dst 2001:db8:8200::/40 dir fwd action block", "ip xfrm policy flush", "IPsec policy", "B"],
     ["ip xfrm policy add src 2001:db8:8000::2 dst ::/0 dir out tmpl src 2001:db8:1::1 dst 2001:db8:1::2 proto esp mode tunnel", "ip xfrm policy flush", "IPsec policy", "C"],

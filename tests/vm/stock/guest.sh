@@ -19,7 +19,7 @@ check() {
     else
         failed=$((failed + 1))
         echo "FAILED  $engine: $sentence"
-        tail -n 20 /tmp/output
+        tail -n 60 /tmp/output
         return 1
     fi
 }
