@@ -142,6 +142,11 @@ pub enum Expression {
     Kernels(String),
 }
 
+/// What stands for an expression that only the kernel can carry out.
+pub fn kernels(why: &str) -> Vec<Expression> {
+    vec![Expression::Kernels(why.to_owned())]
+}
+
 #[derive(Debug)]
 pub struct Element {
     /// In a key of several fields, each field has a range of its own.

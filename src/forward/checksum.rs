@@ -31,7 +31,7 @@ pub fn finish_ipv6(ip: Ipv6<'_>, payload: &mut [u8], rest: &[&[u8]]) {
 
 /// For a frame of either family that has neither tags nor options.
 pub fn finish_in_frame(frame: &mut [u8], rest: &[&[u8]]) -> Option<()> {
-    if super::ipv6::is_ipv6(frame) {
+    if super::headers::is_ipv6(frame) {
         let (header, payload) = frame[ETHERNET..].split_first_chunk_mut()?;
         finish_ipv6(Ipv6(header), payload, rest);
     } else {

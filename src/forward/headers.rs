@@ -141,6 +141,10 @@ impl<'a> Ipv6<'a> {
     }
 }
 
+pub fn is_ipv6(frame: &[u8]) -> bool {
+    frame.get(ETHER_TYPE..ETHERNET) == Some(&TYPE_IPV6)
+}
+
 /// The IPv6 header of a frame that has one, and all that follows it.
 #[inline(always)]
 pub fn parse_ipv6(frame: &[u8]) -> Option<(Ipv6<'_>, &[u8])> {

@@ -2,7 +2,7 @@
 //!
 //! A router reads no extension header but the hop-by-hop one, so the others are forwarded like any payload.
 
-use super::headers::{ETHER_TYPE, ETHERNET, Ipv6, TYPE_IPV6};
+use super::headers::{ETHERNET, Ipv6};
 use super::key::Key;
 use super::lookup::{self, Ingress, in_bucket, send_by};
 use super::trace::{Step, Tracer};
@@ -10,10 +10,6 @@ use super::verdict::Outcome;
 use super::{checksum, flow};
 use crate::fib::{Action, Entry, Fib, Leaf};
 use crate::net::datagram::{HOP_BY_HOP, IPV6_HEADER_LEN, PROTOCOL_OSPF};
-
-pub fn is_ipv6(frame: &[u8]) -> bool {
-    frame.get(ETHER_TYPE..ETHERNET) == Some(&TYPE_IPV6)
-}
 
 /// Whether the kernel has rules of its own for an address: a multicast or link-local one, or one in ::/16.
 pub fn is_special(address: &[u8; 16]) -> bool {

@@ -68,7 +68,8 @@ fn exchange(frame: &mut [u8], is_ipv6: bool, side: usize, tuple: &mut [u32; TUPL
     }
     // RFC 768: in UDP, zero means that there is none.
     let checksum = &mut packet[at..];
-    if !(is_udp && checksum == [0; 2]) && adjust(checksum, of_address + of_port) == 0 && is_udp {
+    let is_absent = is_udp && checksum == [0; 2];
+    if !is_absent && adjust(checksum, of_address + of_port) == 0 && is_udp {
         checksum.fill(u8::MAX);
     }
     Some(())
@@ -155,7 +156,7 @@ impl Tables<'_> {
         let arrival =
             if self.interfaces.is_carrier(self.slot) { self.arrive(buffer).0 } else { Arrival::plain(self.slot) };
         let frame = untagged_mut(buffer, arrival);
-        let mut admitted = Admitted { arrival, is_ipv6: super::ipv6::is_ipv6(frame), permit };
+        let mut admitted = Admitted { arrival, is_ipv6: headers::is_ipv6(frame), permit };
         if permit.flags & firewall::PERMIT_NEW_DESTINATION != 0 {
             if self.is_virtual {
                 super::checksum::finish_in_frame(frame, rest);

@@ -160,5 +160,5 @@ pub(super) fn untagged_mut(buffer: &mut [u8], arrival: Arrival) -> &mut [u8] {
 
 /// `None` unless the frame is IPv6. That of a runt is unspecified.
 pub(super) fn ipv6_destination(frame: &[u8]) -> Option<[u8; 16]> {
-    ipv6::is_ipv6(frame).then(|| parse_ipv6(frame).map_or([0; 16], |(ip, _)| *ip.addresses()[1]))
+    super::headers::is_ipv6(frame).then(|| parse_ipv6(frame).map_or([0; 16], |(ip, _)| *ip.addresses()[1]))
 }

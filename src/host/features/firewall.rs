@@ -1,6 +1,7 @@
 //! Having the firewall proved, and finding the connections that are still translated although no rule says so.
 
-use super::{Scope, iptables, nftables, reading};
+use super::scope::{Scope, reading};
+use super::{iptables, nftables};
 use crate::firewall::{Interface, Passage, Proof, Ruleset, Setting, prove};
 use crate::host::names;
 use crate::host::netfilter::{conntrack, with_ruleset};

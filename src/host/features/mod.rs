@@ -8,6 +8,7 @@ mod hooks;
 mod iptables;
 mod ipvs;
 mod nftables;
+mod scope;
 mod socket;
 mod tc;
 mod xfrm;
@@ -15,16 +16,15 @@ mod xfrm;
 pub use devices::{forwards_anything, forwards_ipv6, hears_advertisements, newcomers_forward, prioritizes_by_tos};
 pub use firewall::{is_stateful as has_stateful_firewall, review as review_firewall};
 pub use hooks::can_be_listed as can_list_hooks;
+pub use scope::Scope;
 
-use super::link::Interfaces;
 use super::netfilter::conntrack;
 use super::routes::{self, rules};
-use super::table::Table;
-use crate::kernel_path::{Action, Machine, Reading};
+use crate::kernel_path::{Action, Machine};
 use crate::net::{Family, IfIndex, is_link_local};
 use ipnet::IpNet;
+use scope::{reading, replace};
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 
 /// A table with more routes is taken to have one for every address.
 const MOST_ROUTES: usize = 1000;
@@ -43,25 +43,6 @@ pub enum Source {
     Translated,
     /// All that the kernel does not announce a change of.
     Silent,
-}
-
-/// What a reading is for: the router of a table, and the interfaces that its fast path serves.
-#[derive(Clone, Copy)]
-pub struct Scope<'a> {
-    pub table: &'a Table,
-    pub all: &'a Interfaces,
-    pub ports: &'a [IfIndex],
-}
-
-fn reading<T>(what: &str, read: io::Result<Vec<T>>) -> Reading<T> {
-    read.map_err(|error| format!("a failure to read {what}: {error}"))
-}
-
-/// Returns whether that changed it.
-fn replace<T: PartialEq>(old: &mut T, new: T) -> bool {
-    let differs = *old != new;
-    *old = new;
-    differs
 }
 
 fn small_tables(family: Family, tables: impl Iterator<Item = u32>) -> BTreeMap<u32, Vec<IpNet>> {

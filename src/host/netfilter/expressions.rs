@@ -4,7 +4,7 @@
 
 use super::chains::number;
 use super::xtables;
-use crate::firewall::{self, Expression, Field, Rule, Verdict, behind, span};
+use crate::firewall::{self, Expression, Field, Rule, Verdict, behind, kernels, span};
 use crate::host::netlink::Attributes;
 use std::collections::BTreeMap;
 
@@ -69,10 +69,6 @@ fn bytes(data: Attributes<'_>, kind: u16) -> Option<&[u8]> {
 
 fn load(register: usize, field: Field, length: usize) -> Vec<Expression> {
     vec![Expression::Load { register, field: if length > 16 { Field::Unknown } else { field }, length }]
-}
-
-pub fn kernels(why: &str) -> Vec<Expression> {
-    vec![Expression::Kernels(why.to_owned())]
 }
 
 /// `None` for a value, for a queue, and for a chain that is not known.

@@ -3,8 +3,7 @@
 //! Their options are C structures from `linux/netfilter/xt_*.h`, in the machine's byte order.
 
 use super::chains::number;
-use super::expressions::kernels;
-use crate::firewall::{self, Expression, Field, Verdict, span};
+use crate::firewall::{self, Expression, Field, Verdict, kernels, span};
 use crate::host::netlink::Attributes;
 use bytemuck::Pod;
 
