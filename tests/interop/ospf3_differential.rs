@@ -20,7 +20,7 @@ struct Port {
 type Tables = BTreeMap<(usize, String), BTreeSet<String>>;
 
 struct Network {
-    _routers: (Vec<Crowfly>, Vec<Frr>),
+    routers: (Vec<Crowfly>, Vec<Frr>),
     namespaces: Vec<Namespace>,
 }
 
@@ -95,7 +95,7 @@ impl Network {
                 false => routers.1.push(start_frr(namespace, number, ports)?),
             }
         }
-        Ok(Self { _routers: routers, namespaces })
+        Ok(Self { routers, namespaces })
     }
 
     fn tables(&self) -> Result<Tables> {
@@ -111,21 +111,30 @@ impl Network {
     }
 }
 
-fn agrees_with_frr(seed: u64) -> Result<()> {
-    let networks = [Network::start(seed, true)?, Network::start(seed, false)?];
-    let agree = || {
+/// Returns false if one of FRR's daemons has died, as ospf6d now and then does even among its own kind.
+fn agrees_while_frr_lives(seed: u64) -> Result<bool> {
+    let mut networks = [Network::start(seed, true)?, Network::start(seed, false)?];
+    let agree = |networks: &mut [Network; 2]| {
         wait_for("the tables to agree", || {
+            if networks.iter_mut().flat_map(|network| &mut network.routers.1).any(Frr::has_lost_a_daemon) {
+                return Ok(false);
+            }
             let (ours, theirs) = (networks[0].tables()?, networks[1].tables()?);
             // Each router learns the LANs of the others, and all but one learn the external.
             ensure!(theirs.len() == ROUTERS * ROUTERS - 1, "FRR has {} routes", theirs.len());
             let differing = Vec::from_iter(theirs.iter().filter(|(key, exits)| ours.get(key) != Some(exits)));
             ensure!(ours == theirs, "FRR has {differing:?}, and the mixed network has {ours:?}");
-            Ok(())
+            Ok(true)
         })
     };
-    agree()?;
+    agree(&mut networks)?;
     networks.iter().try_for_each(|network| network.namespaces[0].ip("link set eth0 down").map(drop))?;
-    agree()
+    agree(&mut networks)
+}
+
+fn agrees_with_frr(seed: u64) -> Result<()> {
+    ensure!(agrees_while_frr_lives(seed)? || agrees_while_frr_lives(seed)?, "a daemon of FRR has died in both tries");
+    Ok(())
 }
 
 crate::cases! {

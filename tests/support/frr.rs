@@ -98,6 +98,10 @@ impl Frr {
         Ok(printed)
     }
 
+    pub fn has_lost_a_daemon(&mut self) -> bool {
+        self.daemons.iter_mut().any(|(_, process)| process.ended().is_some())
+    }
+
     pub fn processes(&self) -> impl Iterator<Item = &Process> {
         self.daemons.iter().map(|(_, process)| process)
     }
