@@ -74,6 +74,7 @@ fn header() -> Result<String, std::fmt::Error> {
         "src/forward/outcome.rs",
         "src/fib/layout.rs",
         "src/forward/layout.rs",
+        "src/forward/stations_layout.rs",
         "src/filter/layout.rs",
         "src/firewall/layout.rs",
         "src/plan/layout.rs",

@@ -1,7 +1,7 @@
 //! The forwarders that are compared, and how each is started and stopped.
 
 use super::bare::BareLoop;
-use super::network::{EGRESS, INGRESS, Network, mac_text};
+use super::network::{EGRESS, INGRESS, Links, Network, mac_text};
 use super::traffic::XdpProgram;
 use crate::support::{Crowfly, Process, Signal, crowfly, forwarded_by_kernel, wait_until};
 use anyhow::{Context, Result, ensure};
@@ -112,9 +112,11 @@ impl Forwarder {
 
 /// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
 pub fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
-    let ospf = "{ospf: {area: 0, hello-interval: 1}}";
+    let (ospf, [ingress, egress]) = ("{ospf: {area: 0, hello-interval: 1}}", network.links.names());
+    let underlay =
+        if network.links == Links::Vxlans { format!(", {INGRESS}: {{}}, {EGRESS}: {{}}") } else { String::new() };
     let config = format!(
-        "dataplane: {{{settings}cpus: [{}]}}\ninterfaces: {{{INGRESS}: {ospf}, {EGRESS}: {ospf}}}\n\
+        "dataplane: {{{settings}cpus: [{}]}}\ninterfaces: {{{ingress}: {ospf}, {egress}: {ospf}{underlay}}}\n\
          ospf: {{stub-router: {{on-shutdown: 0}}}}",
         network.core
     );
@@ -157,7 +159,10 @@ impl Running {
             }
             Self::Crowfly(mut router, in_driver) => {
                 let ports = router.counters()?.ports;
-                let port = ports.iter().find(|port| port.name == INGRESS).context("the ingress is not a port")?;
+                let port = ports
+                    .iter()
+                    .find(|port| port.name == network.links.names()[0])
+                    .context("the ingress is not a port")?;
                 let by_workers = if in_driver { port.forwarded - port.forwarded_in_driver } else { 0 };
                 let astray = port.to_kernel.values().sum::<u64>() + by_workers;
                 ensure!(astray <= 100 + port.forwarded / 1000, "part of the load took another path: {port:?}");

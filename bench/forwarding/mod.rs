@@ -11,6 +11,7 @@ mod flat;
 mod forwarder;
 mod hashed;
 pub mod ipv6;
+pub mod layers;
 mod measure;
 mod network;
 #[path = "../../tests/traffic/mod.rs"]

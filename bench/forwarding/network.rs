@@ -14,7 +14,40 @@ pub const EGRESS: &str = "r1";
 /// With a single gateway, a table could merge most of its prefixes.
 pub const GATEWAYS: usize = 16;
 
+/// What the router routes between, on top of its two ports.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Links {
+    Ports,
+    Bridges,
+    Vxlans,
+}
+
+impl Links {
+    /// The ingress and the egress.
+    pub fn names(self) -> [&'static str; 2] {
+        if self == Self::Ports { [INGRESS, EGRESS] } else { ["in", "out"] }
+    }
+
+    /// Makes one of them on a port, whose other end has the MAC address `far`.
+    fn script(self, number: usize, far: &str) -> String {
+        let (name, port) = (self.names()[number], [INGRESS, EGRESS][number]);
+        let device = match self {
+            Self::Ports => String::new(),
+            Self::Bridges => format!(
+                "ip link add {name} up type bridge; ip link set {port} master {name}; bridge fdb replace {far} dev {port} master static
+                 sysctl -q net.bridge.bridge-nf-call-iptables=0 2>/dev/null || true"
+            ),
+            Self::Vxlans => format!(
+                "ip address add 10.1.{number}.1/24 dev {port}; ip neighbor add 10.1.{number}.2 lladdr {far} dev {port}
+                 ip link add {name} up type vxlan id {number} local 10.1.{number}.1 remote 10.1.{number}.2 dstport 4789"
+            ),
+        };
+        format!("{device}\nip address add 10.0.{number}.1/24 dev {name}")
+    }
+}
+
 pub struct Network {
+    pub links: Links,
     pub router: Namespace,
     pub family: Family,
     /// In order, each with the number of its gateway.
@@ -79,18 +112,23 @@ pub fn in_ipv6(prefix: Ipv4Net) -> Ipv6Net {
 
 impl Network {
     pub fn new(family: Family, routes: usize) -> Result<Self> {
-        Self::with_destinations(family, routes, |random| random.take(1 << 20).collect())
+        Self::on(Links::Ports, family, routes)
+    }
+
+    pub fn on(links: Links, family: Family, routes: usize) -> Result<Self> {
+        Self::with_destinations(links, family, routes, |random| random.take(1 << 20).collect())
     }
 
     /// For IPv4, with so many different destinations.
     pub fn with_flows(routes: usize, flows: usize) -> Result<Self> {
         let mut seen = BTreeSet::new();
-        Self::with_destinations(Family::Ipv4, routes, |random| {
+        Self::with_destinations(Links::Ports, Family::Ipv4, routes, |random| {
             random.filter(|it| seen.insert(*it)).take(flows).collect()
         })
     }
 
     fn with_destinations(
+        links: Links,
         family: Family,
         routes: usize,
         choose: impl FnOnce(&mut dyn Iterator<Item = Ipv4Addr>) -> Vec<Ipv4Addr>,
@@ -103,7 +141,7 @@ impl Network {
         }
         for (number, port) in [INGRESS, EGRESS].into_iter().enumerate() {
             veth(&router, port, &far_ends, &format!("t{number}"))?;
-            router.address(port, &format!("10.0.{number}.1/24"))?;
+            router.sh(&links.script(number, &mac_text(far_ends.enter(|| Sender::open(&format!("t{number}")))?.mac)))?;
             far_ends.address(&format!("t{number}"), &format!("10.0.{number}.2/24"))?;
         }
         far_ends.ip("route add local 240.0.0.0/4 dev lo")?;
@@ -114,8 +152,9 @@ impl Network {
         let prefixes =
             if family == Family::Ipv4 { prefixes(routes, &mut random)? } else { ipv6_prefixes(routes, &mut random)? };
         let gateway_mac = far_ends.enter(|| Sender::open("t1"))?.mac;
+        let [ingress, egress] = links.names();
         let gateway = |number| {
-            format!("{}{} dev {EGRESS}", if family == Family::Ipv4 { "10.0.1." } else { "fe80::" }, 2 + number)
+            format!("{}{} dev {egress}", if family == Family::Ipv4 { "10.0.1." } else { "fe80::" }, 2 + number)
         };
         let neighbors =
             (0..GATEWAYS).map(|it| format!("neighbor add {} lladdr {}\n", gateway(it), mac_text(gateway_mac)));
@@ -133,16 +172,34 @@ impl Network {
         let destinations = choose(&mut std::iter::repeat_with(destination));
         let load = Load {
             towards: "t0",
-            router: router.enter(|| Sender::open(INGRESS))?.mac,
+            router: router.enter(|| Sender::open(if links == Links::Bridges { ingress } else { INGRESS }))?.mac,
             source: Ipv4Addr::new(10, 0, 0, 2),
             destinations: &destinations,
         };
         let mut tester = far_ends.enter(|| Tester::new(&load))?;
         (family == Family::Ipv6).then(|| tester.speak_ipv6());
+        if links == Links::Vxlans {
+            tester.speak_vxlan(
+                [[10, 1, 0, 2].into(), [10, 1, 0, 1].into()],
+                router.enter(|| Sender::open(ingress))?.mac,
+                0,
+            );
+        }
         far_ends.enter(|| tester.attach("t1"))?;
         let mut cores = allowed_cpus()?;
         let core = cores.pop().unwrap_or_default();
-        Ok(Self { router, family, routes, tester, core, spare_core: cores.pop(), gateway_mac, far_ends, destinations })
+        Ok(Self {
+            links,
+            router,
+            family,
+            routes,
+            tester,
+            core,
+            spare_core: cores.pop(),
+            gateway_mac,
+            far_ends,
+            destinations,
+        })
     }
 
     /// Drives the tester from one core.

@@ -66,7 +66,14 @@ fn counted_batch<'a>(
 ) -> &'a [Verdict] {
     pipeline
         .run(
-            &Tables { fib: &fib.load(), interfaces, slot: 0, is_virtual: false, filtering: filtering.zip(Some(0)) },
+            &Tables {
+                fib: &fib.load(),
+                interfaces,
+                stations: None,
+                slot: 0,
+                is_virtual: false,
+                filtering: filtering.zip(Some(0)),
+            },
             frames,
         )
         .1
@@ -82,7 +89,7 @@ pub fn forward_by<P>(
     write: impl Fn(&P, &mut [u8]),
 ) -> f64 {
     let mut memory = vec![0; FRAMES * 2048];
-    let first = memory.as_ptr().align_offset(64) + 64 - ROOM;
+    let first = memory.as_ptr().align_offset(64) + 128 - ROOM;
     let mut frames: Vec<&mut [u8]> = memory.chunks_mut(2048).map(|frame| &mut frame[first..][..ROOM + 64]).collect();
     frames.iter_mut().for_each(|frame| frame[ROOM..][..13].copy_from_slice(&[&MAC.0[..], &MAC.0, &[8]].concat()));
     let (mut pipeline, started, mut forwarded, mut offered) = (Pipeline::default(), Instant::now(), 0, 0);

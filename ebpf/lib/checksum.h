@@ -16,6 +16,22 @@ static __always_inline __u32 fold(__u64 sum)
 	return (sum & 0xffff) + (sum >> 16);
 }
 
+/* A checksum after a word of what it covers has changed (RFC 1624). */
+static __always_inline __u16 adjusted(__u16 checksum, __u16 old, __u16 new)
+{
+	return ~fold((__u64)(__u16)~checksum + (__u16)~old + new);
+}
+
+/* The folded sum of the pseudo-header, for so many bytes of a protocol. */
+static __always_inline __u32 pseudo_header(const struct packet *packet, __u32 protocol, __u32 length)
+{
+	__u64 sum = (protocol + length) << 8;
+
+	for (int word = 0; word < (packet->is_ipv6 ? 4 : 1); word++)
+		sum += (__u64)address_of(packet, SOURCE)[word] + address_of(packet, DESTINATION)[word];
+	return fold(sum);
+}
+
 /* Where in the transport header a checksum lies that holds only the sum of the pseudo-header, or zero. */
 static __always_inline __u32 unfinished_checksum(const struct packet *packet, const struct key *key)
 {
@@ -33,14 +49,11 @@ static __always_inline __u32 unfinished_checksum(const struct packet *packet, co
 		return 0;
 	}
 
-	__u64 pseudo_header = (protocol + total - fixed_length(packet)) << 8;
-	for (int word = 0; word < (packet->is_ipv6 ? 4 : 1); word++)
-		pseudo_header += (__u64)address_of(packet, SOURCE)[word] + address_of(packet, DESTINATION)[word];
-	return checksum == fold(pseudo_header) && total >= fixed_length(packet) + at + 2 && !key->fragment ? at : 0;
+	return checksum == pseudo_header(packet, protocol, total - fixed_length(packet)) && total >= fixed_length(packet) + at + 2 && !key->fragment ? at : 0;
 }
 
-/* The transport header is at `start`. Not static, so that the verifier walks its loop once and not for every way to it. */
-__noinline int finish_checksum(struct xdp_md *ctx, __u32 start, __u32 at, __u32 length)
+/* Of a part of the frame. Not static, so that the verifier walks its loop once and not for every way to it. */
+__noinline int sum_of(struct xdp_md *ctx, __u32 start, __u32 length)
 {
 	__u64 piece[PIECE / 8] = {}, rest = within(length, PIECE), sum;
 
@@ -54,7 +67,13 @@ __noinline int finish_checksum(struct xdp_md *ctx, __u32 start, __u32 at, __u32 
 		sum += (__u32)bpf_csum_diff(0, 0, (__be32 *)piece, PIECE, 0);
 	}
 
-	__u16 checksum = ~fold(sum);
+	return fold(sum);
+}
+
+/* The transport header is at `start`. */
+static __always_inline int finish_checksum(struct xdp_md *ctx, __u32 start, __u32 at, __u32 length)
+{
+	__u16 checksum = ~sum_of(ctx, start, length);
 	/* RFC 768: in UDP, zero would mean that there is no checksum. */
 	if (!checksum && at == __builtin_offsetof(struct udp, checksum))
 		checksum = 0xffff;

@@ -14,17 +14,22 @@ static __always_inline __u64 flow_label(const struct packet *packet)
 	return bpf_ntohl(packet->ip6->version_class_and_label) & FLOW_LABEL;
 }
 
-/* For all but ICMP errors. */
-static __always_inline __u64 flow_bucket(__u64 seed, const struct packet *packet, const struct key *key)
+static __always_inline __u64 flow_hash(__u64 seed, const struct packet *packet, const struct key *key)
 {
 	const __u64 *addresses = (const void *)address_of(packet, SOURCE);
 	__u64 ports = ports_of_flow(key), protocol = key->protocol;
 
 	if (!packet->is_ipv6)
-		return mix(mix(mix(addresses[0] ^ seed) ^ (ports << 8 | protocol))) >> 56;
+		return mix(mix(mix(addresses[0] ^ seed) ^ (ports << 8 | protocol)));
 	for (int word = 0; word < 4; word++)
 		seed = mix(seed ^ addresses[word]);
-	return mix(mix(seed ^ (ports << 32 | flow_label(packet) << 8 | protocol))) >> 56;
+	return mix(mix(seed ^ (ports << 32 | flow_label(packet) << 8 | protocol)));
+}
+
+/* For all but ICMP errors. */
+static __always_inline __u64 flow_bucket(__u64 seed, const struct packet *packet, const struct key *key)
+{
+	return flow_hash(seed, packet, key) >> 56;
 }
 
 static __always_inline __u64 member_bucket(__u64 seed, const struct packet *packet, const struct key *key)

@@ -7,8 +7,11 @@
 #define TYPE_IPV6 bpf_htons(0x86dd)
 #define TYPE_VLAN bpf_htons(0x8100)
 #define TYPE_SERVICE_VLAN bpf_htons(0x88a8)
+#define TYPE_PPPOE bpf_htons(0x8864)
+#define TYPE_ETHERNET bpf_htons(0x6558)
 
 enum protocol { ICMP = 1, IPIP = 4, TCP = 6, UDP = 17, IPV6_IN_IP = 41, GRE = 47, OSPF = 89, SCTP = 132, MPLS_IN_IP = 137 };
+enum { DCCP = 33, ESP = 50, UDP_LITE = 136 };
 enum next_header { HOP_BY_HOP = 0, ROUTING = 43, FRAGMENT = 44, AUTHENTICATION = 51, ICMPV6 = 58, DESTINATION_OPTIONS = 60 };
 
 /* None of these is packed: x86 reads an unaligned word at once, and the compiler would read a packed one by bytes. */
@@ -38,6 +41,7 @@ struct ipv4 {
 #define WITHOUT_OPTIONS 0x45
 #define FRAGMENT_OFFSET bpf_htons(0x1fff)
 #define MORE_FRAGMENTS bpf_htons(0x2000)
+#define DONT_FRAGMENT bpf_htons(0x4000)
 
 /* Without its extension headers. */
 struct ipv6 {
@@ -80,6 +84,26 @@ struct sctp {
 	__u32 checksum;
 };
 
+/* The flags of GRE (RFC 2890), and the first word of VXLAN (RFC 7348). */
+#define GRE_CHECKSUM bpf_htons(0x8000)
+#define GRE_KEY bpf_htons(0x2000)
+#define VXLAN_FLAGS bpf_htonl(0x08000000)
+
+/* With the protocol of PPP (RFC 2516). */
+struct pppoe {
+	__be16 version_type_and_code;
+	__be16 session;
+	__be16 length;
+	__be16 protocol;
+};
+
+#define PPPOE_DATA bpf_htons(0x1100)
+#define PPP_IPV4 bpf_htons(0x0021)
+#define PPP_IPV6 bpf_htons(0x0057)
+
+/* The two lowest bits of a class (RFC 3168). */
+enum ecn { NOT_ECT, ECT_1, ECT_0, CONGESTED };
+
 /* As far as its router ID. */
 struct ospf {
 	__u8 version;
@@ -102,7 +126,7 @@ struct packet {
 	};
 	/* Of the first buffer. */
 	void *end;
-	/* Where the IP header starts: after the Ethernet header and the tags. */
+	/* Where the IP header starts: after the Ethernet header, the tags and all that a tunnel has added. */
 	__u32 link_bytes;
 	bool is_ipv6;
 };
@@ -117,7 +141,7 @@ enum side { SOURCE, DESTINATION };
 static __always_inline struct packet packet_in(struct xdp_md *ctx, __u32 tag_bytes, bool is_ipv6)
 {
 	void *data = (void *)(long)ctx->data;
-	__u32 link_bytes = ETHERNET + within(tag_bytes, 2 * MOST_TAG_BYTES);
+	__u32 link_bytes = ETHERNET + within(tag_bytes, 128);
 	void *ip = data + link_bytes;
 
 	/* Worked out a second time, it would be another pointer to the verifier, and unchecked. */
@@ -148,6 +172,12 @@ static __always_inline __u32 total_length(const struct packet *packet)
 	return packet->is_ipv6 ? sizeof(struct ipv6) + bpf_ntohs(packet->ip6->payload_length) : bpf_ntohs(packet->ip->total_length);
 }
 
+/* IPv4's type of service, or IPv6's traffic class. */
+static __always_inline __u8 class_of(const struct packet *packet)
+{
+	return packet->is_ipv6 ? bpf_ntohs(*(const __be16 *)packet->ip6) >> 4 : packet->ip->tos;
+}
+
 /* One word, or four. */
 static __always_inline const __be32 *address_of(const struct packet *packet, enum side side)
 {
@@ -171,6 +201,11 @@ static __always_inline bool is_to_group(const struct ethernet *ethernet)
 static __always_inline __u32 header_length(const struct packet *packet)
 {
 	return packet->is_ipv6 ? sizeof(struct ipv6) : (packet->ip->version_and_length & 15) * 4;
+}
+
+static __always_inline __be16 type_of_family(bool is_ipv6)
+{
+	return is_ipv6 ? TYPE_IPV6 : TYPE_IPV4;
 }
 
 static __always_inline bool is_extension_header(__u32 next)

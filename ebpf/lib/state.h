@@ -16,12 +16,15 @@ enum verdict {
 	TO_WORKER = OUTCOMES,
 	STRANGERS_OSPF,
 	NEIGHBORS_OSPF,
+	/* These only call for the next stage. */
+	PPPOE_SESSION,
+	BY_IPV6_RULES,
 };
 
 struct arrival {
 	/* The port's slot if the frame is for no interface. */
 	__u16 interface;
-	/* Of the tags that are in the frame. */
+	/* Of the tags that are in the frame, and of what a tunnel has put before the packet. */
 	__u8 tag_bytes;
 	/* That of its inner tag. */
 	__u8 tag_priority;
@@ -34,6 +37,17 @@ struct departure {
 	__u8 tag_bytes;
 	/* NO_PORT if the egress is on a bond that has no member to send. */
 	__u8 slot;
+	/* For a packet that goes into a tunnel, the MAC address that the outer one is sent to. */
+	__u8 next_hop[6];
+};
+
+/* For a packet that goes into a tunnel. */
+struct wrapping {
+	/* Of its flow. */
+	__u32 hash;
+	__u16 endpoint;
+	/* The interface that the outer packet leaves by. */
+	__u16 underlay;
 };
 
 /* The entry owns it, and each stage fills in its part. It holds no pointer, so any stage can be a global function. */
@@ -52,6 +66,11 @@ struct state {
 	bool is_swapped;
 	/* The outcome with which the firewall takes a transit packet to the kernel, or zero. */
 	__u8 objection;
+	/* An `enum way_in`. */
+	__u8 way_in;
+	/* What a tunnel is to put before the packet, or zero. */
+	__u8 wrapping_bytes;
+	struct wrapping wrapping;
 	struct permit permit;
 };
 
@@ -64,6 +83,22 @@ static __always_inline __u32 own_slot(void)
 static __always_inline bool flow_has(const struct state *state, __u32 flags)
 {
 	return HAS(FLOWS) && state->permit.flags & flags;
+}
+
+/* Whether it has come through a bridge or out of a tunnel. */
+static __always_inline bool is_indirect(const struct state *state)
+{
+	return (HAS(BRIDGES) || HAS(TUNNELS)) && state->way_in != WAY_IN_DIRECT;
+}
+
+static __always_inline bool is_unwrapped(const struct state *state)
+{
+	return HAS(TUNNELS) && state->way_in == WAY_IN_TUNNEL;
+}
+
+static __always_inline __u32 wrapping_bytes(const struct state *state)
+{
+	return HAS(TUNNELS) ? state->wrapping_bytes : 0;
 }
 
 static __always_inline bool is_ipv6(const struct state *state)

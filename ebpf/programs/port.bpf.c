@@ -2,13 +2,15 @@
  * The XDP program of one port. A frame goes through these stages, each of which may end that with a verdict:
  *
  *   arrive    finds the interface and the IP header. What lacks either goes to the kernel
+ *   unwrap    goes on with the packet inside, if it is from the far end of a tunnel
  *   screen    asks the proof about the firewall, if there is one, and for a flow conntrack
  *   classify  tells transit packets and OSPF from the rest of this router's own traffic
  *   admit     leaves to the kernel what it would treat otherwise
  *   validate, look up, depart, filter
  *             decide for a plain packet, on the xdp engine. src/forward has the same stages for the workers
  *
- * `redirect` sends on what has passed them all, and `deliver` gives the rest to a worker or to the kernel.
+ * `redirect` sends on what has passed them all, after which `wrap` adds the headers of a tunnel.
+ * `deliver` gives the rest to a worker or to the kernel.
  *
  * Plain IPv4 tries a shortcut first. Whatever takes much stack is a global function that the entry calls, so
  * the verifier walks it once, and its frame is never on the stack together with another stage's. Linux allows 512 bytes
@@ -24,7 +26,9 @@
 #include "stages/lookup.h"
 #include "stages/plain.h"
 #include "stages/screen.h"
+#include "stages/unwrap.h"
 #include "stages/validate.h"
+#include "stages/wrap.h"
 
 #define TEXT_OF(value) #value
 #define TEXT(macro) TEXT_OF(macro)
@@ -50,7 +54,10 @@ static __always_inline int route(struct xdp_md *ctx, struct state *state, const 
 		return verdict;
 	if (flow_has(state, PERMIT_NEW_DESTINATION))
 		swap_destination(&packet, state);
-	return look_up(&packet, state);
+	if (is_ipv6 && HAS(RULES) && rule_count(within(routes.banks.generation, 2), true))
+		return BY_IPV6_RULES;
+	struct rule_facts facts;
+	return look_up(&packet, state, is_ipv6 ? 0 : &facts);
 }
 
 __noinline int route_ipv4(struct xdp_md *ctx, struct state *state)
@@ -74,7 +81,7 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	if (seldom(reads_tags && !bpf_xdp_metadata_rx_vlan_tag(ctx, &tag[0], &tag[1])))
 		stripped = tag[0] | (__u32)bpf_htons(tag[1]) << 16;
 
-	int action = HAS_SHORTCUT && !stripped && is_plain_port(port) ? forward_plain(ctx) : NOT_PLAIN;
+	int action = HAS_SHORTCUT && !stripped && is_plain_port(port) ? try_shortcut(ctx) : NOT_PLAIN;
 	if (!seldom(action == NOT_PLAIN))
 		return action;
 
@@ -96,12 +103,16 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 		return XDP_PASS;
 
 	int verdict = arrive(ctx, &state, port, frame.ethernet->type);
+	if (HAS(TUNNELS) && (verdict == PPPOE_SESSION || (verdict == GO_ON && interfaces.clearance)))
+		verdict = unwrap(ctx, &state, verdict == PPPOE_SESSION);
 	if (verdict == GO_ON && (is_ipv6(&state) ? passage_of(true) : passage_of(false)) != PASSAGE_FREE)
 		screen(ctx, &state);
 	if (verdict == GO_ON)
 		verdict = is_ipv6(&state) ? route_ipv6(ctx, &state) : route_ipv4(ctx, &state);
 	if (!HAS(FORWARDING))
 		return deliver(ctx, &state, verdict);
+	if (HAS(RULES) && verdict == BY_IPV6_RULES)
+		verdict = look_up_by_ipv6_rules(ctx, &state);
 	if (verdict == GO_ON && state.permit.flags & PERMIT_BY_EGRESS && !permits_egress(&state))
 		verdict = OUTCOME_KERNEL_PATH;
 	if (verdict == GO_ON)
@@ -110,7 +121,12 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 		verdict = filter(ctx, &state);
 	if (HAS(FLOWS) && state.is_swapped)
 		BY_FAMILY(&state, swap_back, ctx, &state);
-	return verdict == GO_ON ? redirect(ctx, &state) : deliver(ctx, &state, verdict);
+	if (verdict != GO_ON)
+		return deliver(ctx, &state, verdict);
+	action = redirect(ctx, &state);
+	if (action == XDP_REDIRECT && (is_unwrapped(&state) || wrapping_bytes(&state)) && !wrap(ctx, &state))
+		return XDP_ABORTED;
+	return action;
 }
 
 SEC("xdp.frags")

@@ -6,6 +6,7 @@
 #include "tables/interfaces.h"
 #include "tables/locals.h"
 #include "tables/ports.h"
+#include "tables/stations.h"
 
 /* Enough for every header that the program reads. */
 #define HEADER_BYTES 88
@@ -61,13 +62,53 @@ __noinline int find_interface(struct xdp_md *ctx, struct state *state)
 	return type;
 }
 
+/* The same for a frame that a bridge would pass up to one of its interfaces, and learn nothing from. */
+__noinline int find_bridged(struct xdp_md *ctx, struct state *state)
+{
+	const struct packet packet = packet_in(ctx, 0, false);
+	const __u32 *words = (const void *)&packet.ethernet->type;
+
+	if (!HAS(BRIDGES) || !state || (void *)(words + 2) > packet.end)
+		return -1;
+	const bool is_in_frame = !state->in.stripped && is_tag(packet.ethernet->type);
+	const __u32 tag = is_in_frame ? words[0] : state->in.stripped, vlan = bpf_ntohs(tag >> 16) & 0xfff;
+	const __u32 type = is_in_frame ? (__u16)words[1] : packet.ethernet->type;
+	const __u64 source = mac_at(packet.ethernet->source), destination = mac_at(packet.ethernet->destination);
+
+	if (tag && ((__u16)tag != TYPE_VLAN || !vlan))
+		return -1;
+	const union found member = station_of(SCOPE_MEMBERS, interfaces.lowers[within(own_slot(), SLOTS)] << 16 | vlan, false);
+	const struct interface *row = row_of(member.place.interface);
+
+	if (!member.word || !receives(row) || destination != (row->station & MAC_MASK))
+		return -1;
+	if (!is_known_source(source, member.place.interface, member.place.member))
+		return -1;
+	state->in.interface = member.place.interface;
+	state->in.tag_bytes = is_in_frame * TAG;
+	state->in.tag_priority = tag >> PRIORITY_SHIFT & 7;
+	state->way_in = WAY_IN_BRIDGE;
+	return type;
+}
+
+static __always_inline bool forwards_ipv6(void)
+{
+	return HAS(IPV6) && locals.knows_ipv6 && detours.longest_ipv6;
+}
+
 /* Fills in the state's arrival and its family. `type` is the frame's first EtherType. */
 static __always_inline int arrive(struct xdp_md *ctx, struct state *state, const struct port_state *port, __be16 type)
 {
 	bool has_interface = !state->in.stripped;
 
 	if (interfaces.carriers >> own_slot() & 1) {
-		int inner = HAS(TAGS) ? find_interface(ctx, state) : -1;
+		const bool is_bridged = HAS(BRIDGES) && interfaces.bridged >> own_slot() & 1;
+		int inner = is_bridged ? find_bridged(ctx, state) : -1;
+
+		if (inner < 0 && HAS(TAGS))
+			inner = find_interface(ctx, state);
+		if (inner < 0 && is_bridged)
+			return OUTCOME_BRIDGE;
 
 		has_interface = inner >= 0;
 		type = has_interface ? inner : type;
@@ -75,7 +116,9 @@ static __always_inline int arrive(struct xdp_md *ctx, struct state *state, const
 	if (is_tag(type) || (state->in.stripped && !has_interface))
 		return OUTCOME_VLAN;
 	if (type != TYPE_IPV4) {
-		if (!HAS(IPV6) || type != TYPE_IPV6 || !locals.knows_ipv6 || !detours.longest_ipv6)
+		if (HAS(TUNNELS) && type == TYPE_PPPOE && has_interface && port->forwarder != FORWARDER_KERNEL)
+			return PPPOE_SESSION;
+		if (!forwards_ipv6() || type != TYPE_IPV6)
 			return OUTCOME_NOT_IPV4;
 		state->is_ipv6 = true;
 	}

@@ -3,6 +3,7 @@
 
 #include "lib/state.h"
 #include "tables/capture.h"
+#include "tables/interfaces.h"
 
 static __always_inline bool is_in_network(const struct capture_filter *filter, const struct packet *packet, enum side side)
 {
@@ -14,14 +15,14 @@ static __always_inline bool is_in_network(const struct capture_filter *filter, c
 }
 
 /* A frame may have been delivered before its key was read. */
-static __always_inline bool packet_matches(const struct capture_filter *filter, const struct packet *packet)
+static __always_inline bool packet_matches(const struct capture_filter *filter, const struct packet *packet, const struct state *state)
 {
 	struct key key = {};
 	__be16 type;
 
 	if (bpf_xdp_load_bytes(packet->ctx, packet->link_bytes - sizeof(type), &type, sizeof(type)))
 		return false;
-	if (!has_ip_header(packet) || type != (packet->is_ipv6 ? TYPE_IPV6 : TYPE_IPV4))
+	if (!has_ip_header(packet) || (is_unwrapped(state) ? type_of_family(state->is_ipv6) : type) != type_of_family(packet->is_ipv6))
 		return false;
 	if (filter->version && !is_in_network(filter, packet, SOURCE) && !is_in_network(filter, packet, DESTINATION))
 		return false;
@@ -41,7 +42,7 @@ static __always_inline bool filter_matches(const struct capture_filter *filter, 
 
 	if (!filter->version && filter->protocol == ANY && filter->port == ANY)
 		return true;
-	return packet_matches(filter, &as_ipv4) || packet_matches(filter, &as_ipv6);
+	return packet_matches(filter, &as_ipv4, state) || packet_matches(filter, &as_ipv6, state);
 }
 
 /* `class` is the outcome's fate, or DENIED_CLASS. */
@@ -59,7 +60,9 @@ __noinline int copy_for_capture(struct xdp_md *ctx, struct state *state, __u32 o
 		__sync_fetch_and_add(&capture.lost, 1);
 		return 0;
 	}
-	__u64 length = bpf_xdp_get_buff_len(ctx);
+	/* Of a packet that has come out of a tunnel, the outer headers are left out. */
+	const __u32 start = is_unwrapped(state) ? state->in.tag_bytes : 0;
+	__u64 length = bpf_xdp_get_buff_len(ctx) - start;
 	record->time = bpf_ktime_get_ns();
 	record->length = length;
 	record->interface = state->in.interface;
@@ -68,7 +71,9 @@ __noinline int copy_for_capture(struct xdp_md *ctx, struct state *state, __u32 o
 	if (length >= SNAP_LENGTH)
 		length = SNAP_LENGTH - 1;
 	barrier_var(length);
-	bpf_xdp_load_bytes(ctx, 0, record->frame, length + 1);
+	bpf_xdp_load_bytes(ctx, start, record->frame, length + 1);
+	if (is_unwrapped(state) && !(row_of(state->in.interface)->station & MAC_MASK))
+		*(struct ethernet *)record->frame = (struct ethernet){ .type = type_of_family(state->is_ipv6) };
 	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
 	return 0;
 }

@@ -12,7 +12,7 @@
 
 static __always_inline bool is_for_us(const struct packet *packet, const struct state *state)
 {
-	return mac_at(packet->ethernet->destination) == (row_of(state->in.interface)->station & MAC_MASK);
+	return is_unwrapped(state) || mac_at(packet->ethernet->destination) == (row_of(state->in.interface)->station & MAC_MASK);
 }
 
 static __always_inline int not_for_us(const struct packet *packet)
@@ -71,17 +71,17 @@ static __always_inline bool is_ipv6_transit(const struct packet *packet, const s
 	       !ends_here(packet, state);
 }
 
-static __always_inline bool is_ospf(const struct packet *packet, const struct key *key)
+/* A bridge may have to flood it and a tunnel to learn from it, so it then comes by the raw socket. */
+static __always_inline bool is_ospf(const struct packet *packet, const struct state *state)
 {
-	return key->protocol == OSPF && !key->fragment && (packet->is_ipv6 || packet->ip->version_and_length == WITHOUT_OPTIONS);
+	return state->key.protocol == OSPF && !state->key.fragment && !is_indirect(state) &&
+	       (packet->is_ipv6 || packet->ip->version_and_length == WITHOUT_OPTIONS);
 }
 
 static __always_inline int classify(const struct packet *packet, struct state *state)
 {
-	const struct key *key = &state->key;
-
 	if (is_to_multicast(packet)) {
-		if (!is_ospf(packet, key) || !is_to_ospf_group(packet))
+		if (!is_ospf(packet, state) || !is_to_ospf_group(packet))
 			return OUTCOME_MULTICAST;
 		if (!is_to_group(packet->ethernet) && !is_for_us(packet, state))
 			return OUTCOME_FOREIGN_MAC;
@@ -99,7 +99,7 @@ static __always_inline int classify(const struct packet *packet, struct state *s
 	} else if (!ends_here(packet, state)) {
 		return GO_ON;
 	}
-	if (!is_ospf(packet, key))
+	if (!is_ospf(packet, state))
 		return OUTCOME_LOCAL;
 	if (takes_detour(packet, state, OF_OSPF))
 		return OUTCOME_KERNEL_PATH;

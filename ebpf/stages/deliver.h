@@ -10,15 +10,22 @@
 /* OSPF from a known neighbor goes round a worker that is this far behind. */
 #define OSPF_PATIENCE 256
 
-/* Puts the permit in front of the frame. */
-static __always_inline bool issue_ticket(struct xdp_md *ctx, const struct permit *permit)
+/* Puts the permit and the arrival in front of the frame. */
+static __always_inline bool issue_ticket(struct xdp_md *ctx, const struct state *state)
 {
+	const struct permit *permit = &state->permit;
+
 	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct ticket)))
 		return false;
 
 	struct ticket *ticket = (void *)(long)ctx->data;
 	if ((void *)(ticket + 1) <= (void *)(long)ctx->data_end) {
 		__builtin_memset(ticket->zeros, 0, sizeof(ticket->zeros));
+		ticket->way_in = state->way_in;
+		ticket->is_ipv6 = state->is_ipv6;
+		ticket->interface = state->in.interface;
+		ticket->tag_bytes = state->in.tag_bytes + (state->in.stripped ? TAG : 0);
+		ticket->tag_priority = state->in.tag_priority;
 		EACH_WORD(word, sizeof(*permit) / 4)
 			((__u32 *)&ticket->permit)[word] = ((const __u32 *)permit)[word];
 	}
@@ -31,7 +38,7 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 	const __u32 stripped = state->in.stripped;
 	const struct port_state *port = port_in(own_slot());
 	const bool is_ospf = verdict != TO_WORKER;
-	const bool has_terms = !is_ospf && state->permit.flags & ~(PERMIT_FLOW | PERMIT_KEEPS_HASH);
+	const bool has_terms = !is_ospf && (state->permit.flags & ~(PERMIT_FLOW | PERMIT_KEEPS_HASH) || is_indirect(state));
 	__u32 queue = ctx->rx_queue_index;
 	struct backlog *backlog = element(&backlogs, queue);
 
@@ -40,6 +47,9 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 	if (flow_has(state, PERMIT_KEEPS_HASH) && (state->permit.masquerade || state->permit.flags & PERMIT_ONE_PATH))
 		return OUTCOME_KERNEL_PATH;
 
+	/* A frame that is handed back to a generic port loses its source, which a bridge or a session goes by. */
+	if (is_indirect(state) && port->generic)
+		return is_unwrapped(state) ? OUTCOME_TUNNEL : OUTCOME_BRIDGE;
 	const __u64 length = bpf_xdp_get_buff_len(ctx) + (stripped ? TAG : 0);
 	if (length > port->longest || (has_terms && length + sizeof(struct ticket) > port->capacity))
 		return OUTCOME_OVERSIZE;
@@ -60,10 +70,10 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 		/* A worker sees only the frame. */
 		struct macs macs;
 
-		if (bpf_xdp_load_bytes(ctx, 0, &macs, sizeof(macs)) || !set_link_header(ctx, 0, &macs, stripped, TAG))
+		if (bpf_xdp_load_bytes(ctx, 0, &macs, sizeof(macs)) || !set_link_header(ctx, 0, &macs, stripped, TAG, 0))
 			return OUTCOME_VLAN;
 	}
-	if (has_terms && !issue_ticket(ctx, &state->permit))
+	if (has_terms && !issue_ticket(ctx, state))
 		return OUTCOME_KERNEL_PATH;
 	backlog->offered++;
 	return GO_ON;

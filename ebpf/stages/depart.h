@@ -3,9 +3,11 @@
 
 #include "lib/flow.h"
 #include "lib/state.h"
+#include "stages/wrap.h"
 #include "tables/interfaces.h"
 #include "tables/ports.h"
 #include "tables/routes.h"
+#include "tables/stations.h"
 
 /* In `redirect_buffers` of a port. */
 #define SEVERAL_BUFFERS 2
@@ -20,11 +22,32 @@ static __always_inline __u32 priority_of(const struct packet *packet, const stru
 	return row->ingress_priorities >> 4 * (in->tag_priority & 7) & 7;
 }
 
+/* The interface that the frame leaves by: the egress, or the one beneath its tunnel. */
+static __always_inline __u32 carrier_of(const struct state *state)
+{
+	return wrapping_bytes(state) ? state->wrapping.underlay : state->entry.interface;
+}
+
 static __always_inline int stack_of_family(struct xdp_md *ctx, struct state *state, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
-	const struct interface *row = row_of(state->entry.interface);
-	__u64 tags = row->tags, lower = (__u8)(row->station >> LOWER_SHIFT);
+	const struct interface *row = row_of(carrier_of(state));
+	__u64 tags = row->tags, tag_bytes = row->tag_bytes, lower = lower_of(row);
+
+	if (lower == TUNNELLED)
+		return OUTCOME_TUNNEL;
+	if (lower == BRIDGED) {
+		if (!HAS(BRIDGES))
+			return TO_WORKER;
+		const __u64 next_hop = mac_at(wrapping_bytes(state) ? state->out.next_hop : state->entry.macs);
+		const union found found = station_of(carrier_of(state), next_hop, false);
+
+		if (!found.word)
+			return OUTCOME_BRIDGE;
+		lower = found.place.lower;
+		tags = TYPE_VLAN | (__u32)bpf_htons(found.place.vlan) << 16;
+		tag_bytes = found.place.vlan ? TAG : 0;
+	}
 
 	if (!has_ip_header(&packet))
 		return TO_WORKER;
@@ -36,7 +59,7 @@ static __always_inline int stack_of_family(struct xdp_md *ctx, struct state *sta
 		tags |= ((both & 7) | (both >> 4 & 7) << 32) << PRIORITY_SHIFT;
 	}
 	state->out.tags = tags;
-	state->out.tag_bytes = row->tag_bytes;
+	state->out.tag_bytes = tag_bytes;
 	state->out.slot = lower;
 	return lower == NO_PORT ? OUTCOME_NOT_A_PORT : GO_ON;
 }
@@ -53,7 +76,7 @@ static __always_inline bool takes_redirect(const struct state *state, const stru
 	const struct port_state *egress = port_in(state->out.slot);
 
 	/* The kernel allows for one tag (`xdp_ok_fwd_dev`). */
-	if (state->out.tag_bytes + state->length > egress->mtu + TAG)
+	if (state->out.tag_bytes + wrapping_bytes(state) + state->length > egress->mtu + TAG)
 		return false;
 	/* In generic mode it leaves as a socket buffer, which every driver takes. */
 	if (ingress->generic && !state->is_in_pieces)
@@ -66,10 +89,15 @@ static __always_inline bool takes_redirect(const struct state *state, const stru
 /* Fills in the state's departure. */
 static __always_inline int depart(struct xdp_md *ctx, struct state *state, const struct port_state *port)
 {
-	if (state->entry.interface < SLOTS) {
-		state->out.slot = state->entry.interface;
+	if (state->entry.interface >= SLOTS && lower_of(row_of(state->entry.interface)) == TUNNELLED) {
+		int verdict = HAS(TUNNELS) ? enter_tunnel(ctx, state) : TO_WORKER;
+		if (verdict != GO_ON)
+			return verdict;
+	}
+	if (carrier_of(state) < SLOTS) {
+		state->out.slot = carrier_of(state);
 	} else {
-		int verdict = HAS(TAGS) ? descend_to_port(ctx, state) : TO_WORKER;
+		int verdict = HAS(TAGS) || HAS(BRIDGES) ? descend_to_port(ctx, state) : TO_WORKER;
 
 		if (verdict != GO_ON)
 			return verdict;

@@ -23,7 +23,7 @@ static __always_inline bool is_ip_header(const __be16 start[3], __u32 length)
 	return (version == 4 && start[1] == bpf_htons(length)) || (version == 6 && start[2] == bpf_htons(length - sizeof(struct ipv6)));
 }
 
-/* A tunnel can be on any UDP port, so this looks for the packet inside. Not static, as for `finish_checksum`. */
+/* A tunnel can be on any UDP port, so this looks for the packet inside. Not static, as for `sum_of`. */
 __noinline int holds_a_packet(struct xdp_md *ctx, __u32 start, __u32 length)
 {
 	__be16 pairs[FARTHEST_INNER + 3] __attribute__((aligned(8))) = {};

@@ -4,17 +4,18 @@
 #include "lib/checksum.h"
 #include "lib/state.h"
 #include "lib/tuple.h"
+#include "tables/interfaces.h"
 
 /* Both MAC addresses, as words. */
 struct macs {
 	__u32 words[3];
 };
 
-/* Gives a frame these addresses and tags in the place of its own. No pointer into it is valid afterwards. */
+/* Gives a frame these addresses and tags in the place of its own, and a gap behind them. No pointer into it is valid afterwards. */
 static __always_inline bool set_link_header(struct xdp_md *ctx, __u32 old_tag_bytes, const struct macs *macs, __u64 tags,
-					    __u32 tag_bytes)
+					    __u32 tag_bytes, __u32 gap)
 {
-	if (tag_bytes != old_tag_bytes && bpf_xdp_adjust_head(ctx, old_tag_bytes - tag_bytes))
+	if (tag_bytes + gap != old_tag_bytes && bpf_xdp_adjust_head(ctx, old_tag_bytes - tag_bytes - gap))
 		return false;
 
 	struct macs *header = (void *)(long)ctx->data;
@@ -92,7 +93,15 @@ static __always_inline bool rewrite(struct xdp_md *ctx, const struct state *stat
 		return false;
 	if (flow_has(state, PERMIT_NEW_SOURCE | PERMIT_NEW_DESTINATION) && !BY_FAMILY(state, translate, ctx, state))
 		return false;
-	if (!set_link_header(ctx, state->in.tag_bytes, (const struct macs *)state->entry.macs, state->out.tags, state->out.tag_bytes))
+	const __u32 *own = (const void *)state->entry.macs;
+	struct macs macs = { { own[0], own[1], own[2] } };
+
+	if (wrapping_bytes(state)) {
+		const __u64 source = row_of(state->wrapping.underlay)->station, next_hop = mac_at(state->out.next_hop);
+
+		macs = (struct macs){ { next_hop, next_hop >> 32 | source << 16, source >> 16 } };
+	}
+	if (!set_link_header(ctx, state->in.tag_bytes, &macs, state->out.tags, state->out.tag_bytes, wrapping_bytes(state)))
 		return false;
 	if (state->padding)
 		bpf_xdp_adjust_tail(ctx, -state->padding);

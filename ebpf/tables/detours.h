@@ -26,11 +26,29 @@ static __always_inline __u64 classes_of(__u32 bank, const __be32 *address, bool 
 	return classes ? *classes : 0;
 }
 
+/* Those of the classes that have a prefix near each of two IPv4 addresses. */
+static __always_inline __u64 near_classes(__u64 bank, __be32 source, __be32 destination)
+{
+	return detours.near[bank][SOURCE][bpf_ntohl(source) >> (32 - NEAR_BITS)] &
+	       detours.near[bank][DESTINATION][bpf_ntohl(destination) >> (32 - NEAR_BITS)];
+}
+
+/* False for an IPv4 transit packet that surely is not. */
+static __always_inline bool may_be_detoured(__be32 source, __be32 destination, __u32 interface)
+{
+	const __u64 generation = begin_reading(&detours.banks), bank = within(generation, 2);
+
+	return detours.classes[within(interface, INTERFACES)][bank][false][OF_TRANSIT] & near_classes(bank, source, destination) ||
+	       is_torn(&detours.banks, generation);
+}
+
 static __always_inline bool is_detoured(const __be32 *source, const __be32 *destination, bool is_ipv6, __u32 interface, enum detour_kind kind)
 {
 	__u64 generation = begin_reading(&detours.banks), bank = within(generation, 2);
 	__u64 classes = detours.classes[within(interface, INTERFACES)][bank][is_ipv6][within(kind, 2)];
 
+	if (classes && !is_ipv6)
+		classes &= near_classes(bank, *source, *destination);
 	if (classes)
 		classes &= classes_of(bank, destination, is_ipv6, DESTINATION);
 	if (classes)

@@ -10,6 +10,18 @@ static __always_inline const struct interface *row_of(__u32 interface)
 	return &interfaces.rows[within(interface, INTERFACES)];
 }
 
+/* What an interface lies on. */
+static __always_inline __u8 lower_of(const struct interface *row)
+{
+	return row->station >> LOWER_SHIFT;
+}
+
+/* Whether frames can come in by it now. */
+static __always_inline bool receives(const struct interface *row)
+{
+	return row->station & RECEIVES && !row->is_idle;
+}
+
 /* The row with these tags whose station has these bits under the mask, or -1. */
 static __always_inline int find_row(__u64 tags, __u64 station, __u64 mask)
 {

@@ -41,39 +41,45 @@ static __always_inline const void *in_bank(__u64 bank, __u64 part, __u64 index, 
 	return paged(BANKS_AT + bank * BANK_BYTES + part + index * size, size);
 }
 
-/* Of an address's slot among those of the middle chunks. */
-static __always_inline __u64 middle_place(__u64 bank, __u32 address)
+/* Of an address's slot among those of the middle chunks, or -1. */
+static __always_inline __s64 middle_place(__u64 table, __u64 bank, __u32 address)
 {
-	return (__u64)routes.roots[bank].ipv4[within(address >> 16, 1 << 16)] << 8 | (address >> 8 & 0xff);
+	const __u64 high = within(address >> 16, 1 << 16);
+	const __u16 *root = &routes.roots[bank].ipv4[high];
+
+	if (table)
+		root = paged(table * SPACE_BYTES + BANKS_AT + bank * BANK_BYTES + high * 2, 2);
+	return root ? (__s64)*root << 8 | (address >> 8 & 0xff) : -1;
 }
 
 static __always_inline void expect_ipv4_lookup(__be32 on_the_wire)
 {
-	const __u8 *slot = paged(SHORT_MIDDLES_AT + middle_place(within(routes.banks.generation, 2), bpf_ntohl(on_the_wire)), 1);
+	const __u8 *slot = paged(SHORT_MIDDLES_AT + middle_place(0, within(routes.banks.generation, 2), bpf_ntohl(on_the_wire)), 1);
 
 	if (slot)
 		touch(slot);
 }
 
-static __always_inline __s64 ipv4_leaf_of(__u64 bank, __be32 on_the_wire)
+/* `table` is a place among the routing tables. */
+static __always_inline __s64 ipv4_leaf_of(__u64 table, __u64 bank, __be32 on_the_wire)
 {
-	__u32 address = bpf_ntohl(on_the_wire);
-	__u64 place = middle_place(bank, address);
-	const __u8 *short_slot = paged(SHORT_MIDDLES_AT + place, 1);
+	const __u32 address = bpf_ntohl(on_the_wire);
+	const __u64 space = table * SPACE_BYTES;
+	const __s64 place = middle_place(table, bank, address);
+	const __u8 *short_slot = place < 0 ? 0 : paged(space + SHORT_MIDDLES_AT + place, 1);
+
 	if (!short_slot)
 		return -1;
-
 	__u64 leaf = *short_slot;
 	if (leaf != LONG_SLOT)
 		return leaf;
-
-	const __u16 *slot = paged(MIDDLES_AT + place * 2, 2);
+	const __u16 *slot = paged(space + MIDDLES_AT + place * 2, 2);
 	if (!slot)
 		return -1;
 	leaf = *slot;
 	if (!(leaf & TAIL))
 		return within(leaf, GROUPS);
-	slot = paged(TAILS_AT + (leaf & ~TAIL) * CHUNK_BYTES + (address & 0xff) * 2, 2);
+	slot = paged(space + TAILS_AT + (leaf & ~TAIL) * CHUNK_BYTES + (address & 0xff) * 2, 2);
 	return slot ? within(*slot, GROUPS) : -1;
 }
 
@@ -85,7 +91,7 @@ static __always_inline __u32 count_ones(__u32 bits)
 }
 
 /* src/fib/ipv6/trie.rs describes the nodes. Not static, so that the verifier walks its loop once. */
-__noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
+__noinline int ipv6_leaf_of(__u64 space, __u64 slot, __u64 first_half, __u64 second_half)
 {
 	const __u64 line_bytes = LINE_WORDS * sizeof(__u64);
 	__u32 leaf = (__u16)slot;
@@ -93,7 +99,7 @@ __noinline int ipv6_leaf_of(__u64 slot, __u64 first_half, __u64 second_half)
 #pragma nounroll
 	for (int step = 0; step < IPV6_BYTES && slot >> LINE_SHIFT; step++) {
 		__u64 offset = (slot >> LINE_SHIFT & (LINES - 1)) * line_bytes;
-		const void *page = page_of(IPV6_AT + offset);
+		const void *page = page_of(space + IPV6_AT + offset);
 		if (!page)
 			return -1;
 
@@ -121,10 +127,10 @@ static __always_inline __u64 tag_of(__u64 first_half, __u64 depth)
 }
 
 /* The slot that the deepest node of the index has for an address, or zero. src/fib/ipv6/index.rs describes the lines. */
-__noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
+__noinline __u64 indexed_slot(__u64 table, __u64 bank, __u64 first_half)
 {
-	const struct roots *roots = &routes.roots[within(bank, 2)];
-	const __u64 start = INDEXES_AT + bank * INDEX_BYTES;
+	const struct ipv6_root *roots = &routes.roots[within(bank, 2)].ipv6[within(table, TABLES)];
+	const __u64 space = table * SPACE_BYTES, start = space + INDEXES_AT + bank * INDEX_BYTES;
 	const __u16 *seeds = roots->index_lines ? page_of(start) : 0;
 	const struct index_line *lines[INDEXED_DEPTHS];
 
@@ -155,7 +161,7 @@ __noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
 		__u64 slot = run < INLINE_LEAVES ? line->leaves[run] : READ_SLOT;
 
 		if (slot == READ_SLOT) {
-			const __u64 *own = paged(IPV6_AT + (((line->head >> TAG_BITS) + 1) * LINE_WORDS + run) * sizeof(slot), sizeof(slot));
+			const __u64 *own = paged(space + IPV6_AT + (((line->head >> TAG_BITS) + 1) * LINE_WORDS + run) * sizeof(slot), sizeof(slot));
 
 			if (!own)
 				return 0;
@@ -167,18 +173,17 @@ __noinline __u64 indexed_slot(__u64 bank, __u64 first_half)
 	return 0;
 }
 
-/* The group that one of a packet's addresses leads to, or -1 if a page is missing. */
-static __always_inline __s64 leaf_of(__u64 bank, const struct packet *packet, enum side side)
+/* The group that an address leads to in a table, or -1 if a page is missing. */
+static __always_inline __s64 leaf_in(__u64 table, __u64 bank, const __be32 *address, bool is_ipv6)
 {
-	if (!packet->is_ipv6)
-		return ipv4_leaf_of(bank, *address_of(packet, side));
-
-	const __u64 *halves = (const void *)address_of(packet, side);
-	__u64 slot = indexed_slot(bank, halves[0]);
-	int leaf = slot >> LINE_SHIFT ? ipv6_leaf_of(slot, halves[0], halves[1]) : (__u16)slot;
+	if (!is_ipv6)
+		return ipv4_leaf_of(table, bank, *address);
+	const __u64 *halves = (const void *)address, space = table * SPACE_BYTES;
+	__u64 slot = indexed_slot(table, bank, halves[0]);
+	int leaf = slot >> LINE_SHIFT ? ipv6_leaf_of(space, slot, halves[0], halves[1]) : (__u16)slot;
 
 	if (!leaf)
-		leaf = ipv6_leaf_of(routes.roots[bank].ipv6, halves[0], halves[1]);
+		leaf = ipv6_leaf_of(space, routes.roots[bank].ipv6[within(table, TABLES)].slot, halves[0], halves[1]);
 	return leaf < 0 ? -1 : (__s64)within(leaf, GROUPS);
 }
 

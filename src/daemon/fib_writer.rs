@@ -5,11 +5,11 @@
 
 use super::threads::mailbox::lock;
 use crate::dataplane::tables::routes::RouteWriter;
-use crate::fib::{Commit, Compiler};
+use crate::fib::{Commit, Compiler, RuleStep};
 use crate::net::IfIndex;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 pub struct FibWriter(Mutex<(Compiler, Option<RouteWriter>)>);
 
@@ -55,6 +55,13 @@ impl FibWriter {
     pub fn set_kernel_exits(&self, ports: BTreeSet<IfIndex>, has_later_tables: bool) {
         self.publish(|compiler| {
             compiler.set_kernel_exits(ports, has_later_tables);
+            compiler.commit_groups()
+        });
+    }
+
+    pub fn set_rules(&self, rules: [Arc<[RuleStep]>; 2]) {
+        self.publish(|compiler| {
+            compiler.set_rules(rules);
             compiler.commit_groups()
         });
     }

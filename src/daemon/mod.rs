@@ -2,7 +2,7 @@
 //!
 //! `process` starts the rest. `control` runs OSPF, and `api` answers requests beside it, on the same thread. Nothing that
 //! can block is done there: `machine` makes the machine match the file, `links` follows the interfaces, `watch` the
-//! kernel's features, and `routes` its routes. `threads` has the two ways in which they talk.
+//! kernel's features, `routes` its routes, and `stations` its bridges and tunnels. `threads` has the two ways in which they talk.
 
 mod api;
 mod bfd;
@@ -12,6 +12,7 @@ mod links;
 pub mod machine;
 mod process;
 mod routes;
+mod stations;
 mod threads;
 mod watch;
 

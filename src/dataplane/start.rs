@@ -9,11 +9,12 @@ use super::punt::diverted::Diverted;
 use super::punt::hand_back::HandBack;
 use super::tables::detours::DetourWriter;
 use super::tables::firewall::FirewallWriter;
-use super::tables::interfaces::StackWriter;
+use super::tables::interfaces::{ClearanceWriter, StackWriter};
 use super::tables::locals::LocalWriter;
 use super::tables::ports::PortWriter;
 use super::tables::routes::RouteWriter;
 use super::tables::sockets::SocketTable;
+use super::tables::stations::StationWriter;
 use super::tables::{Tables, Writers};
 use super::worker::Crew;
 use super::xsk::umem;
@@ -30,7 +31,8 @@ pub struct Dataplane {
     /// `None` if no port may forward in its driver.
     pub routes: Option<RouteWriter>,
     pub stacks: StackWriter,
-    pub detours: (DetourWriter, FirewallWriter),
+    pub stations: StationWriter,
+    pub detours: (DetourWriter, FirewallWriter, ClearanceWriter),
     pub locals: LocalWriter,
     pub diverted: Arc<Diverted>,
     pub observer: Observer,
@@ -51,7 +53,19 @@ impl Dataplane {
         // A small IPv6 table is spared a whole huge page.
         umem::prefer_huge_pages(&fib.load().ipv6.words.0[1 << 15..]);
         let (tables, writers) = Tables::create(fib, cpus.len()).context("cannot create BPF maps")?;
-        let Writers { ports: mut writer, rows, filters, stacks, locals, detours, firewall, routes, capture } = writers;
+        let Writers {
+            ports: mut writer,
+            rows,
+            filters,
+            stacks,
+            stations,
+            locals,
+            detours,
+            firewall,
+            clearance,
+            routes,
+            capture,
+        } = writers;
         writer.set_rates(config);
         let observer = Observer {
             tables: tables.clone(),
@@ -62,7 +76,16 @@ impl Dataplane {
         let crew = Crew { config: config.clone(), observer: observer.clone(), diverted: diverted.clone(), hand_back };
         let ports = Unopened { crew, writer, interfaces: Interfaces::new(tables, rows, filters), table: table.id };
         let routes = (config.engine != Engine::AfXdp).then_some(routes);
-        Ok(Self { ports, routes, stacks, detours: (detours, firewall), locals, diverted, observer })
+        Ok(Self {
+            ports,
+            routes,
+            stacks,
+            stations,
+            detours: (detours, firewall, clearance),
+            locals,
+            diverted,
+            observer,
+        })
     }
 }
 

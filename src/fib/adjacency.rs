@@ -12,6 +12,7 @@ use std::sync::Arc;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
     pub number: u16,
+    /// All zeros for a point-to-point tunnel, which has no neighbors.
     pub mac: MacAddr,
     pub mtu: u16,
     /// The longest datagram that a worker can send on it: at most the MTU.
@@ -90,6 +91,10 @@ impl Adjacencies {
         self.interfaces.contains_key(&interface) && !self.failures.affect(&NextHop::new(interface, None))
     }
 
+    pub fn is_point_to_point(&self, interface: IfIndex) -> bool {
+        self.interfaces.get(&interface).is_some_and(|it| it.mac == MacAddr::default())
+    }
+
     pub fn by_number(&self) -> Arc<[Interface]> {
         self.by_number.clone()
     }
@@ -100,6 +105,9 @@ impl Adjacencies {
             return Entry::of(Action::KernelPath);
         }
         match hop.via.and_then(|via| self.neighbors.get(&(via, hop.interface))) {
+            _ if egress.mac == MacAddr::default() => {
+                Entry::forward(egress.mac, egress.mac, egress.number, egress.limit)
+            }
             Some(neighbor) => Entry::forward(neighbor.mac, egress.mac, egress.number, egress.limit),
             None => Entry::of(Action::Unresolved),
         }

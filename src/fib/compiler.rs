@@ -1,18 +1,17 @@
 //! Turning routes, neighbors and failures into versions of the FIB, and freeing the old ones.
 
 use super::adjacency::{Adjacencies, Interface, Neighbor};
+use super::entry::{RuleStep, TABLES};
 use super::groups::Groups;
-use super::hosts::Hosts;
-use super::ipv4::{Chunks, PrefixTable};
-use super::ipv6;
+use super::ipv4::PrefixTable;
 use super::leaf::{Leaf, OVERFLOW};
-use super::table::{Fib, Revision};
+use super::prefixes::{Changes, Prefixes};
+use super::table::{Fib, Revision, Tries};
 use crate::net::{Failures, Family, IfIndex, Route, TopologyId};
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
 use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
-use std::ops::Range;
 use std::sync::Arc;
 
 /// The most blocks of the trie that one commit rebuilds. It bounds how long a repair waits for the compiler.
@@ -21,24 +20,29 @@ const BLOCKS_PER_COMMIT: usize = 256;
 /// A new version, and where it differs from the last.
 pub struct Commit {
     pub fib: Arc<Fib>,
-    /// The entries of the trie's root that have changed.
-    pub roots: Vec<u16>,
-    /// The chunks that were written.
-    pub chunks: Chunks,
-    /// The words of the IPv6 trie that were written.
-    pub ipv6_words: Vec<Range<usize>>,
-    /// The parts of its index that were. `None` if that is a new one.
-    pub ipv6_index: Option<Vec<ipv6::IndexPart>>,
+    /// Each with its place. The router's own table is always among them.
+    pub tables: Vec<(usize, Changes)>,
     /// `None` if the table of groups is the same one.
     pub groups: Option<Revision>,
+}
+
+/// The versions of a table that rules name. One that does not change stays in the next FIB.
+struct Other {
+    newest: Arc<Tries>,
+    retired: VecDeque<Arc<Tries>>,
 }
 
 pub struct Compiler {
     published: Arc<ArcSwap<Fib>>,
     /// The earlier versions that readers may still hold, the oldest first.
     retired: VecDeque<Arc<Fib>>,
-    prefixes: PrefixTable,
-    ipv6: ipv6::PrefixTable,
+    /// By their places.
+    tables: Vec<Prefixes>,
+    others: Vec<Other>,
+    rules: [Arc<[RuleStep]>; 2],
+    has_new_rules: bool,
+    /// The longest prefix that any rule has suppressed.
+    suppressed: Option<u8>,
     groups: Groups,
     adjacencies: Adjacencies,
     seed: u64,
@@ -51,16 +55,18 @@ pub struct Compiler {
 impl Compiler {
     pub fn new(seed: u64) -> Self {
         let (mut groups, adjacencies) = (Groups::default(), Adjacencies::default());
-        let (prefixes, trie) = PrefixTable::new();
-        let (ipv6, empty) = ipv6::PrefixTable::new(seed);
-        let fib = Fib { trie, ipv6: empty, groups: groups.table(&adjacencies, seed).0 };
+        let ((own, Tries { ipv4: trie, ipv6 }), (others, rules)) = (Prefixes::new(seed), Default::default());
+        let fib = Fib { trie, ipv6, groups: groups.table(&adjacencies, seed).0, others, rules };
         // The first commit has the whole table, for whoever keeps a copy.
         groups.invalidate();
         Self {
             published: Arc::new(ArcSwap::from_pointee(fib)),
             retired: VecDeque::new(),
-            prefixes,
-            ipv6,
+            tables: vec![own],
+            others: Vec::new(),
+            rules: Default::default(),
+            has_new_rules: false,
+            suppressed: None,
             groups,
             adjacencies,
             seed,
@@ -75,7 +81,7 @@ impl Compiler {
     }
 
     pub fn prefixes(&self, family: Family) -> usize {
-        if family == Family::Ipv4 { self.prefixes.count() } else { self.ipv6.count() }
+        if family == Family::Ipv4 { self.tables[0].ipv4.count() } else { self.tables[0].ipv6.count() }
     }
 
     /// How many versions have been published.
@@ -90,34 +96,47 @@ impl Compiler {
 
     /// The memory of one trie.
     pub fn bytes(&self, family: Family) -> usize {
-        if family == Family::Ipv4 { self.prefixes.trie_bytes() } else { self.ipv6.trie_bytes() }
+        if family == Family::Ipv4 { self.tables[0].ipv4.trie_bytes() } else { self.tables[0].ipv6.trie_bytes() }
     }
 
+    /// In the router's own table.
     pub fn set_route(&mut self, prefix: impl Into<IpNet>, route: Option<&Route>) {
-        let prefix = prefix.into();
+        self.set_route_in(0, prefix.into(), route);
+    }
+
+    /// In the table at a place that [`Self::prepare_rules`] has made.
+    pub fn set_route_in(&mut self, place: usize, prefix: IpNet, route: Option<&Route>) {
         if matches!(prefix, IpNet::V4(prefix) if PrefixTable::is_reserved(prefix)) {
             return;
         }
-        let new = route.map(|route| self.groups.acquire_for_route(route));
+        let mut new = route.map(|route| self.groups.acquire_for_route(route));
         self.has_overflowed |= new == Some(OVERFLOW);
-        let old = match prefix {
-            IpNet::V4(prefix) => self.prefixes.set(prefix, new),
-            IpNet::V6(prefix) => self.ipv6.set(prefix, new),
-        };
-        // The IPv6 trie does not rebuild what lies below a prefix.
-        if old != new && prefix.addr().is_ipv6() {
-            for (host, _) in Vec::from_iter(self.adjacencies.neighbors_within(prefix)) {
-                self.host_changed(host);
-            }
+        if Some(prefix.prefix_len()) <= self.suppressed {
+            new = new.map(|leaf| self.groups.rank_by_length(leaf, prefix));
         }
-        old.into_iter().for_each(|old| self.groups.release(old));
+        self.tables[place].set(prefix, new, &self.adjacencies).into_iter().for_each(|old| self.groups.release(old));
     }
 
-    fn host_changed(&mut self, address: IpAddr) {
-        match address {
-            IpAddr::V4(address) => self.prefixes.host_changed(address),
-            IpAddr::V6(address) => self.ipv6.host_changed(address),
+    /// Makes room for so many tables, the router's own included, and lets rules suppress prefixes up to a length.
+    pub fn prepare_rules(&mut self, tables: usize, suppressed: Option<u8>) {
+        while self.tables.len() < tables.min(TABLES) {
+            let (prefixes, tries) = Prefixes::new(self.seed);
+            self.tables.push(prefixes);
+            self.others.push(Other { newest: tries.into(), retired: VecDeque::new() });
         }
+        let Some(length) = suppressed.filter(|_| suppressed > self.suppressed) else { return };
+        self.suppressed = suppressed;
+        for table in &mut self.tables {
+            for (prefix, leaf) in table.up_to(length) {
+                table.set(prefix, Some(self.groups.rank_by_length(leaf, prefix)), &self.adjacencies);
+            }
+        }
+    }
+
+    /// The tables that they name must have been prepared, filled and published.
+    pub fn set_rules(&mut self, rules: [Arc<[RuleStep]>; 2]) {
+        self.has_new_rules |= rules != self.rules;
+        self.rules = rules;
     }
 
     pub fn set_neighbor(&mut self, interface: IfIndex, address: impl Into<IpAddr>, neighbor: Option<Neighbor>) {
@@ -131,7 +150,7 @@ impl Compiler {
             } else if let Some(leaf) = self.groups.of_host(interface, address) {
                 self.groups.release(leaf);
             }
-            self.host_changed(address);
+            self.tables.iter_mut().for_each(|table| table.host_changed(address));
         }
         if old != neighbor {
             self.groups.invalidate_neighbor(interface, address);
@@ -192,12 +211,14 @@ impl Compiler {
         let gateways = gateways.filter(|(interface, via)| self.neighbor(*interface, *via).is_none_or(|it| it.stale));
         let is_stale = |(interface, host): &_| self.neighbor(*interface, *host).is_some_and(|it| it.stale);
         let hosts = self.groups.take_used(used_elsewhere).filter(is_stale);
-        gateways.chain(hosts).filter(|(interface, _)| self.adjacencies.is_working_port(*interface)).collect()
+        let has_neighbors =
+            |it: IfIndex| self.adjacencies.is_working_port(it) && !self.adjacencies.is_point_to_point(it);
+        gateways.chain(hosts).filter(|(interface, _)| has_neighbors(*interface)).collect()
     }
 
     /// Whether the published version holds everything that the compiler was told.
     pub fn is_settled(&self) -> bool {
-        self.prefixes.is_settled() && self.ipv6.is_settled() && !self.groups.has_changed()
+        self.tables.iter().all(Prefixes::is_settled) && !self.groups.has_changed() && !self.has_new_rules
     }
 
     /// Publishes every change of a group, and a bounded part of the changed prefixes.
@@ -215,45 +236,32 @@ impl Compiler {
             return None;
         }
         while let Some(unread) = self.retired.pop_front_if(|fib| Arc::strong_count(fib) == 1) {
-            self.prefixes.recycle(Arc::into_inner(unread).map(|fib| fib.trie));
-            self.ipv6.recycle();
+            self.tables[0].recycle(Arc::into_inner(unread).map(|fib| fib.trie));
         }
-        let hosts = ConnectedHosts { adjacencies: &self.adjacencies, groups: &self.groups };
-        let version = self.prefixes.next_version(most_blocks, &hosts);
-        let ipv6 = self.ipv6.next_version(most_blocks, &hosts);
-        self.has_overflowed |= !version.overflowed.is_empty() || ipv6.has_overflowed;
+        let (Tries { ipv4: trie, ipv6 }, own) =
+            self.tables[0].next_version(most_blocks, &self.adjacencies, &self.groups);
+        let mut tables = vec![(0, own)];
+        for (place, (table, other)) in (1..).zip(self.tables[1..].iter_mut().zip(&mut self.others)) {
+            while let Some(unread) = other.retired.pop_front_if(|tries| Arc::strong_count(tries) == 1) {
+                table.recycle(Arc::into_inner(unread).map(|tries| tries.ipv4));
+            }
+            if most_blocks > 0 && !table.is_settled() {
+                let (tries, changes) = table.next_version(most_blocks, &self.adjacencies, &self.groups);
+                other.retired.push_back(std::mem::replace(&mut other.newest, tries.into()));
+                tables.push((place, changes));
+            }
+        }
+        self.has_overflowed |= tables.iter().any(|(_, changes)| changes.has_overflowed);
         let (groups, changed) =
             self.groups.has_changed().then(|| self.groups.table(&self.adjacencies, self.seed)).unzip();
         let groups = groups.unwrap_or_else(|| self.published.load().groups.clone());
-        if self.prefixes.is_settled() && self.ipv6.is_settled() {
+        if self.tables.iter().all(Prefixes::is_settled) {
             self.groups.free_unused();
         }
-        let fib = Arc::new(Fib { trie: version.trie, ipv6: ipv6.trie, groups });
+        let others = self.others.iter().map(|other| other.newest.clone()).collect();
+        let fib = Arc::new(Fib { trie, ipv6, groups, others, rules: self.rules.clone() });
         self.retired.push_back(self.published.swap(fib.clone()));
-        self.swaps += 1;
-        Some(Commit {
-            fib,
-            roots: version.roots,
-            chunks: version.written,
-            ipv6_words: ipv6.written,
-            ipv6_index: ipv6.indexed,
-            groups: changed,
-        })
-    }
-}
-
-struct ConnectedHosts<'a> {
-    adjacencies: &'a Adjacencies,
-    groups: &'a Groups,
-}
-
-impl Hosts for ConnectedHosts<'_> {
-    fn within(&self, prefix: IpNet) -> impl Iterator<Item = (IpAddr, IfIndex)> {
-        self.adjacencies.neighbors_within(prefix)
-    }
-
-    fn leaf(&self, address: IpAddr, interface: IfIndex, covering: Leaf) -> Option<Leaf> {
-        let is_connected = self.groups.connected_interface(covering) == Some(interface);
-        is_connected.then(|| self.groups.of_host(interface, address).unwrap_or(OVERFLOW))
+        (self.swaps, self.has_new_rules) = (self.swaps + 1, false);
+        Some(Commit { fib, tables, groups: changed })
     }
 }

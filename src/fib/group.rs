@@ -2,7 +2,7 @@
 
 use super::adjacency::Adjacencies;
 use super::entry::{Action, Entry, Sources};
-use super::leaf::{LOCAL, Leaf, NO_ROUTE, OVERFLOW};
+use super::leaf::{BLACKHOLE, LOCAL, Leaf, NO_ROUTE, OVERFLOW, UNREACHABLE};
 use super::spread::{BucketCache, Spread};
 use crate::net::{IfIndex, NextHop, Path, Route, Target, TopologyId};
 use smallvec::SmallVec;
@@ -50,6 +50,11 @@ impl Content {
         Self::Paths([reduced(TopologyId::DEFAULT, &route.path)].into_iter().chain(others).collect())
     }
 
+    /// Whether it is a route with next hops.
+    pub fn forwards(&self) -> bool {
+        matches!(self, Self::Paths(paths) if matches!(paths[0].target, Target::Forward(_)))
+    }
+
     /// The interface of a connected route: one whose destinations are on the same link in every topology.
     pub fn connected_interface(&self) -> Option<IfIndex> {
         let Self::Paths(paths) = self else { return None };
@@ -80,7 +85,7 @@ impl Content {
         };
         // Only a connected route has its hosts in the trie, so the kernel must find those of any other.
         let entry = |hop: &NextHop| match (hop.via, self.connected_interface()) {
-            (None, None) => Entry::of(Action::KernelRoute),
+            (None, None) if !adjacencies.is_point_to_point(hop.interface) => Entry::of(Action::KernelRoute),
             _ => adjacencies.entry(hop),
         };
         let only = |action| Forwarding::Single(Entry::of(action));
@@ -116,6 +121,8 @@ fn fixed_action(leaf: Leaf, adjacencies: &Adjacencies) -> Action {
         NO_ROUTE => adjacencies.no_route(),
         OVERFLOW => Action::KernelRoute,
         LOCAL => Action::Local,
+        BLACKHOLE => Action::Blackhole,
+        UNREACHABLE => Action::Unreachable,
         _ => Action::Martian,
     }
 }
@@ -137,9 +144,9 @@ mod tests {
 
     fn two_gateways() -> Adjacencies {
         let mut adjacencies = Adjacencies::default();
-        adjacencies.set_interfaces(
-            [1, 2].map(|it| (gateway(it).interface, Interface { number: it.into(), ..Interface::default() })),
-        );
+        let interface =
+            |it: u8| Interface { number: it.into(), mac: MacAddr([2, 0, 0, 0, 0, it]), ..Interface::default() };
+        adjacencies.set_interfaces([1, 2].map(|it| (gateway(it).interface, interface(it))));
         for hop in [1, 2].map(gateway) {
             let neighbor = Neighbor { mac: MacAddr::default(), stale: false };
             adjacencies.set_neighbor(hop.interface, hop.via.unwrap(), Some(neighbor));

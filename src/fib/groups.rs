@@ -6,11 +6,12 @@
 use super::adjacency::Adjacencies;
 use super::entry::{Action, Entry, Sources};
 use super::group::{Content, Forwarding, Resolved};
-use super::leaf::{LOCAL, Leaf, MARTIAN, MAX_GROUPS, NO_ROUTE, OVERFLOW, SHORT_LEAVES};
+use super::leaf::{self, LOCAL_RANK, Leaf, MAX_GROUPS, NO_RANK, OVERFLOW, Rank, SHORT_LEAVES, USUAL_RANK};
 use super::spread::{BucketCache, Pair};
 use super::table::{GroupTable, Revision};
 use super::versions::Versions;
-use crate::net::{IfIndex, NextHop, Route, TopologyId};
+use crate::net::{IfIndex, NextHop, Route, Target, TopologyId};
+use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -18,7 +19,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// In the order of their numbers. They are never freed.
-const FIXED: [Leaf; 4] = [NO_ROUTE, OVERFLOW, LOCAL, MARTIAN];
+const FIXED: [(Leaf, Rank); 6] = [
+    (leaf::NO_ROUTE, NO_RANK),
+    (OVERFLOW, USUAL_RANK),
+    (leaf::LOCAL, LOCAL_RANK),
+    (leaf::MARTIAN, LOCAL_RANK),
+    (leaf::BLACKHOLE, USUAL_RANK),
+    (leaf::UNREACHABLE, USUAL_RANK),
+];
 
 /// What the users of a group have in common.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -29,6 +37,7 @@ enum Key {
 
 struct Group {
     key: Key,
+    rank: Rank,
     content: Content,
     /// The version of the path set that `content` is from.
     version: u64,
@@ -49,7 +58,9 @@ struct Outdated {
 pub struct Groups {
     /// By leaf.
     groups: Vec<Option<Group>>,
-    by_key: FxHashMap<Key, Leaf>,
+    by_key: FxHashMap<(Key, Rank), Leaf>,
+    /// The ranks that go by a length, if any group has had one.
+    short_ranks: BTreeSet<Rank>,
     /// Those that are no host's.
     routes: BTreeSet<Leaf>,
     /// The gateways of those of them that are resolved, and some that were.
@@ -71,6 +82,7 @@ impl Default for Groups {
         let mut groups = Self {
             groups: Vec::new(),
             by_key: FxHashMap::default(),
+            short_ranks: BTreeSet::new(),
             routes: BTreeSet::new(),
             gateways: FxHashSet::default(),
             free: BTreeSet::new(),
@@ -82,8 +94,8 @@ impl Default for Groups {
             outdated: Outdated::default(),
             versions: None,
         };
-        for content in FIXED.map(Content::Fixed) {
-            groups.acquire(Key::Content(content.clone()), 0, || content);
+        for (content, rank) in FIXED.map(|(leaf, rank)| (Content::Fixed(leaf), rank)) {
+            groups.acquire((Key::Content(content.clone()), rank), 0, || content);
         }
         groups
     }
@@ -93,37 +105,77 @@ impl Groups {
     /// The route's group, which it holds until [`Self::release`]. [`OVERFLOW`] if no number is free.
     pub fn acquire_for_route(&mut self, route: &Route) -> Leaf {
         let content = || Content::of_route(route);
+        let rank = match route.path.target {
+            _ if route.is_throw => NO_RANK,
+            Target::Local => LOCAL_RANK,
+            _ => USUAL_RANK,
+        };
         // A connected route has its hosts in the trie, so its group must not change under it as a path set's does.
-        match route.path_set.filter(|_| route.path.target.next_hops().iter().all(|hop| hop.via.is_some())) {
-            Some(path_set) => self.acquire(Key::PathSet(path_set.id), path_set.version, content),
-            None => self.acquire(Key::Content(content()), 0, content),
+        let has_gateways = route.path.target.next_hops().iter().all(|hop| hop.via.is_some());
+        let Some(path_set) = route.path_set.filter(|_| has_gateways) else {
+            return self.acquire((Key::Content(content()), rank), 0, content);
+        };
+        for rank in self.short_ranks.clone() {
+            if let Some(&leaf) = self.by_key.get(&(Key::PathSet(path_set.id), rank)) {
+                self.update(leaf, path_set.version, content);
+            }
         }
+        self.acquire((Key::PathSet(path_set.id), rank), path_set.version, content)
+    }
+
+    /// Exchanges the group of a prefix for one by whose rank a rule can suppress it.
+    pub fn rank_by_length(&mut self, leaf: Leaf, prefix: IpNet) -> Leaf {
+        let Some(Group { key, rank: USUAL_RANK, content, version, .. }) = &self.groups[usize::from(leaf)] else {
+            return leaf;
+        };
+        let new = if content.forwards() {
+            let (rank, content) = (prefix.prefix_len() + 1, content.clone());
+            self.short_ranks.insert(rank);
+            self.acquire((key.clone(), rank), *version, || content)
+        } else if prefix.addr().is_ipv6() {
+            // Only IPv6 can suppress a route that refuses.
+            OVERFLOW
+        } else {
+            return leaf;
+        };
+        self.release(leaf);
+        new
+    }
+
+    pub fn has_usual_rank(&self, leaf: Leaf) -> bool {
+        self.groups[usize::from(leaf)].as_ref().is_some_and(|group| group.rank == USUAL_RANK)
     }
 
     pub fn acquire_for_host(&mut self, interface: IfIndex, address: IpAddr) -> Leaf {
         let content = Content::Host(interface, address);
-        self.acquire(Key::Content(content.clone()), 0, || content)
+        self.acquire((Key::Content(content.clone()), USUAL_RANK), 0, || content)
     }
 
     pub fn of_host(&self, interface: IfIndex, address: IpAddr) -> Option<Leaf> {
-        self.by_key.get(&Key::Content(Content::Host(interface, address))).copied()
+        self.by_key.get(&(Key::Content(Content::Host(interface, address)), USUAL_RANK)).copied()
     }
 
-    fn acquire(&mut self, key: Key, version: u64, content: impl FnOnce() -> Content) -> Leaf {
-        if let Some(&leaf) = self.by_key.get(&key)
+    /// Gives a path set's group its content, if that is of a later version.
+    fn update(&mut self, leaf: Leaf, version: u64, content: impl FnOnce() -> Content) {
+        if let Some(group) = self.groups[usize::from(leaf)].as_mut().filter(|group| version > group.version) {
+            (group.version, group.content, group.resolved, self.outdated.routes) = (version, content(), None, true);
+        }
+    }
+
+    fn acquire(&mut self, ranked: (Key, Rank), version: u64, content: impl FnOnce() -> Content) -> Leaf {
+        if let Some(&leaf) = self.by_key.get(&ranked)
             && let Some(group) = &mut self.groups[usize::from(leaf)]
         {
             group.users += 1;
-            if version > group.version {
-                (group.version, group.content, group.resolved, self.outdated.routes) = (version, content(), None, true);
-            }
+            self.update(leaf, version, content);
             return leaf;
         }
+        let (key, rank) = ranked;
         // A host is a single address, so it leaves the short numbers to the routes.
         let is_host = matches!(key, Key::Content(Content::Host(..)));
         let Some(leaf) = self.take_number(if is_host { SHORT_LEAVES } else { 0 }) else { return OVERFLOW };
-        self.by_key.insert(key.clone(), leaf);
-        let group = Group { key, content: content(), version, users: 1, resolved: None };
+        self.by_key.insert((key.clone(), rank), leaf);
+        let group = Group { key, rank, content: content(), version, users: 1, resolved: None };
         self.groups[usize::from(leaf)] = Some(group);
         if is_host {
             self.outdated.hosts.push(leaf);
@@ -155,7 +207,7 @@ impl Groups {
     pub fn free_unused(&mut self) {
         for leaf in self.unused.drain(..) {
             if let Some(group) = self.groups[usize::from(leaf)].take_if(|group| group.users == 0) {
-                self.by_key.remove(&group.key);
+                self.by_key.remove(&(group.key, group.rank));
                 self.routes.remove(&leaf);
                 self.free.insert(leaf);
             }
@@ -265,6 +317,7 @@ impl Groups {
             spreads: Arc::default(),
             pairs: Arc::default(),
             sources: vec![Sources::default(); count],
+            ranks: vec![NO_RANK; count],
             interfaces: adjacencies.by_number(),
             used: self.used.clone(),
             seed,
@@ -276,19 +329,19 @@ impl Groups {
         let Some(Group { content: Content::Host(interface, address), .. }) = self.groups[leaf] else { return };
         let entry = adjacencies.host_entry(interface, address);
         table.entries[leaf..].iter_mut().step_by(table.sources.len()).for_each(|it| *it = entry);
-        table.sources[leaf] = Sources::default();
+        (table.sources[leaf], table.ranks[leaf]) = (Sources::default(), USUAL_RANK);
         adjacencies.add_way(&mut table.sources[leaf], interface);
     }
 
     fn write_routes(&mut self, table: &mut GroupTable, adjacencies: &Adjacencies) {
         let (count, mut spreads) = (table.sources.len(), Vec::new());
         for leaf in self.routes.iter().map(|leaf| usize::from(*leaf)) {
-            let Some(Group { content, resolved, .. }) = &mut self.groups[leaf] else { continue };
+            let Some(Group { content, resolved, rank, .. }) = &mut self.groups[leaf] else { continue };
             let resolved = resolved.get_or_insert_with(|| {
                 self.gateways.extend(content.hops().filter_map(|hop| Some((hop.interface, hop.via?))));
                 content.resolve(&self.topologies, adjacencies, &mut self.buckets)
             });
-            table.sources[leaf] = resolved.sources;
+            (table.sources[leaf], table.ranks[leaf]) = (resolved.sources, *rank);
             for (class, forwarding) in resolved.by_topology.iter().enumerate() {
                 table.entries[class * count + leaf] = match (forwarding, u16::try_from(spreads.len())) {
                     (Forwarding::Single(entry), _) => *entry,
@@ -319,7 +372,7 @@ mod tests {
     fn routes_share_a_group_if_their_next_hops_are_the_same() {
         let mut groups = Groups::default();
         let leaves = [through(1, 10), through(1, 20), through(2, 10)].map(|route| groups.acquire_for_route(&route));
-        assert_eq!(leaves, [4, 4, 5]);
+        assert_eq!(leaves, [6, 6, 7]);
     }
 
     #[test]
@@ -327,8 +380,8 @@ mod tests {
         let mut groups = Groups::default();
         let mut host = |number| groups.acquire_for_host(IfIndex(1), std::net::Ipv4Addr::from_bits(number).into());
         let hosts = Vec::from_iter((u32::from(SHORT_LEAVES)..=MAX_GROUPS as u32).map(&mut host));
-        assert!(hosts.starts_with(&[SHORT_LEAVES]) && hosts.ends_with(&[MAX_GROUPS as Leaf - 1, 4]));
-        assert_eq!(groups.acquire_for_route(&through(1, 0)), 5);
+        assert!(hosts.starts_with(&[SHORT_LEAVES]) && hosts.ends_with(&[MAX_GROUPS as Leaf - 1, 6]));
+        assert_eq!(groups.acquire_for_route(&through(1, 0)), 7);
     }
 
     #[test]
@@ -347,7 +400,7 @@ mod tests {
     #[test]
     fn a_route_beyond_the_last_number_is_left_to_the_kernel() {
         let mut groups = Groups::default();
-        let leaves = Vec::from_iter((4..=MAX_GROUPS as u32).map(|n| groups.acquire_for_route(&through(n, 0))));
+        let leaves = Vec::from_iter((6..=MAX_GROUPS as u32).map(|n| groups.acquire_for_route(&through(n, 0))));
         assert!(leaves.ends_with(&[MAX_GROUPS as Leaf - 1, OVERFLOW]));
         groups.release(OVERFLOW);
         groups.free_unused();

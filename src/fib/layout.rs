@@ -33,6 +33,20 @@ shared! {
         pub const LISTED_SOURCES: usize = 4;
         /// In the last place of `Sources::stacked`, if there are more than it holds.
         pub const MORE_SOURCES: u16 = 0xffff;
+
+        /// The router's own table has place 0. The others are those that `ip rule` names.
+        pub const TABLES: usize = 32;
+        /// For each family.
+        pub const RULE_STEPS: usize = 256;
+        /// A packet that matches more steps without finding a route is left to the kernel.
+        pub const MOST_MATCHES: usize = 16;
+        /// What a step compares: a word with the ingress, the type of service and the protocol, and then the
+        /// addresses. Those of IPv4 fill one word.
+        pub const RULE_WORDS: usize = 5;
+        pub const TOS_SHIFT: u32 = 32;
+        pub const PROTOCOL_SHIFT: u32 = 40;
+        /// The index of the loopback interface in every namespace.
+        pub const LOOPBACK: u32 = 1;
     }
 
     shared_codes! {
@@ -53,6 +67,18 @@ shared! {
             Unreachable,
             Blackhole,
             Martian,
+        }
+
+        /// What a step does with a packet that it matches.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::NoUninit)]
+        pub enum Deed {
+            /// Its target is the place of a table.
+            #[default]
+            Lookup,
+            /// Its target is a later step.
+            Jump,
+            /// Its target is a leaf.
+            End,
         }
     }
 
@@ -90,6 +116,35 @@ shared! {
             pub ports: u64,
             /// The numbers of the others, and then zeroes.
             pub stacked: [u16; LISTED_SOURCES],
+        }
+
+        /// One `ip rule`.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bytemuck::NoUninit)]
+        pub struct RuleStep {
+            /// For each word, what it must be under a mask, and then that mask.
+            pub terms: [[u64; 2]; RULE_WORDS],
+            /// The first and the last, of the source and then of the destination.
+            pub ports: [[u16; 2]; 2],
+            /// These two are only for `explain`.
+            pub priority: u32,
+            pub table: u32,
+            pub target: u16,
+            pub deed: Deed,
+            /// A lookup counts only if its route has this rank or a higher one.
+            pub least_rank: u8,
+            pub is_inverted: u16,
+            /// It goes by the protocol or the ports.
+            pub asks_transport: u16,
+        }
+
+        /// What the rules go by.
+        #[derive(Clone, Copy, Debug, Default)]
+        pub struct RuleFacts {
+            pub words: [u64; RULE_WORDS],
+            pub ports: [u16; 2],
+            /// Linux would look further for the protocol or the ports.
+            pub is_opaque: u16,
+            pub is_ipv6: u16,
         }
     }
 }

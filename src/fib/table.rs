@@ -1,9 +1,9 @@
 //! One version of the FIB, as the packet path reads it.
 
 use super::adjacency::Interface;
-use super::entry::{Entry, Sources};
+use super::entry::{Entry, RuleStep, Sources};
 use super::ipv4::Trie;
-use super::leaf::{Leaf, MAX_GROUPS};
+use super::leaf::{Leaf, MAX_GROUPS, Rank};
 use super::spread::{Pair, Spread};
 use super::versions::Revised;
 use std::sync::Arc;
@@ -14,6 +14,31 @@ pub struct Fib {
     pub trie: Trie,
     pub ipv6: super::ipv6::Trie,
     pub groups: Arc<GroupTable>,
+    /// The tables that rules name, from place 1 on.
+    pub others: Vec<Arc<Tries>>,
+    /// For IPv4 and for IPv6. Without any, every packet is looked up in the router's own table.
+    pub rules: [Arc<[RuleStep]>; 2],
+}
+
+pub struct Tries {
+    pub ipv4: Trie,
+    pub ipv6: super::ipv6::Trie,
+}
+
+impl Fib {
+    /// Those of the table in a place.
+    #[inline(always)]
+    pub fn tries(&self, place: usize) -> Option<(&Trie, &super::ipv6::Trie)> {
+        match place.checked_sub(1) {
+            None => Some((&self.trie, &self.ipv6)),
+            Some(other) => self.others.get(other).map(|it| (&it.ipv4, &it.ipv6)),
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_rules(&self, is_ipv6: bool) -> bool {
+        !self.rules[usize::from(is_ipv6)].is_empty()
+    }
 }
 
 /// What each leaf of the trie stands for.
@@ -29,6 +54,7 @@ pub struct GroupTable {
     pub pairs: Arc<[Pair]>,
     /// By group.
     pub sources: Vec<Sources>,
+    pub ranks: Vec<Rank>,
     /// By their numbers.
     pub interfaces: Arc<[Interface]>,
     /// By group. A worker sets it on sending to a stale neighbor, so that the neighbor is probed.
@@ -58,7 +84,7 @@ impl Revised for GroupTable {
 
     fn catch_up(&mut self, newest: &Self, missed: &[Leaf]) {
         for leaf in missed.iter().map(|leaf| usize::from(*leaf)) {
-            self.sources[leaf] = newest.sources[leaf];
+            (self.sources[leaf], self.ranks[leaf]) = (newest.sources[leaf], newest.ranks[leaf]);
             for place in (leaf..newest.entries.len()).step_by(newest.sources.len()) {
                 self.entries[place] = newest.entries[place];
             }

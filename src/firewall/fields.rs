@@ -2,11 +2,12 @@
 
 use super::diagram::{Diagrams, Id, TooLarge, Variable};
 use super::facts::OPAQUE;
-use super::ruleset::{Base, Field, Hook, number};
+use super::ruleset::{Base, Field, Hook, Way, number};
 use super::values::{Cases, MAYBE, NO, Source, Value, YES};
 use crate::net::{Family, IfIndex};
 use rustc_hash::FxHashMap;
 use smallvec::smallvec;
+use std::net::IpAddr;
 
 /// The priorities at which the kernel finds a packet's connection, and translates its destination and its source.
 const TRACKING: i32 = -200;
@@ -14,8 +15,9 @@ const DESTINATION_NAT: i32 = -100;
 const SOURCE_NAT: i32 = 100;
 const TCP: u32 = 6;
 const UDP: u32 = 17;
-/// The bit of `ct state established`.
+/// The bits of `ct state established` and `ct state new`.
 const ESTABLISHED: u32 = 2;
+const NEW: u32 = 8;
 /// ACK, with any of PSH, ECE and CWR.
 const FLAGS_OF_FLOWS: [u8; 8] = [0x10, 0x18, 0x50, 0x58, 0x90, 0x98, 0xd0, 0xd8];
 
@@ -28,12 +30,15 @@ pub struct Interface {
     pub receives_marks: bool,
     /// The fast path's check of sources also takes a way back by another interface, as on a macvlan.
     pub shares_link: bool,
+    /// The source that a masquerade is sure to give. Only a proof about outer packets needs it.
+    pub address: Option<IpAddr>,
 }
 
 /// All that a proof depends on beside the ruleset.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Setting {
     pub family: Family,
+    pub way: Way,
     /// Those that the fast path serves.
     pub interfaces: Vec<Interface>,
     /// Whether anything beside the ruleset goes by a packet's mark.
@@ -51,7 +56,7 @@ pub struct View {
 }
 
 impl View {
-    pub fn of(Base { hook, priority, .. }: Base, is_for_flows: bool) -> Self {
+    pub fn of(Base { hook, priority, .. }: Base, way: Way, is_for_flows: bool) -> Self {
         let version = |nat: (Hook, i32)| match (hook, priority).cmp(&nat) {
             _ if !is_for_flows => Some(0),
             std::cmp::Ordering::Equal => None,
@@ -59,8 +64,9 @@ impl View {
         };
         Self {
             versions: [(Hook::Postrouting, SOURCE_NAT), (Hook::Prerouting, DESTINATION_NAT)].map(version),
-            has_connection: is_for_flows && (hook, priority) > (Hook::Prerouting, TRACKING),
-            has_egress: hook != Hook::Prerouting,
+            has_connection: (is_for_flows || way != Way::Transit)
+                && (priority > TRACKING || !matches!(hook, Hook::Prerouting | Hook::Output)),
+            has_egress: hook > Hook::Input,
         }
     }
 }
@@ -163,11 +169,18 @@ impl<'a> Fields<'a> {
                 Vec::from_iter((!(is_ipv6 && is_opaque)).then_some(number(&[protocol])))
             }),
             Field::HasExtension => self.by_kind(|_, is_opaque| Vec::from_iter((is_ipv6 && !is_opaque).then_some(0))),
+            Field::Index(false) | Field::Name(false) | Field::Mark | Field::WayBack | Field::HasWayBack
+                if matches!(self.setting.way, Way::Out { .. }) =>
+            {
+                Source::Unknown
+            }
             Field::Index(true) | Field::Name(true) if !view.has_egress => Source::Unknown,
             Field::Index(is_egress) => self.by_interface(is_egress, |it| Some(word(it.index.0))),
             Field::Name(is_egress) => self.by_interface(is_egress, |it| Some(number(&it.name))),
             Field::Mark if !self.may_be_marked => self.by_interface(false, |it| (!it.receives_marks).then_some(0)),
-            Field::ConnectionState if view.has_connection => constant(word(ESTABLISHED)),
+            Field::ConnectionState if view.has_connection => {
+                constant(word(if self.setting.way.is_new() { NEW } else { ESTABLISHED }))
+            }
             Field::ConnectionMark if view.has_connection => Source::Mark,
             Field::WayBack | Field::HasWayBack if view.versions[0] == Some(0) => self.by_interface(false, |it| {
                 (!it.shares_link).then(|| word(if field == Field::WayBack { it.index.0 } else { 1 }))

@@ -51,6 +51,14 @@ shared! {
             /// Those of established flows are judged by their connections, and the kernel has the rest.
             Flows,
         }
+
+        /// How a frame has come to its interface.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum WayIn {
+            Direct,
+            Bridge,
+            Tunnel,
+        }
     }
 
     shared_structs! {
@@ -81,11 +89,17 @@ shared! {
             pub translated: [u32; TUPLE_WORDS],
         }
 
-        /// What the XDP program puts in front of a frame to give a worker its permit.
-        #[derive(Clone, Copy, Pod, Zeroable)]
+        /// What the XDP program puts in front of a frame to give a worker its permit, or its arrival.
+        #[derive(Clone, Copy, Default, Pod, Zeroable)]
         pub struct Ticket {
             /// The program gives a worker no frame that is addressed to zeros.
-            pub zeros: [u32; 3],
+            pub zeros: [u8; 6],
+            /// Unless it is `Direct`, the next four say how the frame has come in, which only the program works out.
+            pub way_in: u8,
+            pub is_ipv6: u8,
+            pub interface: u16,
+            pub tag_bytes: u8,
+            pub tag_priority: u8,
             pub permit: Permit,
         }
     }

@@ -3,11 +3,11 @@
 use super::diagram::{Diagrams, Id, TooLarge, Variable};
 use super::facts::{Branch, Facts, NODE_FAST, NODE_SLOW, Passage};
 use super::fields::Setting;
-use super::ruleset::Ruleset;
+use super::ruleset::{Ruleset, Way};
 use super::walk::{ACCEPTS, Walk};
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::BTreeMap;
 
 /// A rule that needs the kernel, and what all the packets that it needs it for have in common.
@@ -115,10 +115,11 @@ impl Writer<'_> {
     }
 }
 
-/// If the ruleset is stateful, this is about the packets of established TCP and UDP flows, and otherwise about all.
+/// If the ruleset is stateful, a proof for transit is about the packets of established TCP and UDP flows, and otherwise about all.
 pub fn prove(ruleset: &Ruleset<'_>, setting: &Setting) -> Result<Proof, TooLarge> {
     let stateful_chain = ruleset.stateful_chain().map(|chain| chain.name.clone());
-    let (mut walk, mut diagrams) = (Walk::new(ruleset, setting, stateful_chain.is_some()), Diagrams::default());
+    let is_for_flows = stateful_chain.is_some() && setting.way == Way::Transit;
+    let (mut walk, mut diagrams) = (Walk::new(ruleset, setting, is_for_flows), Diagrams::default());
     let walked = walk.all()?;
     let diagram = diagrams.adopt(&walk.diagrams, walked, &mut FxHashMap::default())?;
     let reason = |(id, bounds): (Id, Bounds)| match id {
@@ -159,17 +160,26 @@ impl Proof {
 
     /// The rule that keeps a packet slow. Without the place of its egress, one that does for some egress.
     pub fn objection(&self, facts: &Facts, egress: Option<u16>) -> Option<&str> {
-        let mut id = self.diagram;
-        while let Id::Node(number) = id {
-            let node = self.diagrams.node(number);
-            let (word, shift, bits) = node.variable.place(self.family == Family::Ipv6);
-            let value =
-                facts.words.get(word).map(|it| u32::from_be(*it) << shift >> (32 - bits)).or(egress.map(u32::from));
-            id = match value {
-                Some(value) => node.edges[node.edges.partition_point(|edge| edge.0 <= value) - 1].1,
-                None => node.edges.iter().map(|edge| edge.1).max()?,
+        self.objection_between([facts; 2], egress)
+    }
+
+    /// The same for any packet each of whose facts lies between those of the first and those of the last.
+    pub fn objection_between(&self, ends: [&Facts; 2], egress: Option<u16>) -> Option<&str> {
+        let (mut due, mut seen) = (vec![self.diagram], FxHashSet::default());
+        while let Some(id) = due.pop() {
+            let node = match id {
+                Id::Leaf(ACCEPTS) => continue,
+                Id::Leaf(leaf) => return self.reasons.get(&leaf).map(|reason| &*reason.rule),
+                Id::Node(number) => self.diagrams.node(number),
             };
+            let (word, shift, bits) = node.variable.place(self.family == Family::Ipv6);
+            let edge = |facts: &Facts| {
+                let value = facts.words.get(word).map(|it| u32::from_be(*it) << shift >> (32 - bits));
+                value.or(egress.map(u32::from)).map(|value| node.edges.partition_point(|edge| edge.0 <= value) - 1)
+            };
+            let edges = &node.edges[edge(ends[0]).unwrap_or(0)..=edge(ends[1]).unwrap_or(node.edges.len() - 1)];
+            due.extend(edges.iter().map(|edge| edge.1).filter(|to| seen.insert(*to)));
         }
-        self.reasons.get(&self.diagrams.bits(id)).map(|reason| &*reason.rule)
+        None
     }
 }

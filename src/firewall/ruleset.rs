@@ -1,4 +1,4 @@
-//! An nftables ruleset, as far as forwarded packets of one family can meet it. `host::netfilter` reads it.
+//! An nftables ruleset, as far as the packets of one family and one way can meet it. `host::netfilter` reads it.
 
 use smallvec::SmallVec;
 use std::collections::BTreeSet;
@@ -7,8 +7,34 @@ use std::rc::Rc;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hook {
     Prerouting,
+    Input,
     Forward,
+    Output,
     Postrouting,
+}
+
+/// The packets that a proof is about. The outer ones of a tunnel come in or go out, and each may or may not be the first
+/// of its connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Transit,
+    In { is_new: bool },
+    Out { is_new: bool },
+}
+
+impl Way {
+    pub fn meets(self, hook: Hook) -> bool {
+        match self {
+            Self::Transit => matches!(hook, Hook::Prerouting | Hook::Forward | Hook::Postrouting),
+            Self::In { .. } => matches!(hook, Hook::Prerouting | Hook::Input),
+            Self::Out { .. } => matches!(hook, Hook::Output | Hook::Postrouting),
+        }
+    }
+
+    /// Whether the packets are known to start their connections, and so meet the chains of NAT.
+    pub fn is_new(self) -> bool {
+        matches!(self, Self::In { is_new: true } | Self::Out { is_new: true })
+    }
 }
 
 /// Where a chain meets packets by itself.
@@ -134,7 +160,10 @@ pub enum Expression {
     /// It fails for a packet without IPv6 extension headers.
     NeedsExtension,
     Counter,
-    SetMark,
+    SetMark {
+        register: usize,
+    },
+    Masquerade,
     SetConnectionMark {
         register: usize,
     },
@@ -172,7 +201,7 @@ pub struct Ruleset<'a> {
 }
 
 impl Ruleset<'_> {
-    /// Those that forwarded packets meet, and that have a rule or drop by their policy, in the order in which they do.
+    /// Those that the packets meet, and that have a rule or drop by their policy, in the order in which they do.
     pub(super) fn bases(&self) -> Vec<(usize, Base)> {
         let in_use = |(place, chain): (usize, &Chain)| {
             Some((place, chain.base.filter(|base| base.drops || !chain.rules.is_empty())?))

@@ -3,10 +3,11 @@
 //! A leaf is either the set of ways in which a packet can leave some rules unharmed, or a reason why it needs the
 //! kernel. A test whose result is unknown is taken both ways, and one harmful way is enough.
 
-use super::diagram::{Diagrams, Id, TooLarge};
+use super::diagram::{Diagrams, Id, TooLarge, Variable};
 use super::fields::{Fields, Setting, View};
 use super::ruleset::{Base, Element, Expression, Field, Ruleset, Set, Verdict, behind, span};
 use super::values::{self, MAYBE, NO, Registers, Source, Value, YES};
+use crate::net::{Family, octets};
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -77,9 +78,11 @@ pub struct Walk<'a> {
 impl<'a> Walk<'a> {
     pub fn new(ruleset: &'a Ruleset<'a>, setting: &'a Setting, is_for_flows: bool) -> Self {
         let mut expressions = ruleset.reachable().into_iter().flat_map(|it| &it.rules).flat_map(|it| &it.expressions);
+        // Where marks are read, a packet that is given one needs the kernel in any case.
+        let may_be_marked = !setting.reads_marks && expressions.any(|it| matches!(it, Expression::SetMark { .. }));
         Self {
             ruleset,
-            fields: Fields::new(setting, is_for_flows, expressions.any(|it| matches!(it, Expression::SetMark))),
+            fields: Fields::new(setting, is_for_flows, may_be_marked),
             is_for_flows,
             diagrams: Diagrams::default(),
             chains: FxHashMap::default(),
@@ -183,6 +186,23 @@ impl<'a> Walk<'a> {
         self.chain(chain, view, Id::Leaf(afterwards))
     }
 
+    /// It leaves a packet as it is that has the address of its egress already.
+    fn masquerade(&mut self, (origin, view): (Origin, View)) -> Result<Id, TooLarge> {
+        let (setting, mut each) = (self.fields.setting, Vec::new());
+        for (place, address) in
+            (0..).zip(&setting.interfaces).filter_map(|(place, it)| Some((place, octets(it.address?))))
+        {
+            let field = Field::Network(if setting.family == Family::Ipv6 { 8 } else { 12 });
+            let (source, _) = self.fields.read(&mut self.diagrams, view, field, address.len())?;
+            let is_own = source.within(&mut self.diagrams, vec![span(&address, &address)])?;
+            let is_egress = self.diagrams.make(Variable::Egress, [(0, NO), (place, YES), (place + 1, NO)])?;
+            each.push(self.diagrams.combine([is_own, is_egress], values::both)?);
+        }
+        let (keeps, otherwise) =
+            (self.diagrams.join_all(&each, NO, values::either)?, self.slow(origin, "masquerades them"));
+        self.choose(keeps, Id::Leaf(ACCEPTS), otherwise)
+    }
+
     fn expression(
         &mut self,
         at @ (origin, view): (Origin, View),
@@ -225,10 +245,15 @@ impl<'a> Walk<'a> {
                 return Ok(Passing::Test(is_plain, self.slow(origin, "can drop a fragment or a short packet")));
             }
             Expression::Counter => return Ok(self.counter(origin).map_or(Passing::Nothing, Passing::Ends)),
-            Expression::SetMark if self.fields.setting.reads_marks => {
-                return Ok(Passing::Ends(self.slow(origin, "sets a mark that an ip rule, IPsec or IPVS can read")));
+            Expression::SetMark { register } if self.fields.setting.reads_marks => {
+                let is_zero = registers.get(*register, 4).within(&mut self.diagrams, vec![(0, behind(4))])?;
+                return Ok(Passing::Test(
+                    is_zero,
+                    self.slow(origin, "sets a mark that an ip rule, IPsec or IPVS can read"),
+                ));
             }
-            Expression::SetMark => return Ok(Passing::Nothing),
+            Expression::SetMark { .. } => return Ok(Passing::Nothing),
+            Expression::Masquerade => return self.masquerade(at).map(Passing::Ends),
             // It changes nothing once the connection has that mark.
             Expression::SetConnectionMark { register } => {
                 let (old, _) = self.fields.read(&mut self.diagrams, view, Field::ConnectionMark, 4)?;
@@ -294,13 +319,17 @@ impl<'a> Walk<'a> {
             Base { counts: true, .. } => self.counter((chain, None)),
             _ => None,
         };
-        self.chain(chain, View::of(base, self.is_for_flows), policy.unwrap_or(Id::Leaf(ACCEPTS)))
+        self.chain(
+            chain,
+            View::of(base, self.fields.setting.way, self.is_for_flows),
+            policy.unwrap_or(Id::Leaf(ACCEPTS)),
+        )
     }
 
     /// Every leaf of the result is [`ACCEPTS`] or a reason.
     pub fn all(&mut self) -> Result<Id, TooLarge> {
-        let mut result = Id::Leaf(ACCEPTS);
-        for (chain, base) in self.ruleset.bases().into_iter().filter(|(_, base)| !base.is_nat) {
+        let (mut result, is_new) = (Id::Leaf(ACCEPTS), self.fields.setting.way.is_new());
+        for (chain, base) in self.ruleset.bases().into_iter().filter(|(_, base)| is_new || !base.is_nat) {
             if self.diagrams.bits(result) & ACCEPTS != 0 {
                 let next = self.base_chain(chain, base)?;
                 result = self.diagrams.combine([result, next], any_of)?;

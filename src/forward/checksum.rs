@@ -59,8 +59,9 @@ fn finish_transport(protocol: u8, addresses: u64, length: usize, payload: &mut [
     }
 }
 
+/// The checksum of so many bytes.
 #[inline(never)]
-fn finished(payload: &[u8], rest: &[&[u8]], length: usize) -> u16 {
+pub fn finished(payload: &[u8], rest: &[&[u8]], length: usize) -> u16 {
     let (mut sum, mut done) = (0, 0);
     for part in [payload].iter().chain(rest) {
         let part = &part[..part.len().min(length - done)];

@@ -1,12 +1,12 @@
 //! The whole decision for one packet, in the order in which Linux makes it.
 
-use super::checksum;
 use super::headers::Headers;
 use super::key::Key;
 use super::lookup::{self, Ingress, member, send_by};
 use super::trace::{Step, Tracer};
 use super::validate::validate;
 use super::verdict::Outcome;
+use super::{checksum, rules};
 use crate::fib::{Action, Entry, Fib};
 use crate::net::datagram::{IPV4_HEADER_LEN, PROTOCOL_OSPF};
 use std::net::Ipv4Addr;
@@ -16,7 +16,7 @@ use std::net::Ipv4Addr;
 #[inline(never)]
 pub fn route<'a>(
     fib: &'a Fib,
-    ingress: Ingress,
+    ingress: Ingress<'_>,
     first: &mut [u8],
     rest: &[&[u8]],
     tracer: &mut impl Tracer,
@@ -38,13 +38,18 @@ pub fn route<'a>(
     if source.is_multicast() || source.is_broadcast() || source.is_loopback() {
         return Err(Outcome::MartianSource);
     }
-    let leaf = fib.trie.leaf(ip.destination());
+    let leaf = match fib.has_rules(false) {
+        true => rules::ipv4_leaf(fib, ingress.index(), ip, key, tracer),
+        false => fib.trie.leaf(ip.destination()),
+    };
     let run = fib.groups.runs[usize::from(ip.type_of_service())];
     let entry = fib.groups.entries.get(run as usize + usize::from(leaf));
     tracer.note(|| Step::Lookup(entry.map_or(Action::NoRoute, Entry::action)));
     let entry = entry.and_then(|entry| member(fib, entry, (ip, key, payload), tracer)).ok_or(Outcome::NoRoute)?;
     let is_ospf = key.protocol == PROTOCOL_OSPF && !key.is_fragment();
-    let way_back = || fib.trie.leaf(source.into());
+    let way_back = || lookup::way_back(fib, ingress, entry, ip, || key);
+    // Without an egress there is no telling which rules the way back meets, and the kernel gets the packet anyway.
+    let can_check = !fib.has_rules(false) || matches!(entry.action(), Action::Forward | Action::Stale);
     match entry.action() {
         Action::Local if is_ospf => return Err(Outcome::Ospf),
         Action::Local => return Err(Outcome::Local),
@@ -54,12 +59,14 @@ pub fn route<'a>(
         Action::Blackhole => return Err(Outcome::Blackhole),
         Action::NoRoute | Action::Spread => return Err(Outcome::NoRoute),
         Action::Unreachable => return Err(Outcome::Unreachable),
-        _ if !lookup::passes(fib, ingress, way_back, tracer) => return Err(lookup::refusal(fib, ingress, way_back())),
+        _ if can_check && !lookup::passes(fib, ingress, way_back, tracer) => {
+            return Err(lookup::refusal(fib, ingress, way_back()));
+        }
         _ if header_length > IPV4_HEADER_LEN => return Err(Outcome::Options),
         _ if ip.ttl() <= 1 => return Err(Outcome::TtlExpired),
         _ => send_by(fib, entry, leaf)?,
     }
-    let egress = lookup::egress(fib, entry)?;
+    let egress = lookup::interface(fib, entry.interface)?;
     if length > egress.mtu {
         return Err(if ip.may_fragment() { Outcome::NeedsFragmenting } else { Outcome::TooBig });
     }

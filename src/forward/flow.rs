@@ -10,7 +10,7 @@ const ICMP_ERRORS: [u8; 5] = [3, 4, 5, 11, 12];
 const FIRST_INFORMATIONAL_ICMPV6: u8 = 128;
 
 #[inline(always)]
-fn mix(value: u64) -> u64 {
+pub fn mix(value: u64) -> u64 {
     let product = value.wrapping_mul(MULTIPLIER);
     product ^ product >> 32
 }
@@ -35,8 +35,29 @@ fn quoted_flow(payload: &[u8]) -> Option<Flow> {
 }
 
 #[inline(always)]
-fn bucket_of(seed: u64, (addresses, ports, protocol): Flow) -> u8 {
-    (mix(mix(mix(addresses ^ seed) ^ (u64::from(ports) << 8 | u64::from(protocol)))) >> 56) as u8
+fn hash_of(seed: u64, (addresses, ports, protocol): Flow) -> u64 {
+    mix(mix(mix(addresses ^ seed) ^ (u64::from(ports) << 8 | u64::from(protocol))))
+}
+
+#[inline(always)]
+fn bucket_of(seed: u64, flow: Flow) -> u8 {
+    (hash_of(seed, flow) >> 56) as u8
+}
+
+/// For the outer headers of a tunnel.
+pub fn hash(seed: u64, ip: Ipv4<'_>, key: Key) -> u64 {
+    hash_of(seed, flow_of(ip, key))
+}
+
+#[inline(always)]
+fn ipv6_hash_of(seed: u64, ip: Ipv6<'_>, addresses: [&[u8; 16]; 2], ports: u32) -> u64 {
+    let words = addresses.into_iter().flat_map(|address| address.as_chunks().0);
+    let hash = words.fold(seed, |hash, word| mix(hash ^ u64::from_le_bytes(*word)));
+    mix(mix(hash ^ (u64::from(ports) << 32 | u64::from(ip.flow_label()) << 8 | u64::from(ip.next_header()))))
+}
+
+pub fn ipv6_hash(seed: u64, ip: Ipv6<'_>, key: Key) -> u64 {
+    ipv6_hash_of(seed, ip, ip.addresses(), key.ports_of_flow())
 }
 
 /// The same as [`bucket`] in fewer steps, if the packet's flow is told by its ports.
@@ -64,10 +85,7 @@ pub fn ipv6_bucket<'a>(seed: u64, mut ip: Ipv6<'a>, key: Key, payload: &'a [u8])
         let [source, destination] = ip.addresses();
         (addresses, ports) = ([destination, source], Key::of_ipv6(ip, quoted).ports_of_flow().rotate_left(16));
     }
-    let words = addresses.into_iter().flat_map(|address| address.as_chunks().0);
-    let hash = words.fold(seed, |hash, word| mix(hash ^ u64::from_le_bytes(*word)));
-    (mix(mix(hash ^ (u64::from(ports) << 32 | u64::from(ip.flow_label()) << 8 | u64::from(ip.next_header())))) >> 56)
-        as u8
+    (ipv6_hash_of(seed, ip, addresses, ports) >> 56) as u8
 }
 
 /// It is unrelated to the choice of a path, or a bond that is one of several paths would use only some of its members.

@@ -29,6 +29,7 @@ pub(super) mod field {
     pub const VERSION_AND_LENGTH: usize = 0;
     pub const TYPE_OF_SERVICE: usize = 1;
     pub const TOTAL_LENGTH: usize = 2;
+    pub const ID: usize = 4;
     pub const FRAGMENT: usize = 6;
     pub const TTL: usize = 8;
     pub const PROTOCOL: usize = 9;

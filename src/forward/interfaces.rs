@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 include!("layout.rs");
 
 const _: () = assert!(size_of::<Interface>() == 64 && NO_PORT as usize == SLOTS - 1);
+const _: () = assert!(BRIDGED as usize == SLOTS + BONDS);
 const MAC: u64 = (1 << LOWER_SHIFT) - 1;
 
 /// What an interface lies on.
@@ -22,13 +23,17 @@ const MAC: u64 = (1 << LOWER_SHIFT) - 1;
 pub enum Lower {
     Port(u8),
     Bond(u8),
+    Bridge,
+    Tunnel,
 }
 
 impl Lower {
-    fn code(self) -> u8 {
+    pub fn code(self) -> u8 {
         match self {
             Self::Port(slot) => slot,
             Self::Bond(number) => SLOTS as u8 + number,
+            Self::Bridge => BRIDGED,
+            Self::Tunnel => TUNNELLED,
         }
     }
 }
@@ -52,6 +57,7 @@ pub struct Row {
 #[repr(C, align(4))]
 pub struct Arrival {
     pub interface: u16,
+    /// With all that a tunnel has put before the packet.
     pub tag_bytes: u8,
     /// That of its inner tag.
     pub tag_priority: u8,
@@ -86,6 +92,24 @@ impl Interface {
             1 => SourceCheck::Strict,
             _ => SourceCheck::Loose,
         }
+    }
+
+    /// The code of what it lies on.
+    #[inline(always)]
+    pub fn lower(&self) -> u8 {
+        (self.station.load(Relaxed) >> LOWER_SHIFT) as u8
+    }
+
+    pub fn mac(&self) -> MacAddr {
+        MacAddr(self.station.load(Relaxed).to_le_bytes().first_chunk().copied().unwrap_or_default())
+    }
+
+    pub fn mtu(&self) -> u16 {
+        self.mtu.load(Relaxed)
+    }
+
+    pub fn tag_bytes(&self) -> u8 {
+        self.tag_bytes.load(Relaxed)
     }
 
     /// It receives nothing until it is told to.
@@ -182,8 +206,12 @@ impl Interfaces {
 
     /// The slot of a port whose frames can be for an interface that lies on top of one.
     pub fn port_beneath(&self, number: u16) -> Option<u8> {
-        let lower = (self.row(number).station.load(Relaxed) >> LOWER_SHIFT) as u8;
-        (0..NO_PORT).find(|slot| self.is_carrier(*slot) && self.lowers[usize::from(*slot)].load(Relaxed) == lower)
+        let lower = self.row(number).lower();
+        (0..NO_PORT).find(|slot| match lower {
+            BRIDGED => self.bridged.load(Relaxed) >> slot & 1 == 1,
+            TUNNELLED => self.is_carrier(*slot) || self.row((*slot).into()).index() != IfIndex(0),
+            _ => self.is_carrier(*slot) && self.lowers[usize::from(*slot)].load(Relaxed) == lower,
+        })
     }
 
     /// The row with these tags whose station has these bits under the mask.
@@ -240,7 +268,8 @@ impl Interfaces {
         Some(Arrival { interface, tag_bytes: tag_bytes as u8, tag_priority: (inner >> PRIORITY_SHIFT & 7) as u8 })
     }
 
-    /// The same as `ebpf/stages/depart.h`. `None` if the egress is on a bond that has no member to send.
+    /// The same as `ebpf/stages/depart.h`. `None` if the egress is on a bond that has no member to send, or if only
+    /// the table of stations knows what it is on.
     #[inline(always)]
     pub(super) fn departure(
         &self,
@@ -253,22 +282,48 @@ impl Interfaces {
             return Some(Departure { port: egress as u8, tags: 0, tag_bytes: 0 });
         }
         let row = self.row(egress);
-        let mut port = (row.station.load(Relaxed) >> LOWER_SHIFT) as u8;
+        let way = Departure { port: row.lower(), tags: row.tags.load(Relaxed), tag_bytes: row.tag_bytes.load(Relaxed) };
+        self.descend(row, way, (arrival, type_of_service), member_bucket)
+    }
+
+    /// Goes on from the code of a port or a bond, in the place of the port, and gives the tags their priorities.
+    #[inline(always)]
+    pub(super) fn descend(
+        &self,
+        row: &Interface,
+        Departure { mut port, mut tags, tag_bytes }: Departure,
+        (arrival, type_of_service): (Arrival, Option<u8>),
+        member_bucket: impl FnOnce() -> u8,
+    ) -> Option<Departure> {
         if usize::from(port) >= SLOTS {
-            port = self.members[usize::from(port) % BONDS][usize::from(member_bucket())].load(Relaxed);
+            port = self.members.get(usize::from(port) - SLOTS)?[usize::from(member_bucket())].load(Relaxed);
         }
-        let (mut tags, priorities) = (row.tags.load(Relaxed), row.egress_priorities.load(Relaxed));
+        let priorities = row.egress_priorities.load(Relaxed);
         if priorities != 0 {
             let both = priorities >> (8 * self.row(arrival.interface).priority(arrival, type_of_service));
             tags |= ((both & 7) | (both >> 4 & 7) << 32) << PRIORITY_SHIFT;
         }
-        (port != NO_PORT).then(|| Departure { port, tags, tag_bytes: row.tag_bytes.load(Relaxed) })
+        (port != NO_PORT).then_some(Departure { port, tags, tag_bytes })
+    }
+
+    /// That against which an endpoint must have been checked.
+    pub fn clearance(&self) -> u32 {
+        self.clearance.load(Acquire) as u32
+    }
+
+    pub fn set_clearance(&self, clearance: u32) {
+        self.clearance.store(clearance.into(), Release);
+    }
+
+    /// The set of ports that lead to a bridge.
+    pub fn set_bridged(&self, ports: u64) {
+        self.bridged.store(ports, Release);
     }
 
     /// Makes these the rows that frames can find. `carriers` is the set of ports that must look theirs up.
     pub fn set_index(&self, numbers: impl Iterator<Item = u16>, carriers: u64) {
         let mut index = vec![0; self.index.len()];
-        for number in numbers {
+        for number in numbers.filter(|number| self.row(*number).lower() < BRIDGED) {
             let (tags, station) =
                 (self.row(number).tags.load(Relaxed), self.row(number).station.load(Relaxed) | RECEIVES);
             for key in [station & !OWNS_LINK].into_iter().chain((station & OWNS_LINK != 0).then_some(station & !MAC)) {

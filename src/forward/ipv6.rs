@@ -7,7 +7,7 @@ use super::key::Key;
 use super::lookup::{self, Ingress, in_bucket, send_by};
 use super::trace::{Step, Tracer};
 use super::verdict::Outcome;
-use super::{checksum, flow};
+use super::{checksum, flow, rules};
 use crate::fib::{Action, Entry, Fib, Leaf};
 use crate::net::datagram::{HOP_BY_HOP, IPV6_HEADER_LEN, PROTOCOL_OSPF};
 
@@ -18,11 +18,11 @@ pub fn is_special(address: &[u8; 16]) -> bool {
 
 /// The entry that forwards the packet, the length of its datagram, and its key.
 ///
-/// `leaf` is that of the packet's destination. IPv6 follows the default topology, whose entries come first.
+/// `leaf` is that of the packet's destination in the router's own table. IPv6 follows the default topology, whose entries come first.
 #[inline(always)]
 pub fn route<'a>(
     fib: &'a Fib,
-    ingress: Ingress,
+    ingress: Ingress<'_>,
     leaf: Leaf,
     first: &mut [u8],
     rest: &[&[u8]],
@@ -43,6 +43,7 @@ pub fn route<'a>(
     if ingress.is_virtual {
         checksum::finish_ipv6(ip, payload, rest);
     }
+    let leaf = if fib.has_rules(true) { rules::ipv6_leaf(fib, ingress.index(), ip, key, tracer) } else { leaf };
     let mut entry = fib.groups.entries.get(usize::from(leaf)).ok_or(Outcome::NoRoute)?;
     tracer.note(|| Step::Lookup(entry.action()));
     let [source, destination] = ip.addresses();
@@ -52,8 +53,10 @@ pub fn route<'a>(
     if is_special(source) || key.may_be_neighbor_discovery() {
         return Err(Outcome::Local);
     }
-    if !lookup::passes(fib, ingress, || fib.ipv6.leaf(source), tracer) {
-        return Err(lookup::refusal(fib, ingress, fib.ipv6.leaf(source)));
+    if !lookup::passes(fib, ingress, || rules::ipv6_way_back(fib, ip, key), tracer) {
+        // The kernel's check can also meet the rules that are for one outgoing interface.
+        let is_sure = !fib.has_rules(true);
+        return Err(if is_sure { lookup::refusal(fib, ingress, fib.ipv6.leaf(source)) } else { Outcome::KernelRoute });
     }
     if entry.action() == Action::Spread {
         entry = in_bucket(fib, entry, flow::ipv6_bucket(fib.groups.seed, ip, key, payload), tracer)
@@ -68,7 +71,7 @@ pub fn route<'a>(
         _ => send_by(fib, entry, leaf)?,
     }
     if length > entry.limit {
-        let egress = lookup::egress(fib, entry)?;
+        let egress = lookup::interface(fib, entry.interface)?;
         if length > egress.limit {
             return Err(if length > egress.mtu { Outcome::TooBig } else { Outcome::Oversize });
         }

@@ -65,6 +65,11 @@ impl Key {
     }
 
     #[inline(always)]
+    pub fn has_start(self) -> bool {
+        self.has_start
+    }
+
+    #[inline(always)]
     fn has_ports(self) -> bool {
         const BY_PROTOCOL: [bool; 256] = {
             let mut table = [false; 256];

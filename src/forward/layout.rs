@@ -4,6 +4,9 @@ shared! {
     shared_constants! {
         /// What an interface lies on is a port, by its slot, or a bond, by `SLOTS` plus its number.
         pub const BONDS: usize = 64;
+        /// Or else the table of stations says for each packet which member of a bridge it is, or which endpoint.
+        pub const BRIDGED: u8 = 128;
+        pub const TUNNELLED: u8 = 129;
         /// The slot that has no port, and so no interface on it.
         pub const NO_PORT: u8 = 63;
         pub const MEMBER_BUCKETS: usize = 256;
@@ -66,7 +69,12 @@ shared! {
         pub struct Interfaces {
             /// A bit for each port whose frames are not simply those of its own interface.
             carriers: AtomicU64,
-            _padding: [u64; 7],
+            /// A bit for each port that leads to a bridge.
+            bridged: AtomicU64,
+            /// An endpoint may be used only if it has been checked against this version of the kernel's hooks. Zero
+            /// while there is no tunnel.
+            clearance: AtomicU64,
+            _padding: [u64; 5],
             /// By port: what its frames count as coming in on. A standby member has `NO_PORT`.
             lowers: [AtomicU8; SLOTS],
             rows: [Interface; INTERFACES],

@@ -1,22 +1,40 @@
 //! The second stage: a packet's next hop, and the check of its source. `ebpf/stages/lookup.h` does the same.
 
-use super::flow;
 use super::headers::Ipv4;
-use super::interfaces::SourceCheck;
+use super::interfaces::{Interfaces, SourceCheck};
 use super::key::Key;
 use super::trace::{Step, Tracer};
 use super::verdict::Outcome;
+use super::{flow, rules};
 use crate::fib::{Action, Entry, Fib, Interface, Leaf, MAX_GROUPS, Sources};
+use crate::net::IfIndex;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The interface that a packet came in by.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Ingress {
+#[derive(Clone, Copy)]
+pub struct Ingress<'a> {
+    pub interfaces: &'a Interfaces,
     pub interface: u16,
     /// For the packet's family.
     pub source_check: SourceCheck,
     /// Its port is a virtual device, whose other end may have left transport checksums for hardware to finish.
     pub is_virtual: bool,
+}
+
+impl Ingress<'_> {
+    #[inline(always)]
+    pub fn index(self) -> IfIndex {
+        self.interfaces.row(self.interface).index()
+    }
+}
+
+/// The leaf of an IPv4 packet's source. With rules, that goes by the `entry` that forwards the packet.
+#[inline(always)]
+pub fn way_back(fib: &Fib, ingress: Ingress<'_>, entry: &Entry, ip: Ipv4<'_>, key: impl FnOnce() -> Key) -> Leaf {
+    if fib.has_rules(false) {
+        return rules::ipv4_way_back(fib, ingress.interfaces.row(entry.interface).index(), ip, key());
+    }
+    fib.trie.leaf(ip.source())
 }
 
 /// The entry itself, or the one of its several paths that the packet's flow takes. Inlined, the hash would take
@@ -80,7 +98,7 @@ pub fn send_by(fib: &Fib, entry: &Entry, leaf: Leaf) -> Result<(), Outcome> {
 
 /// Whether a source passes the reverse-path check. `leaf` looks it up.
 #[inline(always)]
-pub fn passes(fib: &Fib, ingress: Ingress, leaf: impl FnOnce() -> Leaf, tracer: &mut impl Tracer) -> bool {
+pub fn passes(fib: &Fib, ingress: Ingress<'_>, leaf: impl FnOnce() -> Leaf, tracer: &mut impl Tracer) -> bool {
     let sources = || fib.groups.sources.get(usize::from(leaf()));
     let passes = match ingress.source_check {
         SourceCheck::Off => true,
@@ -92,14 +110,14 @@ pub fn passes(fib: &Fib, ingress: Ingress, leaf: impl FnOnce() -> Leaf, tracer: 
 }
 
 /// What becomes of a packet whose source has not passed. Where only the kernel knows the ways back, only it can check.
-pub fn refusal(fib: &Fib, ingress: Ingress, source: Leaf) -> Outcome {
+pub fn refusal(fib: &Fib, ingress: Ingress<'_>, source: Leaf) -> Outcome {
     let (groups, source) = (&fib.groups, usize::from(source));
     let is_unknown = groups.entries.get(source).is_some_and(|entry| entry.action() == Action::KernelRoute)
         || groups.sources.get(source).is_some_and(|sources| sources.may_hide(ingress.interface));
     if is_unknown { Outcome::KernelRoute } else { Outcome::RpFilter }
 }
 
-/// The egress of an entry that forwards.
-pub fn egress<'a>(fib: &'a Fib, entry: &Entry) -> Result<&'a Interface, Outcome> {
-    fib.groups.interfaces.get(usize::from(entry.interface)).ok_or(Outcome::NotAPort)
+/// The one with this number, as an egress.
+pub fn interface(fib: &Fib, number: u16) -> Result<&Interface, Outcome> {
+    fib.groups.interfaces.get(usize::from(number)).ok_or(Outcome::NotAPort)
 }

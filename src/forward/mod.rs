@@ -4,6 +4,7 @@
 //! its `key`. `exceptions` has the whole decision for an IPv4 packet, and `ipv6` for that family. `stages` joins them for
 //! one packet, and `pipeline` runs a batch, with a shortcut for plain IPv4. `interfaces` says which interface a frame has
 //! come in by, and with which tags it leaves. `permit` surrounds the stages for a packet that skips a firewall.
+//! `stations` says where the hosts of a bridge or a tunnel are, and `wrap` sends by that, with the headers of a `tunnel`.
 
 mod checksum;
 mod exceptions;
@@ -19,15 +20,21 @@ mod pipeline;
 mod policer;
 pub mod report;
 mod rewrite;
+mod rules;
 mod stages;
+pub mod stations;
+mod tables;
 pub mod trace;
+pub mod tunnel;
 mod validate;
 mod verdict;
+mod wrap;
 
 pub use headers::ETHERNET;
 pub use ipv6::is_special;
 pub use pipeline::{BATCH, Pipeline};
 pub use policer::Policer;
 pub use rewrite::ROOM;
-pub use stages::Tables;
+pub use tables::Tables;
 pub use verdict::{Fate, OUTCOMES, Outcome, Verdict};
+pub use wrap::seal;

@@ -29,6 +29,8 @@ shared! {
         NoSocket: Kernel "no_socket",
         OspfBacklog: Kernel "ospf_backlog",
         NotAPort: Kernel "not_a_port",
+        Bridge: Kernel "bridge",
+        Tunnel: Kernel "tunnel",
         KernelRoute: Kernel "kernel_route",
         KernelPath: Kernel "kernel_path",
         NoFlow: Kernel "no_flow",

@@ -4,27 +4,34 @@
 //! addresses that the kernel's would.
 
 use super::checksum::{IN_TCP, IN_UDP};
-use super::headers::{self, ETHERNET, SCTP, TCP, UDP, field, ipv6_field};
+use super::headers::{self, ETHER_TYPE, ETHERNET, SCTP, TCP, UDP, field, ipv6_field};
 use super::interfaces::{Arrival, SourceCheck};
 use super::key::{Key, Parsed};
 use super::lookup::{self, Ingress};
-use super::stages::{Tables, ipv6_destination, untagged, untagged_mut};
+use super::rules;
+use super::stages::{ipv6_destination, untagged, untagged_mut};
+use super::tables::Tables;
 use super::trace::{Step, Tracer};
-use crate::firewall::{self, OPAQUE, Permit, SHORTEST_HEADER, SHORTEST_TCP_HEADER, TUPLE_WORDS, Ticket};
+use super::wrap::type_of_family;
+use crate::firewall::{self, OPAQUE, Permit, SHORTEST_HEADER, SHORTEST_TCP_HEADER, TUPLE_WORDS, Ticket, WayIn};
 use crate::net::checksum::{fold, sum};
 use crate::net::datagram::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
-use std::net::IpAddr;
 
 const SOURCE: usize = 0;
 const DESTINATION: usize = 1;
 /// Hop-by-hop options, routing, a fragment, authentication, nothing, and destination options.
 const NO_TRANSPORT_HEADER: [u8; 6] = [0, 43, 44, 51, 59, 60];
 
-/// The permit in front of a frame that a worker has received, if there is one.
+/// The ticket in front of a frame that a worker has received, if there is one.
 #[inline(always)]
-pub fn in_front_of(received: &[u8]) -> Option<Permit> {
-    let ticket = received.get(..size_of::<Ticket>()).filter(|bytes| bytes.starts_with(&[0; ETHERNET - 2]))?;
-    Some(bytemuck::pod_read_unaligned::<Ticket>(ticket).permit)
+pub fn in_front_of(received: &[u8]) -> Option<Ticket> {
+    let ticket = received.get(..size_of::<Ticket>()).filter(|bytes| bytes.starts_with(&Ticket::default().zeros))?;
+    Some(bytemuck::pod_read_unaligned(ticket))
+}
+
+/// The arrival of a frame that has come through a bridge or out of a tunnel.
+pub fn told_arrival(&Ticket { way_in, interface, tag_bytes, tag_priority, .. }: &Ticket) -> Option<Arrival> {
+    (way_in != WayIn::Direct as u8).then_some(Arrival { interface, tag_bytes, tag_priority })
 }
 
 /// What a proof calls the kind of a packet.
@@ -79,12 +86,16 @@ fn exchange(frame: &mut [u8], is_ipv6: bool, side: usize, tuple: &mut [u32; TUPL
 #[derive(Clone, Copy)]
 pub struct Admitted {
     pub arrival: Arrival,
+    /// Only the XDP program can work that out.
+    pub is_told: bool,
+    /// The bytes of a tunnel's headers in whose place it has been given an EtherType.
+    covered: Option<[u8; 2]>,
     is_ipv6: bool,
     permit: Permit,
 }
 
 impl Admitted {
-    /// Gives it its new source if the stages have forwarded it, and otherwise its old destination.
+    /// Gives it its new source if the stages have forwarded it, and otherwise makes it as it came.
     pub fn finish(mut self, buffer: &mut [u8], is_forwarded: bool) {
         let (side, flag) = if is_forwarded {
             (SOURCE, firewall::PERMIT_NEW_SOURCE)
@@ -93,6 +104,9 @@ impl Admitted {
         };
         if self.permit.flags & flag != 0 {
             exchange(untagged_mut(buffer, self.arrival), self.is_ipv6, side, &mut self.permit.translated);
+        }
+        if let Some(covered) = self.covered.filter(|_| !is_forwarded) {
+            untagged_mut(buffer, self.arrival)[ETHER_TYPE..ETHERNET].copy_from_slice(&covered);
         }
     }
 }
@@ -107,17 +121,15 @@ impl Tracer for HasPaths {
 }
 
 impl Tables<'_> {
-    fn has_way_back(&self, interface: u16, source: IpAddr) -> bool {
-        let leaf = || match source {
-            IpAddr::V4(source) => self.fib.trie.leaf(source.into()),
-            IpAddr::V6(source) => self.fib.ipv6.leaf(&source.octets()),
+    /// IPv4 has no rules on the fast path while the firewall asks for this.
+    fn has_way_back(&self, arrival: Arrival, frame: &[u8]) -> bool {
+        let leaf = match (headers::parse(frame), headers::parse_ipv6(frame)) {
+            (Some((ip, _)), _) => self.fib.trie.leaf(ip.source()),
+            (_, Some((ip, payload))) => rules::ipv6_way_back(self.fib, ip, Key::of_ipv6(ip, payload)),
+            _ => return false,
         };
-        lookup::passes(
-            self.fib,
-            Ingress { interface, source_check: SourceCheck::Strict, is_virtual: false },
-            leaf,
-            &mut (),
-        )
+        let ingress = Ingress { source_check: SourceCheck::Strict, ..self.ingress(arrival, false) };
+        lookup::passes(self.fib, ingress, || leaf, &mut ())
     }
 
     /// Whether the terms allow the way by which the stages will send a packet, if they do send it.
@@ -128,10 +140,7 @@ impl Tables<'_> {
         allows: impl FnOnce(u16) -> bool,
     ) -> bool {
         let (permit, frame, mut has_paths) = (&it.permit, untagged(buffer, it.arrival), HasPaths(false));
-        if permit.flags & firewall::PERMIT_WAY_BACK != 0
-            && !Parsed::of(frame)
-                .is_some_and(|packet| self.has_way_back(it.arrival.interface, packet.addresses[SOURCE]))
-        {
+        if permit.flags & firewall::PERMIT_WAY_BACK != 0 && !self.has_way_back(it.arrival, frame) {
             return false;
         }
         if permit.flags & firewall::PERMIT_BY_EGRESS == 0 {
@@ -144,24 +153,48 @@ impl Tables<'_> {
             && allows(routed.entry.interface)
     }
 
+    /// A frame as a capture shows it: without the headers of the tunnel that it has come out of.
+    pub fn as_captured(&self, ticket: Option<&Ticket>, frame: &[u8]) -> Vec<u8> {
+        let Some(ticket) = ticket.filter(|it| it.way_in == WayIn::Tunnel as u8) else { return frame.to_vec() };
+        let inner = frame.get(ticket.tag_bytes.into()..).unwrap_or_default();
+        match (self.interfaces.row(ticket.interface).mac().0, inner.get(ETHERNET..)) {
+            ([0, 0, 0, 0, 0, 0], Some(packet)) => {
+                [&[0; ETHER_TYPE][..], &type_of_family(ticket.is_ipv6 != 0), packet].concat()
+            }
+            _ => inner.to_vec(),
+        }
+    }
+
     /// Makes a packet ready for the stages. If the kernel must see it, it stays as it came, but for an unfinished
     /// checksum. `allows` is the proof's word on an egress.
     pub fn admit(
         &self,
-        permit: Permit,
+        ticket: &Ticket,
         buffer: &mut [u8],
         rest: &[&[u8]],
         allows: impl FnOnce(u16) -> bool,
     ) -> Result<Admitted, Arrival> {
-        let arrival =
-            if self.interfaces.is_carrier(self.slot) { self.arrive(buffer).0 } else { Arrival::plain(self.slot) };
+        let (permit, told) = (ticket.permit, told_arrival(ticket));
+        let arrival = told.unwrap_or_else(|| match self.interfaces.is_carrier(self.slot) {
+            true => self.arrive(buffer).0,
+            false => Arrival::plain(self.slot),
+        });
         let frame = untagged_mut(buffer, arrival);
-        let mut admitted = Admitted { arrival, is_ipv6: headers::is_ipv6(frame), permit };
+        let slot = frame
+            .get_mut(ETHER_TYPE..)
+            .and_then(<[u8]>::first_chunk_mut)
+            .filter(|_| ticket.way_in == WayIn::Tunnel as u8);
+        let covered = slot.map(|slot| std::mem::replace(slot, type_of_family(ticket.is_ipv6 != 0)));
+        let mut admitted =
+            Admitted { arrival, is_told: told.is_some(), covered, is_ipv6: headers::is_ipv6(frame), permit };
         if permit.flags & firewall::PERMIT_NEW_DESTINATION != 0 {
             if self.is_virtual {
                 super::checksum::finish_in_frame(frame, rest);
             }
-            exchange(frame, admitted.is_ipv6, DESTINATION, &mut admitted.permit.translated).ok_or(arrival)?;
+            if exchange(frame, admitted.is_ipv6, DESTINATION, &mut admitted.permit.translated).is_none() {
+                Admitted { permit: Permit::default(), ..admitted }.finish(buffer, false);
+                return Err(arrival);
+            }
         }
         if self.keeps_terms(&admitted, (buffer, rest), allows) {
             return Ok(admitted);

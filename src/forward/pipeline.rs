@@ -5,15 +5,16 @@
 //! The third has IPv4's exceptions, and IPv6. A packet that has a filter on its way is routed by one of the last two,
 //! and rewritten by a fourth if it is permitted.
 
-use super::checksum;
-use super::headers::{ETHERNET, Headers, TAG};
+use super::headers::{self, ETHERNET, Headers, TAG};
 use super::interfaces::{Arrival, SourceCheck};
 use super::key::Key;
 use super::lookup::{self, Ingress};
 use super::rewrite::{self, ROOM, Routed};
-use super::stages::{Held, Tables, UNDECIDED, ipv6_destination, untagged, untagged_mut};
+use super::stages::{Held, UNDECIDED, ipv6_destination, untagged, untagged_mut};
+use super::tables::Tables;
 use super::validate::is_plain;
 use super::verdict::Verdict;
+use super::{checksum, rules};
 use crate::fib::{Entry, Fib, SLOTS, Slot, SlotIndex, Trie};
 use crate::net::datagram::IPV4_HEADER_LEN;
 
@@ -41,7 +42,7 @@ impl<'a> Routes<'a> {
 #[inline(always)]
 fn route_plain<'a, 'b, const SPREADS: bool>(
     Routes { fib, entries, runs }: Routes<'a>,
-    ingress: Ingress,
+    ingress: Ingress<'_>,
     slot: Slot,
     buffer: &'b mut [u8],
 ) -> Option<(Headers<'b>, &'a Entry, Key)> {
@@ -57,7 +58,7 @@ fn route_plain<'a, 'b, const SPREADS: bool>(
     if length > entry.limit.into() {
         entry = lookup::beyond_limit::<SPREADS>(fib, entry, (ip, key(payload), payload), length)?;
     }
-    if !lookup::passes(fib, ingress, || fib.trie.leaf(ip.source()), &mut ()) {
+    if !lookup::passes(fib, ingress, || lookup::way_back(fib, ingress, entry, ip, || key(payload)), &mut ()) {
         return None;
     }
     let key = key(payload);
@@ -95,13 +96,18 @@ impl Pipeline {
     /// left as it was, but for an unfinished checksum.
     pub fn run(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) -> (&[Arrival], &[Verdict]) {
         let count = buffers.len().min(BATCH);
-        let (buffers, is_mixed) =
-            (&mut buffers[..count], tables.interfaces.has_carriers() || tables.filtering.is_some());
+        let (buffers, is_mixed) = (
+            &mut buffers[..count],
+            tables.interfaces.has_carriers() || tables.filtering.is_some() || tables.stations.is_some(),
+        );
         if tables.interfaces.is_carrier(tables.slot) {
             self.run_carrier(tables, buffers);
         } else {
             self.arrivals.fill(Arrival::plain(tables.slot));
             self.locate::<0>(&tables.fib.trie, buffers);
+            if tables.fib.has_rules(false) {
+                self.follow_rules(tables, buffers);
+            }
             let checks_sources = tables.ingress(self.arrivals[0], false).source_check != SourceCheck::Off;
             let open_ports = tables.filtering.map_or(u64::MAX, |(filtering, _)| filtering.open_ports(tables.slot));
             match (checks_sources, tables.is_virtual) {
@@ -115,6 +121,33 @@ impl Pipeline {
                 self.run_any_interface(tables, buffers);
             }
         }
+        self.finish(tables, buffers)
+    }
+
+    /// The same if the XDP program has told the arrivals of some frames, each with its place.
+    pub fn run_arrived(
+        &mut self,
+        tables: &Tables<'_>,
+        buffers: &mut [&mut [u8]],
+        told: impl Iterator<Item = (usize, Arrival)>,
+    ) -> (&[Arrival], &[Verdict]) {
+        let (count, mut untold) = (buffers.len().min(BATCH), u64::MAX);
+        (self.arrivals, self.verdicts) = ([Arrival::plain(tables.slot); BATCH], [UNDECIDED; BATCH]);
+        for (place, arrival) in told {
+            (self.arrivals[place], untold) = (arrival, untold & !(1 << place));
+        }
+        for place in (0..count).filter(|place| untold >> place & 1 == 1 && tables.interfaces.is_carrier(tables.slot)) {
+            (self.arrivals[place], self.verdicts[place]) = tables.arrive(buffers[place]);
+        }
+        self.locate_arrived(tables, &mut buffers[..count]);
+        self.run_any_interface(tables, &mut buffers[..count]);
+        self.finish(tables, &mut buffers[..count])
+    }
+
+    /// The last two passes.
+    #[inline(always)]
+    fn finish(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) -> (&[Arrival], &[Verdict]) {
+        let count = buffers.len();
         if std::mem::take(&mut self.has_more) {
             self.run_others(tables, buffers);
         }
@@ -138,8 +171,8 @@ impl Pipeline {
     #[inline(always)]
     fn run_carrier(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
         let first = buffers.first().map(|buffer| tables.arrive(buffer).0.tag_bytes.into());
-        match (first.filter(|_| tables.filtering.is_none() && !tables.is_virtual), tables.fib.groups.spreads.is_empty())
-        {
+        let is_usual = tables.filtering.is_none() && !tables.is_virtual && !tables.fib.has_rules(false);
+        match (first.filter(|_| is_usual), tables.fib.groups.spreads.is_empty()) {
             (Some(0), true) => self.run_alike::<0, false>(tables, buffers),
             (Some(0), false) => self.run_alike::<0, true>(tables, buffers),
             (Some(TAG), true) => self.run_alike::<TAG, false>(tables, buffers),
@@ -148,6 +181,7 @@ impl Pipeline {
         }
         if std::mem::take(&mut self.has_more) {
             self.arrive(tables, buffers);
+            self.locate_arrived(tables, buffers);
             self.run_any_interface(tables, buffers);
         }
     }
@@ -168,7 +202,8 @@ impl Pipeline {
         }
         let each = buffers.iter_mut().zip(&mut self.verdicts).zip(self.slots.iter().zip(&self.arrivals));
         for ((buffer, verdict), (&slot, &arrival)) in each {
-            let ingress = Ingress { interface: arrival.interface, source_check: SourceCheck::Off, is_virtual: false };
+            let (interfaces, interface) = (tables.interfaces, arrival.interface);
+            let ingress = Ingress { interfaces, interface, source_check: SourceCheck::Off, is_virtual: false };
             if arrival.tag_bytes != NO_ARRIVAL.tag_bytes
                 && let Some(rest) = buffer.get_mut(TAG_BYTES..)
                 && let Some((headers, entry, key)) = route_plain::<SPREADS>(routes, ingress, slot, rest)
@@ -186,7 +221,7 @@ impl Pipeline {
         self.has_more = has_more;
     }
 
-    /// Like [`Self::locate`], for the undecided frames of a port that carries other interfaces than its own.
+    /// For the undecided frames of a port that carries other interfaces than its own.
     #[inline(never)]
     fn arrive(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
         for ((arrival, verdict), buffer) in self.arrivals.iter_mut().zip(&mut self.verdicts).zip(&*buffers) {
@@ -194,12 +229,32 @@ impl Pipeline {
                 (*arrival, *verdict) = tables.arrive(buffer);
             }
         }
+    }
+
+    /// Like [`Self::locate`], for frames with any arrivals.
+    #[inline(never)]
+    fn locate_arrived(&mut self, tables: &Tables<'_>, buffers: &mut [&mut [u8]]) {
         for ((place, arrival), buffer) in self.places.iter_mut().zip(&self.arrivals).zip(&mut *buffers) {
             if let Some(headers) = untagged_mut(buffer, *arrival).first_chunk_mut() {
                 *place = tables.fib.trie.locate(Headers(headers).ip().destination());
             }
         }
         self.fetch(&tables.fib.trie, buffers.len());
+        if tables.fib.has_rules(false) {
+            self.follow_rules(tables, buffers);
+        }
+    }
+
+    /// Puts the leaf that the rules give each IPv4 packet in the place of its slot.
+    #[inline(never)]
+    fn follow_rules(&mut self, tables: &Tables<'_>, buffers: &[&mut [u8]]) {
+        for ((slot, arrival), buffer) in self.slots.iter_mut().zip(&self.arrivals).zip(buffers) {
+            if let Some((ip, payload)) = headers::parse(untagged(buffer, *arrival)) {
+                let length = usize::from(ip.total_length()).saturating_sub(IPV4_HEADER_LEN);
+                let key = Key::of_ipv4(ip, &payload[..payload.len().min(length)]);
+                *slot = rules::ipv4_leaf(tables.fib, tables.ingress(*arrival, false).index(), ip, key, &mut ()).into();
+            }
+        }
     }
 
     /// A prefetch can be dropped, as when the TLB is cold. In so short a loop the misses still overlap.
@@ -303,13 +358,21 @@ impl Pipeline {
         let is_carrier = tables.interfaces.is_carrier(tables.slot);
         let (arrival, verdict) =
             if is_carrier { tables.arrive(first) } else { (Arrival::plain(tables.slot), UNDECIDED) };
-        if verdict != UNDECIDED {
-            return (arrival, verdict);
-        }
+        (arrival, if verdict == UNDECIDED { self.run_arrived_chain(tables, arrival, first, rest) } else { verdict })
+    }
+
+    /// The same for a frame whose arrival is known.
+    pub fn run_arrived_chain(
+        &mut self,
+        tables: &Tables<'_>,
+        arrival: Arrival,
+        first: &mut [u8],
+        rest: &[&[u8]],
+    ) -> Verdict {
         let leaf = ipv6_destination(untagged(first, arrival)).map(|destination| tables.fib.ipv6.leaf(&destination));
         let routed = tables.route(arrival, leaf, first, rest, &mut ());
         let mut verdict = [routed.map_or_else(Verdict::of, |routed| tables.offer(routed, first, 0, &mut self.held))];
         tables.release(&mut self.held, &[arrival], &mut [first], &mut verdict);
-        (arrival, verdict[0])
+        verdict[0]
     }
 }

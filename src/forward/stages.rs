@@ -1,32 +1,21 @@
 //! The stages for one packet, over the tables that they read. `pipeline` runs them a batch at a time.
 
-use super::filtering::{Filtering, Waiting, fields_of};
+use super::filtering::{Waiting, fields_of};
 use super::headers::{ETHERNET, parse_ipv6};
-use super::interfaces::{Arrival, Interfaces};
-use super::key::Key;
+use super::interfaces::Arrival;
+use super::key::{Key, Parsed};
 use super::lookup::Ingress;
 use super::rewrite::{self, ROOM, Routed};
+use super::tables::Tables;
 use super::trace::{Step, Trace, Tracer};
 use super::verdict::{Outcome, Verdict};
-use super::{exceptions, ipv6};
-use crate::fib::{Entry, Fib, Leaf};
+use super::{exceptions, ipv6, wrap};
+use crate::fib::{Entry, Leaf};
 use crate::filter::Key as Fields;
 use crate::net::{IfIndex, MacAddr};
 
 /// No stage gives this outcome.
 pub(super) const UNDECIDED: Verdict = Verdict::of(Outcome::NoSocket);
-
-/// What a batch is forwarded by, and the port that it came in by.
-#[derive(Clone, Copy)]
-pub struct Tables<'a> {
-    pub fib: &'a Fib,
-    pub interfaces: &'a Interfaces,
-    pub slot: u8,
-    /// The port is a virtual device, whose other end may have left transport checksums for hardware to finish.
-    pub is_virtual: bool,
-    /// If any interface has a filter, with the number of the thread that counts its hits.
-    pub filtering: Option<(&'a Filtering, usize)>,
-}
 
 /// The packets that wait for a filter, and by their place in the batch the route of each.
 #[derive(Default)]
@@ -37,9 +26,9 @@ pub(super) struct Held {
 
 impl<'a> Tables<'a> {
     #[inline(always)]
-    pub(super) fn ingress(&self, arrival: Arrival, is_ipv6: bool) -> Ingress {
+    pub(super) fn ingress(&self, arrival: Arrival, is_ipv6: bool) -> Ingress<'a> {
         let source_check = self.interfaces.row(arrival.interface).source_check(is_ipv6);
-        Ingress { interface: arrival.interface, source_check, is_virtual: self.is_virtual }
+        Ingress { interfaces: self.interfaces, interface: arrival.interface, source_check, is_virtual: self.is_virtual }
     }
 
     /// How a frame has come in, and the verdict if that settles it.
@@ -103,7 +92,8 @@ impl<'a> Tables<'a> {
 
     #[inline(always)]
     pub(super) fn send(&self, routed: Routed<'_>, buffer: &mut [u8]) -> Verdict {
-        rewrite::any(self.interfaces, self.fib.groups.seed, routed, buffer).unwrap_or(Verdict::of(Outcome::NotAPort))
+        rewrite::any(self.interfaces, self.fib.groups.seed, routed, buffer)
+            .unwrap_or_else(|| self.send_indirectly(routed, buffer).unwrap_or_else(Verdict::of))
     }
 
     /// Takes a frame through the stages as [`super::Pipeline::run`] would, and adds to the `steps` that led to it.
@@ -130,7 +120,11 @@ impl<'a> Tables<'a> {
             return Trace::ended(steps, verdict.outcome);
         }
         finish(&mut buffer);
-        let frame = buffer[usize::from(verdict.start)..][..verdict.frame_length() as usize].to_vec();
+        let mut frame = buffer[usize::from(verdict.start)..][..verdict.frame_length() as usize].to_vec();
+        if verdict.is_wrapped() {
+            wrap::seal(&mut frame, &[], 0);
+            steps.extend(Parsed::of(super::headers::past_tags(&frame)).map(|outer| Step::Wrapping(outer.addresses)));
+        }
         let next_hop = MacAddr(frame.first_chunk().copied().unwrap_or_default());
         steps.push(Step::Departure {
             interface: index_of(verdict.egress),

@@ -2,7 +2,7 @@
 
 use super::interfaces::SourceCheck;
 use super::verdict::Outcome;
-use crate::fib::Action;
+use crate::fib::{Action, RuleStep};
 use crate::firewall::{Connection, Tuple};
 use crate::net::{IfIndex, MacAddr};
 
@@ -33,6 +33,8 @@ pub enum Step {
     Firewall(Screening),
     /// Whether it may skip the kernel.
     Admission(Result<(), Outcome>),
+    /// The `ip rule` that decides.
+    Rule(RuleStep),
     /// What the FIB has for its destination.
     Lookup(Action),
     /// The one of several paths that its flow takes, from 0.
@@ -51,6 +53,8 @@ pub enum Step {
         rule: usize,
         permits: bool,
     },
+    /// The source and the destination of the outer packet.
+    Wrapping([std::net::IpAddr; 2]),
     Departure {
         interface: IfIndex,
         port: IfIndex,

@@ -32,6 +32,7 @@ pub struct Verdict {
     pub outcome: Outcome,
     /// Where in its buffer the frame now starts.
     pub start: u8,
+    /// With the headers of a tunnel.
     pub tag_bytes: u8,
 }
 

@@ -28,6 +28,11 @@ impl Table {
         self.id == MAIN
     }
 
+    /// What the header of its routes has, which has room only for a low number. Otherwise that of the main table.
+    pub fn in_header(&self) -> u8 {
+        u8::try_from(self.id).ok().filter(|id| *id != libc::RT_TABLE_COMPAT).unwrap_or(MAIN as u8)
+    }
+
     /// Whether the router's FIB holds the routes of a table. A VRF has its local routes in its own.
     pub fn holds(&self, id: u32) -> bool {
         id == self.id || (id == LOCAL && self.vrf.is_none())

@@ -1,8 +1,9 @@
 //! From what the kernel holds to the traffic that it must handle.
 
-use super::detour::{Cause, Decision, Detour, IPV6_DISABLED, Selector, Traffic};
+use super::detour::{BEING_READ, Cause, Decision, Detour, IPV6_DISABLED, Selector, Traffic};
 use super::facts::{Device, Devices, Direction, Hook, MAIN, Machine, Point, Policy};
 use super::list::List;
+use super::steps::Steps;
 use super::{firewall, rules};
 use crate::net::datagram::PROTOCOL_OSPF;
 use crate::net::{Family, IfIndex};
@@ -20,6 +21,7 @@ fn add_hook(list: &mut List<'_>, hook: &Hook) -> bool {
         Point::Ingress(devices) => on(devices).flat_map(|port| both(entering(list, port))).collect(),
         Point::Prerouting => both(list.all).to_vec(),
         Point::Forward | Point::Postrouting => vec![Traffic::Transit(list.all)],
+        Point::Input | Point::Output => Vec::new(),
         Point::Egress(devices) => on(devices).map(Traffic::LeavingBy).collect(),
     };
     traffic.iter().for_each(|traffic| list.add(hook.cause, &hook.name, *traffic));
@@ -79,7 +81,7 @@ fn entering(list: &List<'_>, port: IfIndex) -> Selector {
 pub fn decide(machines: &[Machine], ports: &[IfIndex], accept_bypass: bool) -> Decision {
     let mut decision = Decision::default();
     for machine in machines.iter().filter(|_| !ports.is_empty()) {
-        let (binding, waivable) = of_family(machine, ports, accept_bypass);
+        let (binding, waivable) = of_family(machine, ports, accept_bypass, &mut decision);
         decision.detours.extend(binding);
         if accept_bypass { &mut decision.bypassed } else { &mut decision.detours }.extend(waivable);
         decision.covers_ipv6 |= machine.family == Family::Ipv6;
@@ -96,8 +98,32 @@ pub fn decide(machines: &[Machine], ports: &[IfIndex], accept_bypass: bool) -> D
     decision
 }
 
-/// The detours that always hold, and those that `accept-bypass` waives.
-fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<Detour>, Vec<Detour>) {
+/// Has the fast path follow the rules if it can, and otherwise leaves to the kernel all that they can concern.
+fn add_rules(list: &mut List<'_>, machine: &Machine, decision: &mut Decision) {
+    let (before, family) = (list.detours.len(), usize::from(machine.family == Family::Ipv6));
+    rules::add(list, machine, false);
+    let Some(rules) = machine.rules.as_ref().ok().filter(|_| list.detours.len() > before) else { return };
+    match Steps::of(machine, rules) {
+        Ok(steps) => {
+            decision.rule_tables[family] = steps.tables.clone();
+            if steps.are_ready(machine) {
+                list.detours.truncate(before);
+                decision.rules[family] = steps.finish(list, rules).into();
+            } else {
+                list.detours[before..].iter_mut().for_each(|detour| detour.rule += BEING_READ);
+            }
+        }
+        Err(why) => _ = decision.notes.insert(format!("the fast path cannot follow the ip rules, as {why}")),
+    }
+}
+
+/// The detours that always hold, and those that `accept-bypass` waives. The steps of the rules go into `decision`.
+fn of_family(
+    machine: &Machine,
+    ports: &[IfIndex],
+    accept_bypass: bool,
+    decision: &mut Decision,
+) -> (Vec<Detour>, Vec<Detour>) {
     let all = Selector::all(machine.family);
     let mut binding = List { all, ports: Vec::new(), detours: Vec::new() };
     let proof = machine.firewall.proof.as_deref().filter(|_| !accept_bypass);
@@ -117,9 +143,9 @@ fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<
     }
     proof.inspect(|proof| firewall::add_proof(&mut waivable, proof));
     firewall::add_translated(&mut waivable, machine);
-    let others = [&machine.iptables, &machine.netfilter].map(|it| waivable.read(Cause::Firewall, it));
-    let tc = [&machine.tc, &machine.tcx].map(|it| waivable.read(Cause::Tc, it));
-    let hooks = chains.into_iter().chain(others.into_iter().chain(tc).flatten());
+    let others = machine.other_hooks();
+    let others = others.each_ref().map(|(cause, hooks)| waivable.read(*cause, hooks));
+    let hooks = chains.into_iter().chain(others.into_iter().flatten());
     let mut bypassed = Vec::from_iter(hooks.filter(|hook| add_hook(&mut waivable, hook)));
     bypassed.retain(|hook| accept_bypass && !matches!(hook.point, Point::Egress(_)));
 
@@ -134,6 +160,7 @@ fn of_family(machine: &Machine, ports: &[IfIndex], accept_bypass: bool) -> (Vec<
     binding.read(Cause::Ipsec, &machine.ipsec).iter().for_each(|policy| add_policy(&mut binding, policy, &bypassed));
     // A rule may be what leads a packet into an IPsec tunnel. Another table than the main one has only what rules give it.
     match devices.iter().any(|device| device.encrypts) || machine.table != MAIN {
+        _ if !accept_bypass => add_rules(&mut binding, machine, decision),
         true => rules::add(&mut binding, machine, !bypassed.is_empty()),
         false => rules::add(&mut waivable, machine, false),
     }

@@ -1,9 +1,10 @@
 //! The answer: traffic that the kernel must handle, and how to say it.
 
+use crate::fib::RuleStep;
 use crate::firewall::Proof;
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ pub enum Cause {
     Ipsec,
     Vrf,
     Setting,
+    Tunnel,
 }
 
 impl Cause {
@@ -29,6 +31,7 @@ impl Cause {
             Self::Ipsec => "ipsec",
             Self::Vrf => "vrf",
             Self::Setting => "setting",
+            Self::Tunnel => "tunnel",
         }
     }
 }
@@ -90,6 +93,15 @@ pub struct Judged {
     pub keeps_hash: bool,
 }
 
+/// What the FIB needs to follow a family's rules.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RuleTables {
+    /// By their numbers, each with its place in the FIB once it has one.
+    pub places: BTreeMap<u32, u16>,
+    /// The longest prefix that a rule suppresses.
+    pub suppressed: Option<u8>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Decision {
     pub detours: Vec<Detour>,
@@ -101,17 +113,26 @@ pub struct Decision {
     pub firewalls: [Option<Judged>; 2],
     /// That of the nftables ruleset which all this is about, if forwarded packets meet it.
     pub generation: Option<u32>,
-    /// What else the operator should know about the firewall.
+    /// By family: the steps that the fast path follows, and what it needs for them or is waiting for.
+    pub rules: [Arc<[RuleStep]>; 2],
+    pub rule_tables: [RuleTables; 2],
+    /// What else the operator should know about the firewall and the rules.
     pub notes: BTreeSet<String>,
 }
 
 pub(super) const IPV6_DISABLED: &str = "IPv6 being disabled";
+pub(super) const BEING_READ: &str = ", until the tables are read";
 const RELOAD: &str = "a reload that is in progress";
 
 impl Decision {
     /// Whether one detour takes every transit packet of a family.
     pub fn takes_all(&self, family: Family) -> bool {
         self.detours.iter().any(|detour| detour.traffic == Traffic::Transit(Selector::all(family)))
+    }
+
+    /// Whether the fast path follows rules, or is about to.
+    pub fn has_rules(&self) -> bool {
+        self.rules.iter().any(|steps| !steps.is_empty()) || self.rule_tables != <[RuleTables; 2]>::default()
     }
 
     /// Adds the packets from and to the prefixes whose routes a reload is changing.
@@ -133,10 +154,11 @@ impl Decision {
 }
 
 impl Detour {
-    /// A reload passes, and nothing is forwarded where IPv6 is disabled, as keepalived has it on its macvlans. A stateful
+    /// A reload and the reading of a table pass, and nothing is forwarded where IPv6 is disabled, as keepalived has it on its macvlans. A stateful
     /// firewall always judges new connections.
     pub fn is_worth_logging(&self) -> bool {
         self.rule != RELOAD
+            && !self.rule.ends_with(BEING_READ)
             && !self.rule.starts_with(IPV6_DISABLED)
             && !matches!(self.traffic, Traffic::OutsideFlows(_))
     }

@@ -1,13 +1,15 @@
 //! What the kernel holds that can bear on a forwarded packet. `host::features` reads it.
 
-use super::{Cause, Selector};
+use super::{Cause, RuleTables, Selector};
 use crate::firewall::{Proof, Setting};
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub(super) const MAIN: u32 = 254;
+pub(super) const LOCAL: u32 = 255;
 
 /// A list, or why it could not be read.
 pub type Reading<T> = Result<Vec<T>, String>;
@@ -27,6 +29,9 @@ pub struct Machine {
     pub accounts: bool,
     /// The kernel chooses among a route's paths by the hash that a packet has from its NIC.
     pub hashes_as_nic: bool,
+    /// `br_netfilter` has every bridge run the prerouting hook.
+    pub bridges_call_netfilter: bool,
+    /// With ebtables-legacy.
     pub iptables: Reading<Hook>,
     /// Whatever else the kernel says is on netfilter's hooks.
     pub netfilter: Reading<Hook>,
@@ -39,6 +44,8 @@ pub struct Machine {
     pub rules: Reading<Rule>,
     /// The prefixes of the tables that rules name, but for those that are too large to list.
     pub tables: BTreeMap<u32, Vec<IpNet>>,
+    /// Those that the FIB holds whole.
+    pub followed: RuleTables,
     /// The ports that have `route_localnet`.
     pub localnet: Vec<IfIndex>,
     /// The ports whose MTU is lower for IPv6 than for the interface.
@@ -58,6 +65,7 @@ impl Default for Machine {
             firewall: Firewall::default(),
             accounts: false,
             hashes_as_nic: false,
+            bridges_call_netfilter: false,
             iptables: Ok(Vec::new()),
             netfilter: Ok(Vec::new()),
             tc: Ok(Vec::new()),
@@ -66,6 +74,7 @@ impl Default for Machine {
             ipsec: Ok(Vec::new()),
             rules: Ok(Vec::new()),
             tables: BTreeMap::new(),
+            followed: RuleTables::default(),
             localnet: Vec::new(),
             lower_mtus: Vec::new(),
             overriding_routes: Vec::new(),
@@ -77,6 +86,40 @@ impl Machine {
     /// Whether there is anything to prove. In a VRF a packet meets each chain twice, which no proof covers.
     pub fn has_chains(&self) -> bool {
         self.nftables.iter().flatten().any(Hook::is_on_all_devices) && !self.is_vrf
+    }
+
+    pub fn has_tunnels(&self, ports: &[IfIndex]) -> bool {
+        self.devices.iter().flatten().any(|device| device.is_tunnel && ports.contains(&device.index))
+    }
+
+    /// Whether there is anything to prove about the outer packets of the tunnels among these interfaces.
+    pub fn screens_tunnels(&self, ports: &[IfIndex]) -> bool {
+        let is_for_outer = |hook: &Hook| !matches!(hook.point, Point::Ingress(_) | Point::Forward | Point::Egress(_));
+        self.nftables.iter().flatten().any(is_for_outer) && self.has_tunnels(ports)
+    }
+
+    /// A bridge that runs the prerouting hook shows it another ingress, and may bridge what it has translated
+    /// (`br_nf_pre_routing_finish`).
+    fn bridge_hooks(&self) -> impl Iterator<Item = Hook> {
+        let sees = self.firewall.translates || self.nftables.iter().flatten().any(|it| it.point == Point::Prerouting);
+        let calls = move |it: &&Device| sees && it.bridge.is_some_and(|own| own || self.bridges_call_netfilter);
+        self.devices.iter().flatten().filter(calls).map(|device| Hook {
+            cause: Cause::Firewall,
+            name: "br_netfilter, by which the bridge runs the prerouting hook and NAT".to_owned(),
+            point: Point::Ingress(Devices::Index(device.index)),
+            translates: false,
+        })
+    }
+
+    /// Those that no proof is about, but for the chains of nftables.
+    pub(super) fn other_hooks(&self) -> [(Cause, Reading<Hook>); 5] {
+        [
+            (Cause::Firewall, self.iptables.clone()),
+            (Cause::Firewall, self.netfilter.clone()),
+            (Cause::Firewall, Ok(self.bridge_hooks().collect())),
+            (Cause::Tc, self.tc.clone()),
+            (Cause::Tc, self.tcx.clone()),
+        ]
     }
 
     /// Whether a packet's mark can change what becomes of it outside the firewall.
@@ -97,11 +140,19 @@ pub enum Flows {
     Unavailable(String),
 }
 
+/// What the proofs were made for. It holds nothing for packets that meet no chain.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Premise {
+    pub transit: Option<(Setting, Flows)>,
+    /// For the outer packets of tunnels that come in, and for those that go out.
+    pub outer: Option<[Setting; 2]>,
+}
+
 /// What is known of the rules in the chains of nftables that every forwarded packet meets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Firewall {
-    /// `None` if the rest is out of date. It holds nothing if there is no such chain.
-    pub premise: Option<Option<(Setting, Flows)>>,
+    /// `None` if the rest is out of date.
+    pub premise: Option<Premise>,
     /// That of the ruleset which was read.
     pub generation: Option<u32>,
     /// Without one, those chains take all transit packets to the kernel.
@@ -112,11 +163,21 @@ pub struct Firewall {
     pub translates: bool,
     /// The packets that it still translates, unless the proof is about connections anyway.
     pub translated: Reading<Selector>,
+    /// As in the premise. An outer packet must pass each proof of its direction.
+    pub outer: [Reading<Arc<Proof>>; 2],
 }
 
 impl Default for Firewall {
     fn default() -> Self {
-        Self { premise: None, generation: None, proof: None, note: None, translates: false, translated: Ok(Vec::new()) }
+        Self {
+            premise: None,
+            generation: None,
+            proof: None,
+            note: None,
+            translates: false,
+            translated: Ok(Vec::new()),
+            outer: [Ok(Vec::new()), Ok(Vec::new())],
+        }
     }
 }
 
@@ -138,12 +199,17 @@ pub struct Device {
     pub checks_sources: bool,
     /// Its VRF is not the router's.
     pub is_outside: bool,
-    /// All that lie beneath a VLAN, a bond or a macvlan. Its packets pass their hooks too.
+    /// All that lie beneath a VLAN, a bond, a bridge or a macvlan. Its packets pass their hooks too.
     pub lowers: Vec<(IfIndex, String)>,
     /// What is routed to it leaves through IPsec.
     pub encrypts: bool,
-    /// A packet may have been given a mark before it gets here, as on the members of a bridge.
+    /// A packet may have been given a mark before it gets here, as at the other end of a veth.
     pub receives_marks: bool,
+    pub is_tunnel: bool,
+    /// If it is a bridge or lies on one, whether an option of that has it run the prerouting hook.
+    pub bridge: Option<bool>,
+    /// If it has just one that is valid beyond its link.
+    pub only_address: Option<IpAddr>,
 }
 
 /// Where on a packet's way something is hooked in.
@@ -151,7 +217,9 @@ pub struct Device {
 pub enum Point {
     Ingress(Devices),
     Prerouting,
+    Input,
     Forward,
+    Output,
     Postrouting,
     Egress(Devices),
 }
@@ -163,6 +231,7 @@ pub enum Devices {
     StartingWith(String),
     /// Those on top of one, whose frames may have a tag there.
     Above(IfIndex),
+    Bridges,
 }
 
 impl Devices {
@@ -174,6 +243,7 @@ impl Devices {
             Self::Named(wanted) => all.any(|(_, name)| name == wanted),
             Self::StartingWith(start) => all.any(|(_, name)| name.starts_with(start)),
             Self::Above(wanted) => lowers().any(|(index, _)| index == wanted),
+            Self::Bridges => device.bridge.is_some(),
         }
     }
 }
@@ -189,8 +259,9 @@ pub struct Hook {
 }
 
 impl Hook {
+    /// Whether every transit packet meets it.
     pub fn is_on_all_devices(&self) -> bool {
-        !matches!(self.point, Point::Ingress(_) | Point::Egress(_))
+        matches!(self.point, Point::Prerouting | Point::Forward | Point::Postrouting)
     }
 }
 
@@ -222,12 +293,35 @@ pub struct Policy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Lookup(u32),
-    /// The same, but some routes do not count.
-    LookupSuppressing(u32),
+    /// The same, but the routes up to a length do not count. Without one, it goes by their interfaces.
+    LookupSuppressing(u32, Option<u8>),
     /// Only for packets in another VRF, or with no effect.
     Nothing,
-    /// A refusal or a jump.
+    /// To the first rule with this priority.
+    Jump(u32),
+    Blackhole,
+    /// It answers with an ICMP error.
+    Refuse,
     Other,
+}
+
+impl Action {
+    pub fn table(self) -> Option<u32> {
+        if let Self::Lookup(table) | Self::LookupSuppressing(table, _) = self { Some(table) } else { None }
+    }
+}
+
+/// What a rule asks of a packet beside its addresses, its ingress and its mark.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Conditions {
+    /// What the type of service or the traffic class must be under a mask, and then that mask.
+    pub class: [u8; 2],
+    /// Zero for any.
+    pub protocol: u8,
+    /// The first and the last, of the source and then of the destination.
+    pub ports: [Option<[u16; 2]>; 2],
+    /// It also goes by something that is not understood.
+    pub has_unknown: bool,
 }
 
 /// An `ip rule`.
@@ -245,6 +339,13 @@ pub struct Rule {
     pub is_for_sockets: bool,
     /// Whether a packet without a mark has the one that it asks for, if it asks.
     pub takes_unmarked: Option<bool>,
-    /// It also goes by something else, such as the protocol.
-    pub has_other_conditions: bool,
+    /// No interface has the name of its ingress.
+    pub is_detached: bool,
+    pub conditions: Conditions,
+}
+
+impl Rule {
+    pub fn has_other_conditions(&self) -> bool {
+        self.conditions != Conditions::default()
+    }
 }

@@ -11,12 +11,17 @@ mod facts;
 mod firewall;
 mod list;
 mod rules;
+mod steps;
 #[cfg(test)]
 mod tests;
+mod underlay;
 
 pub use classes::Classes;
 pub use decide::decide;
-pub use detour::{Cause, Decision, Detour, Judged, Selector, Traffic, lines};
+pub use detour::{Cause, Decision, Detour, Judged, RuleTables, Selector, Traffic, lines};
 pub use facts::{
-    Action, Balanced, Device, Devices, Direction, Firewall, Flows, Hook, Machine, Point, Policy, Reading, Rule,
+    Action, Balanced, Conditions, Device, Devices, Direction, Firewall, Flows, Hook, Machine, Point, Policy, Premise,
+    Reading, Rule,
 };
+pub use steps::suppose_tables_read;
+pub use underlay::{Allowed, Clearance, OUTER_PACKETS, Outer, Underlay};

@@ -1,11 +1,9 @@
 //! The packets that an `ip rule` can send elsewhere than the router's table does.
 
-use super::facts::{Device, MAIN};
+use super::facts::{Device, LOCAL, MAIN};
 use super::list::List;
 use super::{Action, Cause, Machine, Rule, Selector, Traffic};
 use ipnet::IpNet;
-
-const LOCAL: u32 = 255;
 
 /// Every address of `all` that is outside these prefixes.
 fn complement(all: IpNet, prefixes: &[IpNet]) -> Vec<IpNet> {
@@ -27,15 +25,15 @@ fn outside(all: Selector, sources: &[IpNet], destinations: &[IpNet]) -> impl Ite
 impl Rule {
     /// Whether it matches every packet that has its addresses and its ingress.
     fn is_certain(&self) -> bool {
-        !(self.is_inverted || self.is_for_sockets || self.has_other_conditions) && self.takes_unmarked.is_none()
+        !(self.is_inverted || self.is_for_sockets || self.has_other_conditions()) && self.takes_unmarked.is_none()
     }
 
-    fn is_unconditional(&self) -> bool {
+    pub(super) fn is_unconditional(&self) -> bool {
         self.is_certain() && self.ingress.is_none() && self.source.prefix_len() + self.destination.prefix_len() == 0
     }
 
     /// The transit packets that it can match. `any_mark` says that a packet on any port may have one.
-    fn selectors(&self, list: &List<'_>, any_mark: bool) -> Vec<Selector> {
+    pub(super) fn selectors(&self, list: &List<'_>, any_mark: bool) -> Vec<Selector> {
         let all = list.all;
         let ports = |wanted: bool| {
             let named = list.ports.iter().filter(move |port| (Some(&port.name) == self.ingress.as_ref()) == wanted);
@@ -53,21 +51,17 @@ impl Rule {
             let (source, destination) = (self.source, self.destination);
             return ports.into_iter().map(|ingress| Selector { ingress, source, destination }).collect();
         }
-        if self.is_for_sockets || self.has_other_conditions || self.takes_unmarked.is_some() {
+        if self.is_for_sockets || self.has_other_conditions() || self.takes_unmarked.is_some() {
             return vec![all];
         }
         let other_ports = ports(false).filter(|_| self.ingress.is_some()).map(|ingress| Selector { ingress, ..all });
         other_ports.chain(outside(all, &[self.source], &[self.destination])).collect()
     }
 
-    fn name(&self) -> String {
+    pub(super) fn name(&self) -> String {
         let command = if self.source.addr().is_ipv6() { "ip -6 rule" } else { "ip rule" };
-        match self.action {
-            Action::Lookup(table) | Action::LookupSuppressing(table) => {
-                format!("{command} {} (table {table})", self.priority)
-            }
-            _ => format!("{command} {}", self.priority),
-        }
+        let table = self.action.table().map(|table| format!(" (table {table})"));
+        format!("{command} {}{}", self.priority, table.unwrap_or_default())
     }
 }
 
@@ -122,13 +116,13 @@ pub(super) fn add(list: &mut List<'_>, machine: &Machine, any_mark: bool) {
             Action::Nothing => continue,
             Action::Lookup(LOCAL) if !machine.is_vrf => continue,
             // That is what the fast path does, unless it comes before the rule for a topology.
-            Action::Lookup(table) | Action::LookupSuppressing(table)
+            Action::Lookup(table) | Action::LookupSuppressing(table, _)
                 if table == machine.table && last_of_ours < Some(place) =>
             {
                 continue;
             }
-            Action::Lookup(table) | Action::LookupSuppressing(table) => machine.tables.get(&table),
-            Action::Other => None,
+            Action::Lookup(table) | Action::LookupSuppressing(table, _) => machine.tables.get(&table),
+            Action::Jump(_) | Action::Blackhole | Action::Refuse | Action::Other => None,
         };
         let mut selectors = rule.selectors(list, any_mark);
         // A rule for all packets, such as the one that strongSwan adds, takes only what its table has routes for.

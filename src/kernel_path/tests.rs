@@ -24,7 +24,8 @@ fn rule(priority: u32, table: u32) -> Rule {
         ingress: None,
         is_for_sockets: false,
         takes_unmarked: None,
-        has_other_conditions: false,
+        is_detached: false,
+        conditions: Conditions::default(),
     }
 }
 
@@ -63,7 +64,7 @@ fn a_rule_costs_only_what_it_can_match() {
             Rule { destination: net("64.0.0.0/2"), is_inverted: true, ..rule(9, 7) },
             &["packets to 0.0.0.0/2", "packets to 128.0.0.0/1"],
         ),
-        (Rule { action: Action::LookupSuppressing(254), ..rule(9, 0) }, nothing),
+        (Rule { action: Action::LookupSuppressing(254, Some(0)), ..rule(9, 0) }, nothing),
         (rule(9, 7), &["all transit packets"]),
         (rule(40_000, 7), &["packets without a route in the router's table"]),
     ] {
@@ -168,7 +169,11 @@ fn another_table_serves_only_what_a_rule_is_sure_to_look_up_there() {
         in_table_7(&[&[from_p1], &halves[..]].concat()),
         [unrouted, "packets from 192.0.0.0/2 that come in by p2"]
     );
-    for rules in [&[][..], &[rule(40_000, 7)], &[Rule { has_other_conditions: true, ..rule(9, 7) }]] {
+    for rules in [
+        &[][..],
+        &[rule(40_000, 7)],
+        &[Rule { conditions: Conditions { protocol: 6, ..Conditions::default() }, ..rule(9, 7) }],
+    ] {
         assert!(in_table_7(rules).contains(&"all transit packets".to_owned()), "{rules:?}");
     }
 }

@@ -1,7 +1,9 @@
 //! What each configured interface lies on, and whether the fast path can serve it there. This is a pure decision.
 
+use super::specs::{Base, Member};
 use crate::config::{Config, InterfaceConfig};
 use crate::fib::MAX_PORTS;
+use crate::forward::tunnel::Tunnel;
 use crate::host::link::xdp::Device;
 use crate::host::link::{Interfaces, Role, Traits};
 use crate::net::{IfIndex, Link, LinkKind, Vlan};
@@ -10,6 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 const MOST_TAGS: usize = 2;
 /// The kernel lets no stack of devices grow taller.
 const MOST_LEVELS: usize = 8;
+const DOT1Q: u16 = 0x8100;
 const BOND_MODES: [&str; 3] = ["802.3ad", "active-backup", "balance-xor"];
 /// The software devices that frames first arrive by, as they do by a NIC.
 const LIKE_NICS: [&str; 2] = ["veth", "tun"];
@@ -22,6 +25,7 @@ pub struct Stack {
     /// The outer one first.
     pub vlans: Vec<Vlan>,
     pub is_macvlan: bool,
+    pub base: Base,
 }
 
 /// Why an interface cannot be served on the ports beneath it.
@@ -69,7 +73,7 @@ impl Cabled<'_> {
 struct Survey<'a> {
     config: &'a Config,
     all: &'a Interfaces,
-    /// By bond.
+    /// By bond or bridge.
     members: BTreeMap<IfIndex, Vec<IfIndex>>,
     /// The devices that have a VLAN or a macvlan on them.
     parents: BTreeSet<IfIndex>,
@@ -82,8 +86,8 @@ impl<'a> Survey<'a> {
         let (members, parents, tapped) = Default::default();
         let mut survey = Self { config, all, members, parents, tapped };
         for (link, traits) in all.with_traits() {
-            if let Some(bond) = traits.master.filter(|_| traits.membership.is_some()) {
-                survey.members.entry(bond).or_default().push(link.index);
+            if let Some(master) = traits.master.filter(|_| traits.is_enslaved()) {
+                survey.members.entry(master).or_default().push(link.index);
             }
             survey.parents.extend(traits.parent.filter(|_| traits.role != Role::Other));
             if let (Some(parent), Role::Macvlan { takes_others: true, .. }) = (traits.parent, &traits.role) {
@@ -103,7 +107,7 @@ impl<'a> Survey<'a> {
         match program {
             _ if self.config.interface(link).is_some_and(|(_, it)| !it.port) => Some("has `port: false`"),
             Some(it) if !it.is_ours && it.other_router.is_none() => Some("has another XDP program"),
-            _ if traits.role == Role::Other && !is_like_nic(traits) => Some("is not a NIC"),
+            _ if traits.role == Role::Other && !is_like_nic(traits) && traits.bridge.is_none() => Some("is not a NIC"),
             _ => None,
         }
     }
@@ -127,7 +131,7 @@ impl<'a> Survey<'a> {
         let Some(members) = self.members.get(&bond.index) else { return refuse("has no members".to_owned()) };
         for (link, traits) in members.iter().filter_map(|index| self.get(*index).ok()) {
             let objection = match self.objection(link, traits) {
-                _ if traits.role != Role::Other => Some("is not a NIC"),
+                _ if traits.role != Role::Other || traits.bridge.is_some() => Some("is not a NIC"),
                 _ if self.parents.contains(&link.index) => Some("has a VLAN or a macvlan of its own"),
                 _ if traits.membership.is_some_and(|it| it.has_queue) => Some("has a `queue_id`"),
                 objection => objection,
@@ -138,6 +142,60 @@ impl<'a> Survey<'a> {
             self.port(link)?;
         }
         Ok(Stack { ports: members.clone(), bond: Some(bond.index), ..Stack::default() })
+    }
+
+    /// `None` if the kernel is to have its frames.
+    fn member(&self, index: IfIndex, depth: usize) -> Option<Member> {
+        let (link, traits) = self.get(index).ok().filter(|(link, traits)| self.objection(link, traits).is_none())?;
+        let stack = self.stack(link, traits, depth + 1).ok().filter(|it| it.base == Base::Direct && !it.is_macvlan)?;
+        let vlan = match stack.vlans[..] {
+            [] => None,
+            [vlan] if vlan == (Vlan { protocol: DOT1Q, id: vlan.id, ..Vlan::default() }) => Some(vlan.id),
+            _ => return None,
+        };
+        Some(Member { index, ports: stack.ports, bond: stack.bond, vlan })
+    }
+
+    fn bridge(&self, bridge: &Link, has_service_tags: bool, depth: usize) -> Result<Stack, Obstacle> {
+        let refuse = |why: &str| Err(Obstacle::Kernel(format!("the bridge {} {why}", bridge.name)));
+        let members = Vec::from_iter(
+            self.members.get(&bridge.index).into_iter().flatten().filter_map(|it| self.member(*it, depth)),
+        );
+        if has_service_tags {
+            return refuse("filters by the tags of 802.1ad");
+        } else if members.is_empty() {
+            return refuse("has no member that can be a port");
+        }
+        let ports = BTreeSet::from_iter(members.iter().flat_map(|member| member.ports.clone()));
+        Ok(Stack { ports: ports.into_iter().collect(), base: Base::Bridge(bridge.index, members), ..Stack::default() })
+    }
+
+    /// Only a bridge's own address is sure to be passed up, and only with one tag of 802.1Q or none.
+    fn check_on_bridge(&self, link: &Link, stack: Stack) -> Result<Stack, Obstacle> {
+        let Base::Bridge(bridge, _) = stack.base else { return Ok(stack) };
+        let has_one_tag = matches!(stack.vlans[..], [Vlan { protocol: DOT1Q, .. }]);
+        if has_one_tag && !stack.is_macvlan && self.get(bridge)?.0.mac == link.mac {
+            Ok(stack)
+        } else {
+            Err(Obstacle::OwnPort)
+        }
+    }
+
+    /// Its ports are all that the other interfaces have.
+    fn tunnel(&self, link: &Link, traits: &Traits, tunnel: &Tunnel) -> Result<Stack, Obstacle> {
+        let is_rival = |(other, traits): &(&Link, &Traits)| {
+            other.index != link.index
+                && other.enabled
+                && traits.tunnel.as_ref().is_some_and(|it| it.is_rival_of(tunnel))
+        };
+        let obstacle = match &tunnel.obstacle {
+            _ if traits.crosses_namespaces => Some("its outer packets are another namespace's".to_owned()),
+            None => {
+                self.all.with_traits().find(is_rival).map(|(it, _)| format!("the tunnel {} has the same ends", it.name))
+            }
+            own => own.clone(),
+        };
+        obstacle.map_or(Ok(Stack { base: Base::Tunnel, ..Stack::default() }), |why| Err(Obstacle::Kernel(why)))
     }
 
     fn port(&self, link: &Link) -> Result<Stack, Obstacle> {
@@ -160,13 +218,21 @@ impl<'a> Survey<'a> {
             Role::Vlan(vlan) => {
                 let mut stack = self.beneath(traits, depth)?;
                 stack.vlans.push(vlan);
-                if vlan.id == 0 || stack.vlans.len() > MOST_TAGS { Err(Obstacle::OwnPort) } else { Ok(stack) }
+                if vlan.id == 0 || stack.vlans.len() > MOST_TAGS {
+                    Err(Obstacle::OwnPort)
+                } else {
+                    self.check_on_bridge(link, stack)
+                }
             }
-            Role::Macvlan { .. } => Ok(Stack { is_macvlan: true, ..self.beneath(traits, depth)? }),
+            Role::Macvlan { .. } => {
+                self.check_on_bridge(link, Stack { is_macvlan: true, ..self.beneath(traits, depth)? })
+            }
             Role::Bond { mode: "balance-xor" | "802.3ad", pins_sources: true, .. } => {
                 refuse(&format!("the bond {} keeps each source on one member, by `vlan+srcmac`", link.name))
             }
             Role::Bond { mode, has_arp_monitor, .. } => self.bond(link, mode, has_arp_monitor),
+            _ if let Some(bridge) = traits.bridge => self.bridge(link, bridge.has_service_tags, depth),
+            _ if let Some(tunnel) = &traits.tunnel => self.tunnel(link, traits, tunnel),
             _ if is_like_nic(traits) => self.port(link),
             _ if traits.has_packet_info => refuse("it is a TAP device with packet information"),
             _ => refuse(&format!("it is a {} device, and no NIC", traits.kind.as_deref().unwrap_or_default())),
@@ -194,7 +260,8 @@ impl<'a> Survey<'a> {
         let is_vrrp = is_vrrp(link, traits) && link.outside.is_none();
         let parent = || self.config.interface(self.all.links.get(&traits.parent.filter(|_| is_vrrp)?)?);
         let governing = config.or_else(|| Some(parent()?.1))?;
-        let is_wanted = governing.port && link.kind == LinkKind::Ethernet && traits.kind.as_deref() != Some("dummy");
+        let has_frames = link.kind == LinkKind::Ethernet && traits.kind.as_deref() != Some("dummy");
+        let is_wanted = governing.port && (has_frames || traits.tunnel.is_some());
         let stack = || match self.stack(link, traits, 0) {
             _ if traits.is_enslaved() => Err("it is a member of a bridge or a bond".to_owned()),
             Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is on no port of its own".to_owned()),
@@ -210,11 +277,18 @@ impl<'a> Survey<'a> {
 fn ration_ports(cabled: &mut [Cabled<'_>], devices: &BTreeMap<IfIndex, Device>) {
     let is_port = |index: IfIndex| devices.get(&index).and_then(|device| device.program).is_some_and(|it| it.is_ours);
     let mut stacks = Vec::from_iter(cabled.iter_mut().filter_map(|it| it.stack.as_mut()));
-    stacks.sort_by_cached_key(|stack| !stack.iter().flat_map(|stack| stack.ports.clone()).all(is_port));
+    // A bridge does with some of its members, so it takes no port that another interface needs.
+    stacks.sort_by_cached_key(|stack| {
+        stack.as_ref().ok().map(|it| (it.base != Base::Direct, !it.ports.iter().copied().all(is_port)))
+    });
     let mut taken = BTreeSet::new();
     for stack in stacks {
         let new = Vec::from_iter(stack.iter().flat_map(|it| &it.ports).copied().filter(|port| !taken.contains(port)));
-        if taken.len() + new.len() > MAX_PORTS {
+        if let Ok(Stack { base: Base::Bridge(..), ports, .. }) = stack {
+            let (old, others): (Vec<_>, Vec<_>) = new.into_iter().partition(|port| is_port(*port));
+            taken.extend(old.into_iter().chain(others).take(MAX_PORTS - taken.len()));
+            ports.retain(|port| taken.contains(port));
+        } else if taken.len() + new.len() > MAX_PORTS {
             *stack = Err(format!("there are already {} ports, and the limit is {MAX_PORTS}", taken.len()));
         } else {
             taken.extend(new);
@@ -222,17 +296,43 @@ fn ration_ports(cabled: &mut [Cabled<'_>], devices: &BTreeMap<IfIndex, Device>) 
     }
 }
 
-/// The configured interfaces, and those of VRRP on top of them.
-pub fn survey<'a>(config: &'a Config, all: &'a Interfaces) -> Vec<Cabled<'a>> {
+/// Leaves each bridge the members whose ports are there and fit, and gives each tunnel every port.
+fn settle(cabled: &mut [Cabled<'_>], is_fit: impl Fn(IfIndex) -> bool) {
+    let mut all = BTreeSet::new();
+    for stack in cabled.iter_mut().filter_map(|it| it.stack.as_mut()?.as_mut().ok()) {
+        if let Base::Bridge(_, members) = &mut stack.base {
+            members.retain(|member| member.ports.iter().all(|port| stack.ports.contains(port) && is_fit(*port)));
+            stack.ports.retain(|port| members.iter().any(|member| member.ports.contains(port)));
+        }
+        all.extend(stack.ports.iter().copied());
+    }
+    for outcome in cabled.iter_mut().filter_map(|it| it.stack.as_mut()) {
+        match outcome {
+            Ok(Stack { base: Base::Tunnel, .. }) if all.is_empty() => {
+                *outcome = Err("there is no port for its outer packets".to_owned())
+            }
+            Ok(Stack { base: Base::Tunnel, ports, .. }) => ports.extend(&all),
+            Ok(Stack { ports, .. }) if ports.is_empty() => {
+                *outcome = Err("no member of its bridge can be a port in native mode".to_owned())
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The configured interfaces, and those of VRRP on top of them. `is_native` says whether a device can have that mode.
+pub fn survey<'a>(config: &'a Config, all: &'a Interfaces, is_native: impl Fn(IfIndex) -> bool) -> Vec<Cabled<'a>> {
     let survey = Survey::new(config, all);
     let mut cabled = Vec::from_iter(all.with_traits().filter_map(|(link, traits)| survey.cabled(link, traits)));
-    // A pattern may select a bond's members too, which are ports for its sake.
-    let ports =
-        BTreeSet::from_iter(cabled.iter().flat_map(|it| it.stack.iter().flatten()).flat_map(|it| it.ports.clone()));
+    // A pattern may select the members of a bond or a bridge too, which are served for its sake.
+    let stacks = || cabled.iter().flat_map(|it| it.stack.iter().flatten());
+    let members = stacks().flat_map(|it| it.base.members()).map(|member| member.index);
+    let served = BTreeSet::from_iter(stacks().flat_map(|it| it.ports.clone()).chain(members));
     cabled
         .iter_mut()
-        .filter(|it| it.traits.membership.is_some() && ports.contains(&it.link.index))
+        .filter(|it| it.traits.is_enslaved() && served.contains(&it.link.index))
         .for_each(|it| it.stack = None);
     ration_ports(&mut cabled, &all.devices);
+    settle(&mut cabled, is_native);
     cabled
 }

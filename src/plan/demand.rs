@@ -1,7 +1,7 @@
 //! What the interfaces ask of the programs on the ports.
 
 use super::features::{Features, Forwarder};
-use super::specs::{InterfaceSpec, PortSpec};
+use super::specs::{Base, InterfaceSpec, PortSpec};
 use crate::config::RpFilter;
 use crate::net::IfIndex;
 use std::collections::BTreeMap;
@@ -24,13 +24,15 @@ impl Demand {
         for spec in interfaces {
             let [has_filter_in, has_filter_out] = spec.filters.each_ref().map(Option::is_some);
             let checks_sources = [spec.row.rp_filter, spec.row.ipv6_rp_filter] != [RpFilter::Off; 2];
-            let arriving = features([
-                (spec.is_stacked(), Features::TAGS),
-                (checks_sources, Features::SOURCE_CHECKS),
-                (has_filter_in, Features::FILTERS),
-            ]);
+            let of_base = match spec.base {
+                Base::Direct => features([(spec.is_stacked(), Features::TAGS)]),
+                Base::Bridge(..) => Features::BRIDGES,
+                Base::Tunnel => Features::TUNNELS,
+            };
+            let arriving =
+                of_base | features([(checks_sources, Features::SOURCE_CHECKS), (has_filter_in, Features::FILTERS)]);
             spec.ports.iter().for_each(|port| *demand.arriving.entry(*port).or_default() |= arriving);
-            demand.leaving |= features([(spec.is_stacked(), Features::TAGS), (has_filter_out, Features::FILTERS)]);
+            demand.leaving |= of_base | features([(has_filter_out, Features::FILTERS)]);
         }
         demand
     }
@@ -39,6 +41,7 @@ impl Demand {
         let own = features([
             (port.has_ipv6, Features::IPV6),
             (port.follows_flows, Features::FLOWS),
+            (port.follows_rules, Features::RULES),
             (port.nic.is_virtual, Features::OFFLOADS),
             (forwarder == Forwarder::Driver, Features::FORWARDING | self.leaving),
         ]);

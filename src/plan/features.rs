@@ -29,18 +29,25 @@ bitflags! {
         const FILTERS = FEATURE_FILTERS;
         /// Following the kernel's connections through a stateful firewall.
         const FLOWS = FEATURE_FLOWS;
+        /// `ip rule`, and the tables that it names.
+        const RULES = FEATURE_RULES;
+        const BRIDGES = FEATURE_BRIDGES;
+        const TUNNELS = FEATURE_TUNNELS;
     }
 }
 
 impl Features {
     /// A program that lacks one of these gives the packets concerned to a worker or the kernel, and forwards the rest.
-    pub const ONLY_FASTER: Self = Self::FORWARDING.union(Self::IPV6).union(Self::TAGS).union(Self::FLOWS);
+    pub const ONLY_FASTER: Self =
+        Self::all().difference(Self::OFFLOADS.union(Self::SOURCE_CHECKS).union(Self::FILTERS));
 
     /// Those that are of use to a port with this forwarder.
     pub fn of_use_to(forwarder: Forwarder) -> Self {
         match forwarder {
             Forwarder::Driver => Self::all(),
-            Forwarder::Workers => Self::IPV6 | Self::TAGS | Self::OFFLOADS | Self::FLOWS,
+            Forwarder::Workers => {
+                Self::IPV6 | Self::TAGS | Self::OFFLOADS | Self::FLOWS | Self::BRIDGES | Self::TUNNELS
+            }
             Forwarder::Kernel => Self::IPV6 | Self::TAGS | Self::OFFLOADS,
         }
     }

@@ -26,6 +26,8 @@ pub struct History {
     pub changed_rp_filters: BTreeSet<IfIndex>,
     /// The interfaces that are one of several paths of a route.
     pub on_equal_paths: BTreeSet<IfIndex>,
+    /// Whether the FIB has the steps of `ip rule`.
+    pub follows_rules: bool,
 }
 
 pub struct Inventory {

@@ -13,6 +13,9 @@ shared! {
         pub const FEATURE_SOURCE_CHECKS: u32 = 16;
         pub const FEATURE_FILTERS: u32 = 32;
         pub const FEATURE_FLOWS: u32 = 64;
+        pub const FEATURE_RULES: u32 = 128;
+        pub const FEATURE_BRIDGES: u32 = 256;
+        pub const FEATURE_TUNNELS: u32 = 512;
     }
 
     shared_codes! {

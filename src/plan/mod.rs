@@ -24,7 +24,7 @@ pub use features::{Features, Forwarder, MAX_QUEUES};
 pub use inventory::{Hardware, History, Inventory};
 pub use ports::FOREIGN_PROGRAM;
 pub use problems::{LOST_ADDRESS, Problem};
-pub use specs::{InterfaceSpec, PortSpec};
+pub use specs::{Base, InterfaceSpec, PortSpec};
 pub use survey::{Plan, check_interfaces, left_out, missing};
 pub use transition::{Transition, withdrawn_statics};
 pub use wanted::{Need, Screening, Wanted};

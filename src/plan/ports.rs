@@ -2,7 +2,7 @@
 
 use super::cabling::{Cabled, Stack};
 use super::modes::Refusals;
-use super::specs::{InterfaceSpec, PortSpec};
+use super::specs::{Base, InterfaceSpec, PortSpec};
 use super::survey::Plan;
 use crate::config::InterfaceConfig;
 use crate::filter::Filters;
@@ -15,8 +15,10 @@ pub const FOREIGN_PROGRAM: &str =
 
 impl Plan<'_> {
     pub fn ports(&self) -> Vec<PortSpec> {
+        let direct = || self.served().filter(|(_, stack)| stack.base == Base::Direct);
+        let needed = BTreeSet::from_iter(direct().flat_map(|(_, stack)| &stack.ports));
         let speaking = |speaks: fn(&InterfaceConfig) -> bool| {
-            let stacks = self.served().filter(|(cabled, _)| cabled.config.is_some_and(speaks));
+            let stacks = direct().filter(|(cabled, _)| cabled.config.is_some_and(speaks));
             BTreeSet::from_iter(stacks.flat_map(|(_, stack)| &stack.ports))
         };
         let with_ospf = speaking(|interface| interface.ospf.iter().any(|ospf| !ospf.passive));
@@ -35,6 +37,8 @@ impl Plan<'_> {
                 speaks_ospf3: with_ospf3.contains(&link.index),
                 has_ipv6: self.routes_ipv6 || self.inventory.forwards_ipv6,
                 follows_flows: self.config.dataplane.fast_flows && self.inventory.can_follow_flows,
+                follows_rules: self.inventory.history.follows_rules,
+                is_optional: !needed.contains(&link.index),
                 near_cpus: hardware.near_cpus.clone(),
             })
         };
@@ -73,6 +77,7 @@ impl Plan<'_> {
                 row,
                 ports: stack.ports.clone(),
                 bond: stack.bond,
+                base: stack.base.clone(),
                 receives: cabled.receives(),
                 sends: cabled.sends(),
                 shares_link_with: self.shares_link_with(link.index),

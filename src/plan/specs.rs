@@ -25,6 +25,9 @@ pub struct PortSpec {
     /// The machine forwards IPv6, or is to.
     pub has_ipv6: bool,
     pub follows_flows: bool,
+    pub follows_rules: bool,
+    /// It is a port only for the sake of a bridge, which also works without it.
+    pub is_optional: bool,
     /// The CPUs of its NUMA node.
     pub near_cpus: Vec<usize>,
 }
@@ -48,14 +51,42 @@ impl PortSpec {
     }
 }
 
+/// One of a bridge.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    pub index: IfIndex,
+    pub ports: Vec<IfIndex>,
+    pub bond: Option<IfIndex>,
+    /// Its ID, if it is a VLAN.
+    pub vlan: Option<u16>,
+}
+
+/// What lies between an interface and its ports.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Base {
+    /// At most tags and a bond.
+    #[default]
+    Direct,
+    /// With the members that the fast path serves.
+    Bridge(IfIndex, Vec<Member>),
+    Tunnel,
+}
+
+impl Base {
+    pub fn members(&self) -> &[Member] {
+        if let Self::Bridge(_, members) = self { members } else { &[] }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct InterfaceSpec {
     pub name: String,
     pub incarnation: u64,
     pub row: Row,
-    /// The one that it is or lies on, or the members of its bond.
+    /// The one that it is or lies on, those of its bond or its bridge, or for a tunnel all.
     pub ports: Vec<IfIndex>,
     pub bond: Option<IfIndex>,
+    pub base: Base,
     /// Whether the fast path takes the frames for its address, and whether it sends by it.
     pub receives: bool,
     pub sends: bool,
@@ -69,6 +100,11 @@ impl InterfaceSpec {
     /// Whether it lies on top of a port, and is not the port's own.
     pub fn is_stacked(&self) -> bool {
         self.ports != [self.row.index]
+    }
+
+    /// Whether it cannot be served without this port.
+    pub fn needs_port(&self, port: IfIndex) -> bool {
+        self.base == Base::Direct && self.ports.contains(&port)
     }
 
     /// With the filters and the checks of sources that `other` has.

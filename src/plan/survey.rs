@@ -3,6 +3,7 @@
 use super::cabling::{self, Cabled, Stack};
 use super::checks::{self, Checks};
 use super::inventory::Inventory;
+use super::modes::Refusals;
 use crate::config::{Config, RpFilter, Selector, yaml};
 use crate::host::link::Interfaces;
 use crate::net::{IfIndex, Link, LinkKind};
@@ -54,10 +55,13 @@ pub fn left_out<'a>(config: &'a Config, all: &'a Interfaces) -> impl Iterator<It
 impl<'a> Plan<'a> {
     pub fn new(config: &'a Config, inventory: &'a Inventory) -> Self {
         let selected_by = checks::selected_by(config, inventory);
+        // Nothing is known of the hardware while the inventory is being read.
+        let mode = |index| Some(inventory.hardware.get(&index)?.nic.mode(&config.dataplane, &Refusals::default()));
+        let is_native = |index| mode(index).is_none_or(|mode| mode.is_ok_and(|it| it.native));
         Self {
             config,
             inventory,
-            cabled: cabling::survey(config, &inventory.all),
+            cabled: cabling::survey(config, &inventory.all, is_native),
             checks: checks::survey(config, inventory, &selected_by),
             selected_by,
             routes_ipv6: config.routes_ipv6(),

@@ -17,6 +17,8 @@ use std::net::IpAddr;
 pub enum Need {
     Setting(IfIndex, Setting),
     Port(IfIndex),
+    /// A port that is only for a bridge. No file is refused for one.
+    Member(IfIndex),
 }
 
 /// What judges the packets of an interface.
@@ -94,7 +96,8 @@ impl Plan<'_> {
         let is_blocked = |index: &IfIndex| obstacles.contains_key(&Need::Port(*index));
         settings.retain(|(index, setting)| !obstacles.contains_key(&Need::Setting(*index, setting.clone())));
         ports.retain(|port| !is_blocked(&port.index));
-        interfaces.retain(|interface| !interface.ports.iter().any(is_blocked));
+        interfaces
+            .retain(|interface| !interface.ports.iter().any(|port| is_blocked(port) && interface.needs_port(*port)));
         Wanted {
             settings,
             ports,

@@ -246,8 +246,14 @@ fn compare(features: Features, seed: u64) -> BTreeMap<&'static str, usize> {
         if is_admitted {
             let (fib, filtering) = program.for_pipeline();
             let (interfaces, is_virtual) = (program.interfaces(0).unwrap(), features.contains(Features::OFFLOADS));
-            let tables =
-                Tables { fib: &fib, interfaces, slot: 0, is_virtual, filtering: filtering.as_deref().zip(Some(0)) };
+            let tables = Tables {
+                fib: &fib,
+                interfaces,
+                stations: None,
+                slot: 0,
+                is_virtual,
+                filtering: filtering.as_deref().zip(Some(0)),
+            };
             let mut sent = [&[0; ROOM], &frame.0[..]].concat();
             let verdict = Pipeline::default().run(&tables, &mut [&mut sent]).1[0];
             let start = if verdict.outcome == Outcome::Forwarded { verdict.start.into() } else { ROOM };

@@ -66,7 +66,14 @@ fn random_rules_and_packets_agree_with_a_first_match_loop_on_both_engines() {
                 [(cabling.0[0].0, [Some(first.clone()), None]), (cabling.0[1].0, [None, Some(second.clone())])];
             let filtering = program.set_filters(bindings.into()).unwrap();
             let interfaces = program.interfaces(0).unwrap();
-            let tables = Tables { fib, interfaces, slot: 0, is_virtual: false, filtering: Some((&filtering, 0)) };
+            let tables = Tables {
+                fib,
+                interfaces,
+                stations: None,
+                slot: 0,
+                is_virtual: false,
+                filtering: Some((&filtering, 0)),
+            };
             let (mut hits, mut batch, mut by_driver) = (Default::default(), Vec::new(), 0);
             for packet in (0..2000).map(|_| Packet::random(&mut random)) {
                 let frame = tag.into_iter().fold(packet.frame(7, MAC.0, MAC.0), |frame, id| frame.tagged(0x8100, id));

@@ -33,7 +33,7 @@ fn one_swap_that_rewrites_no_prefix_moves_every_route_to_its_backup() {
     for (failed_via, failed, wanted) in [(None, true, 2), (None, false, 1), (gateway(1).via, true, 2)] {
         compiler.set_failed(gateway(1).interface, failed_via, failed);
         let commit = compiler.commit_groups().unwrap();
-        assert!(commit.roots.is_empty() && commit.chunks.middles.is_empty());
+        assert!(commit.tables[0].1.roots.is_empty() && commit.tables[0].1.chunks.middles.is_empty());
         assert!((0..=255).all(|third| gateway_of(&entry(&compiler, [10, 0, third, 1], 0)) == Some(wanted)));
     }
     compiler.set_failed(gateway(2).interface, None, true);

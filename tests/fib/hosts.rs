@@ -141,6 +141,6 @@ fn neither_a_host_nor_a_failure_rewrites_the_groups_of_other_hosts() {
         assert_eq!(rewritten(&mut compiler), 1);
     }
     compiler.set_failed(gateway(0).interface, None, true);
-    // The four that always exist, and that of the LAN's own route.
-    assert_eq!(rewritten(&mut compiler), 5);
+    // The six that always exist, and that of the LAN's own route.
+    assert_eq!(rewritten(&mut compiler), 7);
 }

@@ -75,7 +75,7 @@ fn a_change_to_the_default_route_writes_one_node_and_ipv4_alone_writes_none() {
     (0..5000).for_each(|_| compiler.set_route(prefix(random, &[1 << 125]), Some(&via(1))));
     settle(&mut compiler);
     compiler.set_route(Family::Ipv6.default_prefix(), Some(&via(2)));
-    assert_eq!((compiler.commit().unwrap().ipv6_words.len(), compiler.is_settled()), (1, true));
+    assert_eq!((compiler.commit().unwrap().tables[0].1.ipv6_words.len(), compiler.is_settled()), (1, true));
 }
 
 #[test]

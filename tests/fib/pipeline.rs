@@ -47,7 +47,7 @@ fn ingress(rp_filter: RpFilter, is_virtual: bool) -> Ingress {
 }
 
 fn judge(fib: &Fib, Ingress(interfaces, is_virtual): &Ingress, frame: &Frame) -> (Verdict, Frame) {
-    judge_by(&Tables { fib, interfaces, slot: 0, is_virtual: *is_virtual, filtering: None }, frame)
+    judge_by(&Tables { fib, interfaces, stations: None, slot: 0, is_virtual: *is_virtual, filtering: None }, frame)
 }
 
 #[test]

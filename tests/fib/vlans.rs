@@ -31,7 +31,7 @@ fn four_thousand_vlans_are_told_apart_on_both_engines_and_no_other_tag_is_routed
     let fib = program.publish(&mut compiler);
     let interfaces = program.interfaces(cabling.numbers()).unwrap();
     cabling.fill(interfaces);
-    let tables = Tables { fib: &fib, interfaces, slot: 0, is_virtual: false, filtering: None };
+    let tables = Tables { fib: &fib, interfaces, stations: None, slot: 0, is_virtual: false, filtering: None };
     let ports = || {
         let port = |from: u16| {
             let to = from * 7 % VLANS + 1;

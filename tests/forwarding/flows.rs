@@ -218,7 +218,7 @@ fn explain_names_the_path_that_each_flow_takes_and_the_step_that_stops_one(engin
         last_two(behind(2, 1), 1)?,
         "source: it fails the strict check; outcome: dropped, and counted as rp_filter"
     );
-    network.router.ip("rule add from 241.0.0.0/24 prohibit")?;
+    network.router.ip("xfrm policy add src 241.0.0.0/24 dir fwd action block")?;
     let detoured = "admit: the kernel must see it; outcome: left to the kernel, and counted as kernel_path";
     crate::support::wait_until("the detour", || Ok(last_two(behind(0, 1), 1)? == detoured))?;
     assert_eq!(last_two(behind(0, 1), 9)?, format!("{detoured}; its copy of the filters denies it"));

@@ -18,6 +18,7 @@ macro_rules! on_both_engines {
     };
 }
 
+mod bridges;
 mod cables;
 mod changes;
 mod choices;
@@ -33,12 +34,14 @@ mod kinds;
 mod lifecycle;
 mod links;
 mod network;
+mod oracle;
 mod ordinary;
 mod overload;
 mod ports;
 mod programs;
 mod router;
 mod routes;
+mod rules;
 mod sequences;
 mod setups;
 mod soak;
@@ -50,5 +53,6 @@ mod tables;
 mod threads;
 #[path = "../traffic/mod.rs"]
 pub mod traffic;
+mod tunnels;
 mod watching;
 mod ways_in;

@@ -41,7 +41,6 @@ pub const fn setup(apply: &'static str, undo: &'static str, named: &'static str,
 
 const NFT: &str = "nft flush ruleset";
 const XFRM: &str = "ip xfrm policy flush";
-const RULE: &str = "ip rule delete priority 777; ip route flush table 7 2>/dev/null || true";
 const PROTECT: &str =
     "ip xfrm policy add src 241.1.0.0/16 dst 242.1.0.0/16 dir out tmpl src 10.0.1.1 dst 10.0.1.2 proto esp mode tunnel";
 
@@ -77,11 +76,6 @@ const SETUPS: &[Setup] = &[
           "tc filter delete dev p2 egress; tc qdisc delete dev p2 clsact", "bpf filter on its egress", "C"),
     setup("tc qdisc add dev p0 clsact; tc filter add dev p0 ingress protocol ipv6 bpf da bytecode '1,6 0 0 2'
            tc qdisc add dev lo root tbf rate 1mbit burst 10k limit 1", "tc qdisc delete dev p0 clsact; tc qdisc delete dev lo root", "", ""),
-    setup("ip route add default via 10.0.2.2 table 7; ip rule add from 241.2.0.0/16 table 7 priority 777", RULE, "ip rule 777", "B"),
-    setup("ip rule add iif p1 blackhole priority 777", RULE, "ip rule 777", "D"),
-    setup("ip rule add not to 240.0.0.0/7 ipproto udp blackhole priority 777", RULE, "ip rule 777", ALL),
-    setup("ip rule add table 7 priority 777; ip route add 242.2.0.0/16 via 10.0.2.2 table 7", RULE, "to 242.2.0.0/16", "B"),
-    setup("ip route add default via 10.0.2.2 table default", "ip route flush table default", "ip rule 32767", ""),
     setup("ip route add default via 10.0.2.2 table 7; ip rule add fwmark 1 table 7 priority 777
            ip rule add iif lo table 7 priority 778; ip -6 rule add from fd00::/64 table 7 priority 779",
           "ip rule delete priority 777; ip rule delete priority 778; ip -6 rule delete priority 779; ip route flush table 7", "", ""),
@@ -206,11 +200,13 @@ fn every_setup_is_followed_as_it_comes_and_goes(engine: Engine) -> Result<()> {
 fn accepting_the_bypass_waives_all_but_ipsec(engine: Engine) -> Result<()> {
     let twins = Twins::new(engine)?;
     twins.sh(PROTECT)?;
-    twins.ours.router.sh(&["guard", "qdisc tbf", "ip rule 777"].map(|name| named(name).apply).join("\n"))?;
+    twins.ours.router.sh(&["guard", "qdisc tbf"].map(|name| named(name).apply).join("\n"))?;
+    twins.ours.router.ip("rule add from 241.2.0.0/16 blackhole priority 777")?;
     let router = twins.start(json!({"dataplane": {"accept-bypass": true}}))?;
     twins.compare(&router, "A")?;
     assert!(twins.ours.doctor(&router, true)?.contains("bypassed, as configured: ip rule 777"));
-    twins.linux.router.sh(&["guard", "qdisc tbf", "ip rule 777"].map(|name| named(name).apply).join("\n"))?;
+    twins.linux.router.sh(&["guard", "qdisc tbf"].map(|name| named(name).apply).join("\n"))?;
+    twins.linux.router.ip("rule add from 241.2.0.0/16 blackhole priority 777")?;
     router.reload(&twins.ours.config(json!({})))?;
     twins.compare(&router, "AB")
 }

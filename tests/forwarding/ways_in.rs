@@ -12,7 +12,7 @@ on_both_engines!(a_macvlan_has_the_filter_and_the_source_check_of_its_parent_lis
 
 crate::cases! {
     a_strict_check_holds_in_the_kernel_whatever_rp_filter_is_for_all: kernel_sources();
-    a_filter_on_a_member_of_a_bridge_is_said_to_do_nothing_and_the_bridge_is_no_port: bridged();
+    a_filter_on_a_member_of_a_bridge_is_said_to_do_nothing: bridged();
     a_vxlan_device_sends_as_the_kernel_would: vxlan();
     an_interface_keeps_its_filter_when_it_loses_the_address_that_selected_it: lease();
     an_interface_that_a_prefix_selects_keeps_its_filter_under_another_name: renamed();
@@ -108,7 +108,7 @@ fn bridged() -> Result<()> {
         json!({"filters": {"edge": denying(PERMITTED)}, "interfaces": {"p1": {"filter": {"out": "edge"}}, "br1": {}}});
     let router = crowfly(&network.router, &network.config(config))?;
     network.filters()?;
-    assert_eq!(view(&router, "br1")?.port_reason.as_deref(), Some("it is a bridge device, and no NIC"));
+    assert_eq!(view(&router, "br1")?.on_ports, ["p1"]);
 
     let said = "the filter edge does nothing here, as its packets are routed by br1: put it on br1";
     let reloaded = String::from_utf8(router.command("reload").output()?.stderr)?;

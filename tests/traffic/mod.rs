@@ -4,6 +4,7 @@
 pub mod filters;
 mod frame;
 mod ipv6;
+pub mod layers;
 mod tap;
 mod tester;
 mod xdp;

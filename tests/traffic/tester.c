@@ -12,6 +12,8 @@
 #include <bpf/bpf_helpers.h>
 
 #define DISCARD_PORT 9
+#define VXLAN_PORT 4789
+#define WRAPPING 50
 #define DESTINATIONS (1 << 20)
 #define BUCKETS (1 << 16)
 #define BUCKET_NS 100
@@ -24,7 +26,8 @@ struct settings {
 	__u32 laps;
 	__u8 macs[2 * ETH_ALEN];
 	__be32 source; // a masquerade changes it
-	__u32 padding;
+	__u8 wrapping[WRAPPING]; // the outer headers that a wrapped frame goes back with
+	__u16 padding;
 };
 
 struct state {
@@ -107,9 +110,10 @@ static __always_inline void readdress(struct iphdr *ip, __be32 source, __be32 de
 	ip->check = ~(sum + (sum >> 16));
 }
 
-static __always_inline int go_round(struct xdp_md *context, const int is_ipv6)
+static __always_inline int go_round(struct xdp_md *context, const int is_ipv6, const int wrapping)
 {
-	struct load *load = (void *)(long)context->data;
+	void *start = (void *)(long)context->data;
+	struct load *load = start + wrapping;
 	struct ipv6_load *ipv6 = (void *)load;
 	void *end = (void *)(long)context->data_end;
 	__u32 first = 0;
@@ -135,6 +139,7 @@ static __always_inline int go_round(struct xdp_md *context, const int is_ipv6)
 		if (--load->laps_left == 0)
 			return XDP_DROP;
 	}
+	__builtin_memcpy(start, set->wrapping, wrapping);
 	__builtin_memcpy(load, set->macs, sizeof(set->macs));
 	if (is_ipv6) {
 		*(__be32 *)((void *)ipv6 + ETH_HLEN + __builtin_offsetof(struct ipv6hdr, daddr) + 2) = next->at[count % DESTINATIONS];
@@ -148,13 +153,13 @@ static __always_inline int go_round(struct xdp_md *context, const int is_ipv6)
 SEC("xdp")
 int circulate(struct xdp_md *context)
 {
-	struct ethhdr *ethernet = (void *)(long)context->data;
+	struct load *load = (void *)(long)context->data;
 
-	if ((void *)(ethernet + 1) > (void *)(long)context->data_end)
+	if ((void *)(load + 1) > (void *)(long)context->data_end)
 		return XDP_PASS;
-	if (ethernet->h_proto == bpf_htons(ETH_P_IP))
-		return go_round(context, 0);
-	return ethernet->h_proto == bpf_htons(ETH_P_IPV6) ? go_round(context, 1) : XDP_PASS;
+	if (load->ethernet.h_proto == bpf_htons(ETH_P_IP))
+		return load->udp.dest == bpf_htons(VXLAN_PORT) ? go_round(context, 0, WRAPPING) : go_round(context, 0, 0);
+	return load->ethernet.h_proto == bpf_htons(ETH_P_IPV6) ? go_round(context, 1, 0) : XDP_PASS;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

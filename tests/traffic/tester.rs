@@ -12,6 +12,7 @@ const DESTINATIONS: usize = 1 << 20;
 const BUCKETS: usize = 1 << 16;
 const BUCKET: Duration = Duration::from_nanos(100);
 const HEADERS: usize = 42;
+const WRAPPING: usize = 50;
 
 const FRAME_CHECK_SEQUENCE: usize = 4;
 /// No load outlasts its time multiplied by this many frames a second.
@@ -44,6 +45,8 @@ pub struct Tester {
     source: Ipv4Addr,
     first_destination: Ipv4Addr,
     is_ipv6: bool,
+    /// The outer headers of VXLAN, if it has any.
+    wrapping: Vec<u8>,
 }
 
 /// The clock of `bpf_ktime_get_ns`, which `Instant` reads but does not reveal.
@@ -69,6 +72,7 @@ impl Tester {
             source: load.source,
             first_destination: load.destinations[0],
             is_ipv6: false,
+            wrapping: Vec::new(),
         })
     }
 
@@ -80,6 +84,13 @@ impl Tester {
     /// Makes the load IPv6, whose frames are two bytes longer at the least, and are not timed.
     pub fn speak_ipv6(&mut self) {
         self.is_ipv6 = true;
+    }
+
+    /// Wraps the load, which must be 64-byte frames of IPv4, for the VXLAN device with this MAC address and ID.
+    pub fn speak_vxlan(&mut self, [source, destination]: [Ipv4Addr; 2], device: Mac, id: u32) {
+        let data = [[0x0800_0000, id << 8].map(u32::to_be_bytes).concat(), self.frame(64).0].concat();
+        let outer = Datagram::udp(source, destination, (50_000, super::layers::VXLAN_PORT), &data);
+        (self.wrapping, self.router) = (outer.frame(self.router, self.sender.mac).0[..WRAPPING].to_vec(), device);
     }
 
     /// Takes forwarded frames from this interface, which may be in another namespace.
@@ -97,7 +108,8 @@ impl Tester {
         let last_frame = self.forwarded()? + (time.as_secs_f64() * HIGHEST_RATE) as u64;
         let limits = [last_frame, (kernel_time() + time).as_nanos() as u64].map(u64::to_ne_bytes);
         let settings = [limits.as_flattened(), &(laps as u32).to_ne_bytes(), &self.router, &self.sender.mac].concat();
-        let settings = [&settings[..], &self.source.octets(), &[0; 4]].concat();
+        let padding = vec![0; WRAPPING + 2 - self.wrapping.len()];
+        let settings = [&settings[..], &self.source.octets(), &self.wrapping, &padding].concat();
         self.program.write("settings", 0, &settings)
     }
 
@@ -123,7 +135,7 @@ impl Tester {
             return packet.frame(self.router, self.sender.mac);
         }
         let datagram = Datagram::udp(self.source, self.first_destination, (DISCARD_PORT, DISCARD_PORT), &data);
-        datagram.frame(self.router, self.sender.mac)
+        Frame([&self.wrapping[..], &datagram.frame(self.router, self.sender.mac).0].concat())
     }
 
     /// Whether a few frames, sent once, get through the router.

@@ -90,11 +90,16 @@ fn check_kernel_path(findings: &mut Findings, plan: &Plan<'_>, is_running: bool,
     machines[0].devices.iter_mut().flatten().for_each(|device| device.forwards |= !is_running);
     let flows = Waivers::of(&config.dataplane).flows();
     machines.iter_mut().for_each(|machine| _ = features::review_firewall(machine, scope, &flows, || ()));
+    kernel_path::suppose_tables_read(&mut machines);
     let Decision { detours, bypassed, mut notes, .. } =
         kernel_path::decide(&machines, &ports, config.dataplane.accept_bypass);
     // The router may have fewer privileges than this command.
     notes.extend(views.iter().flat_map(|view| view.forwarding.firewall_notes.clone()));
-    if detours.is_empty() && bypassed.is_empty() {
+    // Only the running router knows the far ends of the tunnels.
+    let of_views = views.iter().flat_map(|view| &view.forwarding.kernel_path);
+    let of_tunnels = BTreeSet::from_iter(of_views.filter(|line| line.contains(kernel_path::OUTER_PACKETS)));
+    of_tunnels.iter().for_each(|line| findings.advise("kernel path", &format!("the kernel handles {line}"), ""));
+    if detours.is_empty() && bypassed.is_empty() && of_tunnels.is_empty() {
         findings.good(
             "kernel path",
             "no firewall, IPsec policy, tc setting or ip rule needs the kernel for forwarded packets",

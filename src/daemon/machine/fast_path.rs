@@ -2,6 +2,7 @@
 
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
+use crate::daemon::stations::Stations;
 use crate::daemon::watch::{Waivers, Watch};
 use crate::dataplane::{OnClose, Ports, Served};
 use crate::fib::MAX_PORTS;
@@ -24,6 +25,7 @@ pub struct Refusal {
 
 pub struct FastPath {
     pub ports: Ports,
+    stations: Stations,
     fib: Arc<FibWriter>,
     watch: Watch,
     links: Links,
@@ -35,8 +37,8 @@ pub struct FastPath {
 }
 
 impl FastPath {
-    pub fn new(ports: Ports, fib: Arc<FibWriter>, watch: Watch, links: Links) -> Self {
-        Self { ports, fib, watch, links, specs: None, waivers: Waivers::default(), refusals: BTreeMap::new() }
+    pub fn new(ports: Ports, stations: Stations, fib: Arc<FibWriter>, watch: Watch, links: Links) -> Self {
+        Self { ports, stations, fib, watch, links, specs: None, waivers: Waivers::default(), refusals: BTreeMap::new() }
     }
 
     /// Returns whether that was a change.
@@ -44,7 +46,8 @@ impl FastPath {
         if self.specs.as_ref().is_some_and(|old| (&old.0, &old.1) == (&ports, &interfaces)) {
             return false;
         }
-        let tell = |Served { egresses, sharers, numbers, stacking }| {
+        let tell = |Served { egresses, sharers, numbers, stacking, switching }| {
+            self.stations.set(switching);
             self.watch.set_numbers(numbers);
             self.links.set_stacking(stacking);
             self.fib.change(|compiler| {
@@ -120,7 +123,7 @@ impl FastPath {
             self.refusals.get(&spec.index).is_some_and(|it| it.spec == **spec && it.at.elapsed() < it.wait)
         };
         let (waiting, ports): (Vec<_>, Vec<_>) = wanted.ports.iter().partition(is_waiting);
-        let is_usable = |spec: &&InterfaceSpec| waiting.iter().all(|port| !spec.ports.contains(&port.index));
+        let is_usable = |spec: &&InterfaceSpec| waiting.iter().all(|port| !spec.needs_port(port.index));
         let interfaces = Vec::from_iter(wanted.interfaces.iter().filter(is_usable).cloned());
         self.watch_for(&interfaces);
         self.set(ports.into_iter().cloned().collect(), interfaces)

@@ -11,6 +11,7 @@ use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::{self, Links};
 use crate::daemon::machine::{Demands, Machine, Target, inventory};
 use crate::daemon::routes::{Import, Kernel, LONGEST_WRITING, Order, Tables};
+use crate::daemon::stations::Stations;
 use crate::daemon::threads::clock::{self, Clock};
 use crate::daemon::threads::events::Events;
 use crate::daemon::watch::{self, Watch};
@@ -40,7 +41,7 @@ pub struct Parts {
     pub diverted: Arc<Diverted>,
     watch: Watch,
     installer: Installer,
-    ports: Ports,
+    ports: (Ports, Stations),
     observer: Observer,
 }
 
@@ -55,14 +56,15 @@ pub fn prepare(config: &Config, table: Table) -> Result<Parts> {
         ports.first().map_or(0, |port| port.mac.0.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
     let compiler =
         Compiler::new(fastrand::Rng::with_seed(config.router_id.map_or(first_mac, |id| id.0.into())).u64(..));
-    let Dataplane { ports, routes, stacks, detours, locals, diverted, observer } =
+    let Dataplane { ports, routes, stacks, stations, detours, locals, diverted, observer } =
         Dataplane::new(&config.dataplane, &table, &inventory::worker_cpus(config, &ports)?, compiler.published())?;
     await_other_programs(config, &table)?;
     let fib = Arc::new(FibWriter::new(compiler, routes));
     let links = links::start(Reader::new(&table), fib.clone(), stacks).context("cannot follow the interfaces")?;
     let watch = watch::start(&table, links.clone(), fib.clone(), detours, observer.totals.clone());
     let (watch, reading) = (watch.context("cannot follow the firewall, IPsec and tc")?, links.clone());
-    let ports = ports.with_links(Box::new(move || reading.afresh()))?;
+    let stations = Stations::new(stations, &table, links.clone(), watch.clone());
+    let ports = (ports.with_links(Box::new(move || reading.afresh()))?, stations);
     Ok(Parts { table, links, diverted, watch, installer: Installer::new(fib, locals), ports, observer })
 }
 

@@ -97,6 +97,11 @@ impl Imports {
         set?.route.as_ref()
     }
 
+    /// The route that the kernel would use for `prefix`, if all are in one table.
+    pub fn best(&self, prefix: IpNet) -> Option<&Route> {
+        SOURCES.into_iter().find_map(|source| self.offer(prefix, source)).map(|route| &**route)
+    }
+
     /// Tells what is offered for `prefix`, after a change to a route of the source `changed`.
     fn report(&self, prefix: IpNet, changed: Source, imports: &mut Vec<Import>) {
         let is_affected = |source: &Source| *source == changed || self.of(prefix).any(|set| set.source == *source);

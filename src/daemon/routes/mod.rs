@@ -3,7 +3,7 @@
 //! `tables` reads the kernel, and passes what it finds to two parts. `imports` holds the routes of other
 //! programs, with the help of `route_sets`, `objects` and `links`. `mirror` writes our own routes, with
 //! the help of `group_plan`, `groups`, `installed`, `ownership` and `sources`. `overriding` notes the routes that
-//! the FIB cannot express.
+//! the FIB cannot express. `named` follows the other tables that rules name.
 
 mod group_plan;
 mod groups;
@@ -11,6 +11,7 @@ mod imports;
 mod installed;
 mod links;
 mod mirror;
+mod named;
 mod objects;
 mod overriding;
 mod ownership;
@@ -20,6 +21,7 @@ mod tables;
 mod thread;
 
 pub use imports::Import;
+pub use named::NamedTables;
 pub use tables::Tables;
 pub use thread::Order;
 

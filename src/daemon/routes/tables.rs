@@ -128,13 +128,7 @@ impl Tables {
         links: Links,
         listener: Listener,
     ) -> io::Result<(Self, Vec<Import>)> {
-        let of_family: &[u32] = match family {
-            Family::Ipv4 => &[libc::RTNLGRP_IPV4_ROUTE, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV4_NETCONF],
-            Family::Ipv6 => &[libc::RTNLGRP_IPV6_ROUTE, libc::RTNLGRP_IPV6_NETCONF],
-        };
-        // A link takes its routes with it in silence, so its news must be read in order with theirs.
-        let groups = [of_family, &[libc::RTNLGRP_LINK, libc::RTNLGRP_NEXTHOP]].concat();
-        let (requests, notifications) = (Netlink::route()?, Netlink::subscribe(libc::NETLINK_ROUTE, &groups)?);
+        let (requests, notifications) = (Netlink::route()?, link_updates::subscribe_with_routes(family)?);
         notifications.ignore(&requests)?;
         warn_of_zebra(family, config);
         let (imports, changes, lost_sources, flood, last_cause) = Default::default();

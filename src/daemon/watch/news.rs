@@ -30,10 +30,7 @@ impl News {
             libc::RTNLGRP_IPV6_ROUTE,
         ];
         let route = Netlink::subscribe(libc::NETLINK_ROUTE, &groups)?;
-        // A route's header has room only for a low number.
-        route.ignore_routes_of(
-            u8::try_from(table.id).ok().filter(|id| *id != libc::RT_TABLE_COMPAT).unwrap_or(routes::MAIN as u8),
-        )?;
+        route.ignore_routes_of(table.in_header())?;
         let mut others = Vec::new();
         for (protocol, groups, source) in [
             (libc::NETLINK_NETFILTER, &[NFTABLES_GROUP][..], Source::Nftables),

@@ -2,7 +2,7 @@
 
 use crate::config::DataplaneConfig;
 use crate::daemon::threads::mailbox::Mailbox;
-use crate::kernel_path::{Decision, Flows, Selector};
+use crate::kernel_path::{Decision, Detour, Flows, RuleTables, Selector, Underlay};
 use crate::net::{Family, IfIndex};
 use arc_swap::ArcSwap;
 use crossbeam::channel::Sender;
@@ -42,11 +42,21 @@ impl Waivers {
 pub(super) enum Order {
     LinksChanged,
     CatchUp,
-    Ports { ports: Vec<IfIndex>, waivers: Waivers },
+    Ports {
+        ports: Vec<IfIndex>,
+        waivers: Waivers,
+    },
     Numbers(Vec<(u16, IfIndex)>),
     Changing(Vec<IpNet>),
     Overriding(Family, Vec<Selector>),
+    /// With the number of the question.
+    Followed(Family, u64, RuleTables),
+    TellOfUnderlay(UnderlayListener),
+    SlowTunnels(Vec<Detour>),
 }
+
+/// It is given each new underlay with the number of its clearance, and must not wait.
+pub type UnderlayListener = Box<dyn Fn(u32, Arc<Underlay>) + Send>;
 
 /// With a place for whether it has changed anything, if the sender waits for that.
 pub(super) type Letter = (Order, Option<Sender<bool>>);
@@ -70,7 +80,8 @@ impl Watch {
     }
 
     /// Call it before any of them starts.
-    pub fn set_ports(&self, ports: Vec<IfIndex>, waivers: Waivers) {
+    pub fn set_ports(&self, mut ports: Vec<IfIndex>, waivers: Waivers) {
+        ports.sort_unstable();
         self.ask(Order::Ports { ports, waivers });
     }
 
@@ -82,6 +93,16 @@ impl Watch {
     /// Has the kernel forward the packets from and to these prefixes. Returns whether they are others than before.
     pub fn set_changing(&self, prefixes: Vec<IpNet>) -> bool {
         self.ask(Order::Changing(prefixes))
+    }
+
+    /// This never waits.
+    pub fn tell_of_underlay(&self, listener: UnderlayListener) {
+        self.orders.send((Order::TellOfUnderlay(listener), None));
+    }
+
+    /// These are only shown. This never waits.
+    pub fn show_slow_tunnels(&self, detours: Vec<Detour>) {
+        self.orders.send((Order::SlowTunnels(detours), None));
     }
 
     /// Has the fast path leave IPv6 alone, if its forwarding has just been turned off.

@@ -1,18 +1,21 @@
 //! The thread itself: it keeps what it has read of the kernel, decides by that, and writes the table of detours.
 
+use super::clearing::Clearing;
 use super::news::News;
 use super::orders::{Letter, Order, Waivers, Watch};
 use super::pleas;
+use super::tables::Asking;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
 use crate::daemon::threads::mailbox::{self, Mailbox};
 use crate::dataplane::observe::totals::Totals;
 use crate::dataplane::tables::detours::DetourWriter;
 use crate::dataplane::tables::firewall::FirewallWriter;
+use crate::dataplane::tables::interfaces::ClearanceWriter;
 use crate::host::features::{self, Scope, Source};
 use crate::host::routes;
 use crate::host::table::Table;
-use crate::kernel_path::{self, Classes, Decision, Flows, Machine, Selector, Traffic};
+use crate::kernel_path::{self, Classes, Decision, Detour, Flows, Machine, Selector, Traffic};
 use crate::net::{Family, IfIndex};
 use ipnet::IpNet;
 use std::collections::BTreeSet;
@@ -38,6 +41,8 @@ struct Thread {
     fib: Arc<FibWriter>,
     detours: DetourWriter,
     firewall: FirewallWriter,
+    clearing: Clearing,
+    slow_tunnels: Vec<Detour>,
     hears_pleas: bool,
     handle: Watch,
     ports: Vec<IfIndex>,
@@ -45,6 +50,8 @@ struct Thread {
     /// For IPv4, and then for IPv6 while the kernel forwards that.
     machines: Vec<Machine>,
     overriding_routes: Vec<Selector>,
+    /// For IPv4 and for IPv6.
+    rule_tables: [Asking; 2],
     /// The prefixes that a reload is changing the routes of.
     changing: Vec<IpNet>,
     /// The sources that have to be read again.
@@ -56,7 +63,7 @@ pub fn start(
     table: &Table,
     links: Links,
     fib: Arc<FibWriter>,
-    (detours, firewall): (DetourWriter, FirewallWriter),
+    (detours, firewall, clearance): (DetourWriter, FirewallWriter, ClearanceWriter),
     totals: Arc<Totals>,
 ) -> io::Result<Watch> {
     let (news, orders) = (News::subscribe(table)?, Mailbox::new()?);
@@ -69,12 +76,15 @@ pub fn start(
         fib,
         detours,
         firewall,
+        clearing: Clearing::new(clearance),
+        slow_tunnels: Vec::new(),
         hears_pleas: false,
         handle: handle.clone(),
         ports: Vec::new(),
         waivers: Waivers::default(),
         machines: Vec::new(),
         overriding_routes: Vec::new(),
+        rule_tables: [Family::Ipv4, Family::Ipv6].map(Asking::new),
         changing: Vec::new(),
         stale: BTreeSet::new(),
     };
@@ -124,6 +134,9 @@ impl Thread {
 
     /// A proof ends at once, as reading the next ruleset can take long.
     fn forget_ruleset(&mut self) {
+        if !self.waivers.accept_bypass {
+            self.clearing.suspend();
+        }
         for machine in &mut self.machines {
             let firewall = &mut machine.firewall;
             if firewall.forget_if(firewall.premise.is_some()) && firewall.proof.is_some() && !self.waivers.accept_bypass
@@ -155,6 +168,14 @@ impl Thread {
                 true
             }
             Order::Changing(prefixes) => std::mem::replace(&mut self.changing, prefixes) != self.changing,
+            Order::Followed(family, question, tables) => {
+                self.rule_tables[usize::from(family == Family::Ipv6)].take_answer(question, tables)
+            }
+            Order::TellOfUnderlay(listener) => {
+                self.clearing.set_listener(listener);
+                false
+            }
+            Order::SlowTunnels(detours) => std::mem::replace(&mut self.slow_tunnels, detours) != self.slow_tunnels,
             Order::Overriding(family, selectors) => {
                 self.overriding_routes.retain(|it| it.family() != family);
                 self.overriding_routes.extend(selectors);
@@ -238,9 +259,22 @@ impl Thread {
         has_proved
     }
 
+    fn set_detours(&mut self, decision: &Decision) {
+        self.detours.set_classes(Classes::of(decision));
+        let traffic = || decision.detours.iter().map(|detour| detour.traffic);
+        let exits = traffic().filter_map(|it| if let Traffic::LeavingBy(port) = it { Some(port) } else { None });
+        self.fib.set_kernel_exits(exits.collect(), traffic().any(|it| it == Traffic::Unrouted));
+    }
+
     fn apply(&mut self) {
+        self.clearing.suspend_unless_for(&self.machines, &self.ports, self.waivers.accept_bypass);
         let (has_proved, old) = (self.review_firewalls(), self.handle.decision.load_full());
+        for (machine, asking) in self.machines.iter_mut().zip(&self.rule_tables) {
+            machine.followed.clone_from(&asking.followed);
+        }
         let mut new = kernel_path::decide(&self.machines, &self.ports, self.waivers.accept_bypass);
+        self.clearing.set(&self.machines, &self.ports, self.waivers.accept_bypass);
+        new.detours.extend(self.slow_tunnels.iter().filter(|_| !self.ports.is_empty()).cloned());
         new.add_reload(&self.changing);
         if *old == new && !has_proved {
             return;
@@ -253,10 +287,16 @@ impl Thread {
                 self.firewall.suspend(family);
             }
         }
-        self.detours.set_classes(Classes::of(&new));
-        let traffic = || new.detours.iter().map(|detour| detour.traffic);
-        let exits = traffic().filter_map(|it| if let Traffic::LeavingBy(port) = it { Some(port) } else { None });
-        self.fib.set_kernel_exits(exits.collect(), traffic().any(|it| it == Traffic::Unrouted));
+        // The same goes for the steps of the rules.
+        if old.rules != new.rules {
+            let both = Decision { detours: [&old.detours[..], &new.detours].concat(), ..new.clone() };
+            self.set_detours(&both);
+            self.fib.set_rules(new.rules.clone());
+        }
+        self.set_detours(&new);
+        for (asking, wanted) in self.rule_tables.iter_mut().zip(&new.rule_tables) {
+            asking.want(wanted, (&self.table, &self.links, &self.fib), &self.handle.orders);
+        }
         self.firewall.set(&new);
 
         let only_in = |one: &Decision, other: &Decision| {

@@ -3,7 +3,7 @@
 use crate::net::octets;
 use anyhow::Result;
 use bytemuck::Zeroable;
-use libbpf_rs::{MapHandle, MapType, libbpf_sys};
+use libbpf_rs::{MapCore, MapHandle, MapType, libbpf_sys};
 use memmap2::{MmapOptions, MmapRaw};
 use std::marker::PhantomData;
 use std::net::IpAddr;
@@ -53,6 +53,12 @@ impl<T: Zeroable + Sync> Mapped<T> {
     pub fn with_flags(name: &str, count: usize, flags: u32) -> Result<Self> {
         const { assert!(size_of::<T>().is_multiple_of(8), "the kernel would pad the elements") };
         let map = create_map(MapType::Array, name, 4, size_of::<T>(), count, libbpf_sys::BPF_F_MMAPABLE | flags)?;
+        Self::of(map, count)
+    }
+
+    /// For an array that was made to be mapped.
+    pub fn of(map: MapHandle, count: usize) -> Result<Self> {
+        anyhow::ensure!(map.value_size() as usize == size_of::<T>() && count <= map.max_entries() as usize);
         let memory = MmapOptions::new().len(size_of::<T>() * count).map_raw(map.as_fd().as_raw_fd())?;
         Ok(Self { map, memory, count, elements: PhantomData })
     }

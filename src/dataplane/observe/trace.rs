@@ -6,8 +6,8 @@
 use super::screening::{self, Screened};
 use crate::dataplane::tables::Tables;
 use crate::fib::{INTERFACES, SLOTS};
-use crate::firewall::{Connection, PERMIT_FLOW, Tuple};
-use crate::forward::interfaces::Arrival;
+use crate::firewall::{Connection, PERMIT_FLOW, Ticket, Tuple, WayIn};
+use crate::forward::interfaces::{Arrival, BRIDGED};
 use crate::forward::key::Parsed;
 use crate::forward::trace::{Screening, Step, Trace};
 use crate::forward::{Outcome, ROOM, is_special};
@@ -45,7 +45,15 @@ fn admit(
 pub fn of_frame(tables: &Tables, slot: u8, frame: &[u8], find: impl FnOnce(u8, Tuple) -> Option<Connection>) -> Trace {
     let is_carrier = tables.interfaces.is_carrier(slot);
     let arrival = if is_carrier { tables.interfaces.arrival(slot, frame) } else { Some(Arrival::plain(slot)) };
-    let Some(arrival) = arrival else { return Trace::ended(Vec::new(), Outcome::NoInterface) };
+    arrival.map_or(Trace::ended(Vec::new(), Outcome::NoInterface), |it| of_arrival(tables, (slot, it), frame, find))
+}
+
+fn of_arrival(
+    tables: &Tables,
+    (slot, arrival): (u8, Arrival),
+    frame: &[u8],
+    find: impl FnOnce(u8, Tuple) -> Option<Connection>,
+) -> Trace {
     let (interface, port) = (tables.index_of(arrival.interface), tables.index_of(slot.into()));
     let mut steps = vec![Step::Arrival { interface, port, engine: tables.ports.forwarder(slot).engine() }];
     let packet = (arrival.interface, &frame[usize::from(arrival.tag_bytes)..]);
@@ -61,7 +69,10 @@ pub fn of_frame(tables: &Tables, slot: u8, frame: &[u8], find: impl FnOnce(u8, T
     if let Ok(Some(Screened { permit, facts, is_ipv6 })) = screened {
         let mut taken = None;
         let allows = |egress| tables.firewall.allows(&tables.firewall.version(), &permit, *taken.insert(egress));
-        admitted = stages.admit(permit, &mut buffer, &[], allows).ok();
+        let Arrival { interface, tag_bytes, tag_priority } = arrival;
+        let ticket =
+            Ticket { way_in: WayIn::Bridge as u8, interface, tag_bytes, tag_priority, permit, ..Ticket::default() };
+        admitted = stages.admit(&ticket, &mut buffer, &[], allows).ok();
         if admitted.is_none() {
             steps.push(
                 taken.map_or(Step::Firewall(Screening::Terms), |_| screening::refusal(tables, is_ipv6, &facts, taken)),
@@ -78,5 +89,11 @@ pub fn of_frame(tables: &Tables, slot: u8, frame: &[u8], find: impl FnOnce(u8, T
 pub fn of_packet(tables: &Tables, interface: IfIndex, packet: &[u8]) -> Option<Trace> {
     let number = (0..INTERFACES as u16).find(|number| tables.interfaces.row(*number).index() == interface)?;
     let slot = if usize::from(number) < SLOTS { number as u8 } else { tables.interfaces.port_beneath(number)? };
-    Some(of_frame(tables, slot, &tables.interfaces.row(number).framed(packet), crate::host::netfilter::conntrack::find))
+    let (row, find) = (tables.interfaces.row(number), crate::host::netfilter::conntrack::find);
+    // On a bridge or a tunnel, the neighbor is taken to be one that the kernel knows.
+    let arrival = Arrival { interface: number, tag_bytes: row.tag_bytes(), tag_priority: 0 };
+    Some(match row.lower() {
+        BRIDGED.. => of_arrival(tables, (slot, arrival), &row.framed(packet), find),
+        _ => of_frame(tables, slot, &row.framed(packet), find),
+    })
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 use ipnet::IpNet;
 use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
@@ -99,6 +99,20 @@ impl DetourWriter {
         Ok(())
     }
 
+    fn write_near(&self, bank: usize) {
+        let block = |address: Ipv4Addr| (address.to_bits() >> (32 - NEAR_BITS)) as usize;
+        for (table, list) in
+            self.detours.table.near[bank].iter().zip([&self.classes.sources, &self.classes.destinations])
+        {
+            let mut words = vec![0; table.len()];
+            for (prefix, classes) in list {
+                let IpNet::V4(prefix) = prefix else { continue };
+                words[block(prefix.network())..=block(prefix.broadcast())].iter_mut().for_each(|word| *word |= classes);
+            }
+            table.iter().zip(words).for_each(|(to, word)| to.store(word, Relaxed));
+        }
+    }
+
     /// Returns, by family, whether any interface has any.
     fn write_classes(&self, bank: usize) -> [bool; 2] {
         let mut is_used = [false; 2];
@@ -122,6 +136,9 @@ impl DetourWriter {
                 panic!("cannot tell the XDP programs what to leave to the kernel: {error}");
             }
             let is_used = self.write_classes(bank);
+            if is_used[0] {
+                self.write_near(bank);
+            }
             for (flag, is_used) in table.is_used.iter().zip(is_used) {
                 flag.fetch_or(is_used.into(), Release);
             }

@@ -109,9 +109,8 @@ impl Firewall {
         Ok(builder.build()?)
     }
 
-    /// Whether a frame that a worker has taken from its ring can have a ticket.
     #[inline(always)]
-    pub fn may_issue_tickets(&self) -> bool {
+    pub fn has_had_proof(&self) -> bool {
         self.has_had_proof.load(Acquire)
     }
 

@@ -1,7 +1,8 @@
-//! The table of interfaces, which `forward::interfaces` lays out. It has two parts, each with its own writer.
+//! The table of interfaces, which `forward::interfaces` lays out. It has three parts, each with its own writer.
 //!
 //! The supervisor writes the rows and their index: what each interface is. The thread that follows the links writes which
-//! members of a bond and which interfaces are in use, as it knows first when one stops working.
+//! members of a bond and which interfaces are in use, as it knows first when one stops working. The thread that
+//! watches the kernel's features writes the clearance of the tunnels.
 
 use crate::dataplane::bpf::maps::Mapped;
 use crate::forward::interfaces::{Interfaces, Lower};
@@ -10,10 +11,24 @@ use anyhow::Result;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub fn create() -> Result<(Arc<Mapped<Interfaces>>, RowWriter, StackWriter)> {
+pub fn create() -> Result<(Arc<Mapped<Interfaces>>, RowWriter, StackWriter, ClearanceWriter)> {
     let table = Arc::new(Mapped::<Interfaces>::new("crowfly_rows", 1)?);
     let (stacking, sending, idle) = Default::default();
-    Ok((table.clone(), RowWriter(table.clone()), StackWriter { table, stacking, sending, idle }))
+    Ok((
+        table.clone(),
+        RowWriter(table.clone()),
+        StackWriter { table: table.clone(), stacking, sending, idle },
+        ClearanceWriter(table),
+    ))
+}
+
+pub struct ClearanceWriter(Arc<Mapped<Interfaces>>);
+
+impl ClearanceWriter {
+    /// Every endpoint that was checked against another is out of use at once.
+    pub fn set(&mut self, clearance: u32) {
+        self.0.set_clearance(clearance);
+    }
 }
 
 pub struct RowWriter(Arc<Mapped<Interfaces>>);

@@ -8,8 +8,8 @@ use libbpf_rs::{MapCore, MapFlags, MapHandle, MapType, libbpf_sys};
 use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU32};
 
 include!("layouts/locals.rs");
 
@@ -88,7 +88,8 @@ impl LocalWriter {
     pub fn set_addresses(&mut self, addresses: impl Iterator<Item = IpAddr>) {
         let Locals { table, more: map } = &*self.0;
         let (ipv4, ipv6): (Vec<_>, Vec<_>) = addresses.partition(IpAddr::is_ipv4);
-        table.ipv6.replace(ipv6.into_iter().map(folded).collect());
+        let more_ipv6 = table.ipv6.replace(ipv6.into_iter().map(folded).collect());
+        table.has_more_ipv6.store((!more_ipv6.is_empty()).into(), Relaxed);
         let mut more = table.ipv4.replace(ipv4.into_iter().map(folded).collect());
         table.has_more.store((!more.is_empty()).into(), Relaxed);
         for gone in Vec::from_iter(map.keys().filter(|key| !more.remove(&bytemuck::pod_read_unaligned(key)))) {

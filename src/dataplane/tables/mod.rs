@@ -13,6 +13,7 @@ pub mod locals;
 pub mod ports;
 pub mod routes;
 pub mod sockets;
+pub mod stations;
 
 use super::bpf::maps::{Mapped, Named};
 use crate::fib::Fib;
@@ -35,6 +36,7 @@ pub struct Tables {
     pub capture: Arc<capture::Capture>,
     pub counts: counts::CountPages,
     routes: Arc<routes::Routes>,
+    stations: Arc<stations::StationTable>,
 }
 
 pub struct Writers {
@@ -44,11 +46,14 @@ pub struct Writers {
     pub filters: filters::FilterWriter,
     /// For the thread that follows the links.
     pub stacks: interfaces::StackWriter,
+    /// For the thread that follows the bridges and the tunnels.
+    pub stations: stations::StationWriter,
     /// For the control thread.
     pub locals: locals::LocalWriter,
-    /// These two are for the thread that watches the kernel's features.
+    /// These three are for the thread that watches the kernel's features.
     pub detours: detours::DetourWriter,
     pub firewall: firewall::FirewallWriter,
+    pub clearance: interfaces::ClearanceWriter,
     /// For whoever changes the FIB.
     pub routes: routes::RouteWriter,
     /// For the one capture that runs.
@@ -58,7 +63,8 @@ pub struct Writers {
 impl Tables {
     /// All are empty. So many `workers` count the hits of filters.
     pub fn create(fib: Arc<ArcSwap<Fib>>, workers: usize) -> Result<(Arc<Self>, Writers)> {
-        let (interfaces, rows, stacks) = interfaces::create()?;
+        let ((interfaces, rows, stacks, clearance), (stations, station_writer)) =
+            (interfaces::create()?, stations::create()?);
         let ((ports, port_writer), (filters, filter_writer)) = (ports::create()?, filters::create(workers)?);
         let ((locals, local_writer), (detours, detour_writer)) = (locals::create()?, detours::create()?);
         let ((routes, route_writer), (capture, capture_writer)) = (routes::create()?, capture::create()?);
@@ -68,6 +74,8 @@ impl Tables {
             rows,
             filters: filter_writer,
             stacks,
+            stations: station_writer,
+            clearance,
             locals: local_writer,
             detours: detour_writer,
             firewall: firewall_writer,
@@ -75,7 +83,19 @@ impl Tables {
             capture: capture_writer,
         };
         Ok((
-            Arc::new(Self { fib, ports, interfaces, filters, locals, detours, firewall, capture, counts, routes }),
+            Arc::new(Self {
+                fib,
+                ports,
+                interfaces,
+                filters,
+                locals,
+                detours,
+                firewall,
+                capture,
+                counts,
+                routes,
+                stations,
+            }),
             writers,
         ))
     }
@@ -89,6 +109,7 @@ impl Tables {
             .chain(pairs)
             .flatten()
             .chain(self.filters.maps())
+            .chain([self.stations.map()])
             .collect()
     }
 
@@ -96,6 +117,12 @@ impl Tables {
     pub fn maps_of_port<'a>(&'a self, features: Features, sockets: &'a sockets::SocketTable) -> Result<Vec<Named<'a>>> {
         let flows = features.contains(Features::FLOWS).then(|| self.firewall.flow_maps()).transpose()?;
         Ok(self.maps().into_iter().chain(sockets.maps()).chain(flows.into_iter().flatten()).collect())
+    }
+
+    /// Whether a frame that a worker has taken from its ring can have a ticket.
+    #[inline(always)]
+    pub fn may_issue_tickets(&self) -> bool {
+        self.firewall.has_had_proof() || self.stations.get().is_some()
     }
 
     /// The interface with this number, or else the port in this slot.
@@ -111,6 +138,13 @@ impl Tables {
         fib: &'a Fib,
         filtering: Option<(&'a Filtering, usize)>,
     ) -> forward::Tables<'a> {
-        forward::Tables { fib, interfaces: &self.interfaces, slot, is_virtual: self.ports.is_virtual(slot), filtering }
+        forward::Tables {
+            fib,
+            interfaces: &self.interfaces,
+            stations: self.stations.get(),
+            slot,
+            is_virtual: self.ports.is_virtual(slot),
+            filtering,
+        }
     }
 }

@@ -5,11 +5,13 @@
 use crate::dataplane::bpf::Banks;
 use crate::dataplane::bpf::maps::{Mapped, Named};
 use crate::dataplane::bpf::pages::{self, Pages};
-use crate::fib::{self, Chunk, Commit, GroupTable, Index, IndexPart, Leaf, Revision};
+use crate::fib::{self, Changes, Chunk, Commit, Fib, GroupTable, Index, IndexPart, Leaf, Revision, RuleStep, TABLES};
 use crate::net::NextHops;
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 use libbpf_rs::MapHandle;
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
@@ -24,6 +26,7 @@ const _: () = {
     assert!(PAGE_BYTES == fib::PAGE_LINES * line && SHORT_MIDDLES_AT == IPV6_AT + fib::LINES * line);
     assert!(LONG_SLOT == fib::SHORT_LEAVES && INDEXES_AT == SHORT_MIDDLES_AT + (TAILS_AT - MIDDLES_AT) / 2);
     assert!(INDEX_BYTES >= PAGE_BYTES + fib::INDEX_LINES * line && SPACE_BYTES == INDEXES_AT + 2 * INDEX_BYTES);
+    assert!(2 * fib::RULE_STEPS * size_of::<RuleStep>() <= PAGE_BYTES && size_of::<RuleStep>().is_multiple_of(8));
 };
 
 pub struct Routes {
@@ -37,24 +40,31 @@ impl Routes {
     }
 }
 
+/// Of one table, as in its [`Changes`].
+struct Missed {
+    roots: Vec<u16>,
+    index: Option<Vec<IndexPart>>,
+}
+
 pub struct RouteWriter {
     routes: Arc<Routes>,
     pages: Pages,
     /// What the last commit changed, which the idle bank lacks.
-    missed_roots: Vec<u16>,
+    missed: BTreeMap<usize, Missed>,
     missed_groups: Option<Revision>,
-    missed_index: Option<Vec<IndexPart>>,
+    /// By bank.
+    rules: [[Arc<[RuleStep]>; 2]; 2],
 }
 
 pub fn create() -> Result<(Arc<Routes>, RouteWriter)> {
-    let directory = Arc::new(pages::directory(SPACE_BYTES)?);
+    let directory = Arc::new(pages::directory(TABLES * SPACE_BYTES)?);
     let routes = Arc::new(Routes { table: Mapped::new("crowfly_routes", 1)?, directory: directory.clone() });
     let writer = RouteWriter {
         routes: routes.clone(),
         pages: Pages::new(directory),
-        missed_roots: Vec::new(),
+        missed: BTreeMap::new(),
         missed_groups: None,
-        missed_index: Some(Vec::new()),
+        rules: Default::default(),
     };
     Ok((routes, writer))
 }
@@ -63,35 +73,70 @@ impl RouteWriter {
     /// Takes every commit of one compiler, in order.
     pub fn apply(&mut self, commit: &Commit) {
         self.routes.clone().table.banks.publish(|bank| self.fill(bank, commit));
-        (self.missed_roots, self.missed_groups) = (commit.roots.clone(), commit.groups.clone());
-        self.missed_index = commit.ipv6_index.clone();
+        let missed = |it: &Changes| Missed { roots: it.roots.clone(), index: it.ipv6_index.clone() };
+        self.missed = commit.tables.iter().map(|(place, changes)| (*place, missed(changes))).collect();
+        self.missed_groups = commit.groups.clone();
     }
 
     fn fill(&mut self, bank: usize, commit: &Commit) {
-        let (trie, missed) = (&commit.fib.trie, self.missed_groups.take());
+        let (fib, missed, mut results) = (&*commit.fib, self.missed_groups.take(), Vec::new());
+        for (place, changes) in &commit.tables {
+            results.push(self.copy_tries(*place, fib, changes));
+        }
+        let missed_tables = std::mem::take(&mut self.missed);
+        let changed = commit.tables.iter().map(|(place, it)| (place, &it.roots, &it.ipv6_index));
+        for (place, roots, index) in
+            missed_tables.iter().map(|(place, it)| (place, &it.roots, &it.index)).chain(changed)
+        {
+            let Some((ipv4, ipv6)) = fib.tries(*place) else { continue };
+            // Parts that were missed may be those of an index that has since been replaced.
+            let is_replaced = commit.tables.iter().any(|(other, it)| other == place && it.ipv6_index.is_none());
+            if index.is_none() || !is_replaced {
+                results.push(self.copy_index((*place, bank), &ipv6.index, index.as_deref()));
+            }
+            results.push(self.copy_roots((*place, bank), &ipv4.root, roots));
+            self.routes.table.roots[bank].ipv6[*place].slot.store(ipv6.root, Relaxed);
+        }
         let revisions = [missed.as_ref().filter(|_| commit.groups != Some(Revision::Whole)), commit.groups.as_ref()];
-        let results = [
-            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, MIDDLES_AT, |slot| slot),
-            self.copy_chunks(&commit.chunks.middles, &*trie.pools.middles, SHORT_MIDDLES_AT, |slot| {
-                slot.min(LONG_SLOT) as u8
-            }),
-            self.copy_chunks(&commit.chunks.tails, &*trie.pools.tails, TAILS_AT, |slot| slot),
-            self.copy_ipv6_words(commit),
-            self.copy_index(bank, &commit.fib.ipv6.index, commit.ipv6_index.as_deref()),
-            revisions
-                .into_iter()
-                .flatten()
-                .map(|it| self.set_groups(bank, &commit.fib.groups, it))
-                .fold(Ok(()), Result::and),
-        ];
+        results.extend(revisions.into_iter().flatten().map(|it| self.set_groups(bank, &fib.groups, it)));
+        results.push(self.copy_rules(bank, fib));
         if let Some(error) = results.into_iter().find_map(Result::err) {
             tracing::warn!("the xdp engine's table cannot grow, so workers forward for some prefixes: {error:#}");
         }
-        let roots = &self.routes.table.roots[bank];
-        for high in self.missed_roots.iter().chain(&commit.roots).map(|high| usize::from(*high)) {
-            roots.ipv4[high].store(trie.root[high], Relaxed);
+    }
+
+    /// The parts that both banks share.
+    fn copy_tries(&mut self, place: usize, fib: &Fib, changes: &Changes) -> Result<()> {
+        let (Some((ipv4, ipv6)), space) = (fib.tries(place), place * SPACE_BYTES) else { return Ok(()) };
+        let (chunks, pools, short) = (&changes.chunks, &ipv4.pools, |slot: u16| slot.min(LONG_SLOT) as u8);
+        self.copy_chunks(&chunks.middles, &*pools.middles, space + MIDDLES_AT, |slot| slot)
+            .and(self.copy_chunks(&chunks.middles, &*pools.middles, space + SHORT_MIDDLES_AT, short))
+            .and(self.copy_chunks(&chunks.tails, &*pools.tails, space + TAILS_AT, |slot| slot))
+            .and(self.copy_ipv6_words(space, ipv6, &changes.ipv6_words))
+    }
+
+    fn copy_roots(&mut self, (place, bank): (usize, usize), root: &[u16; 1 << 16], changed: &[u16]) -> Result<()> {
+        const IN_A_WORD: usize = 4;
+        let changed = changed.iter().map(|high| usize::from(*high));
+        if place == 0 {
+            changed.for_each(|high| self.routes.table.roots[bank].ipv4[high].store(root[high], Relaxed));
+            return Ok(());
         }
-        roots.ipv6.store(commit.fib.ipv6.root, Relaxed);
+        let at = place * SPACE_BYTES + BANKS_AT + bank * BANK_BYTES;
+        let copy = |first: usize| self.pages.write(at + 2 * first, bytemuck::cast_slice(&root[first..][..IN_A_WORD]));
+        changed.map(|high| high / IN_A_WORD * IN_A_WORD).map(copy).fold(Ok(()), Result::and)
+    }
+
+    fn copy_rules(&mut self, bank: usize, fib: &Fib) -> Result<()> {
+        let mut outcome = Ok(());
+        for (family, steps) in fib.rules.iter().enumerate() {
+            if !Arc::ptr_eq(&std::mem::replace(&mut self.rules[bank][family], steps.clone()), steps) {
+                let at = BANKS_AT + bank * BANK_BYTES + RULES_AT + family * fib::RULE_STEPS * size_of::<RuleStep>();
+                outcome = outcome.and(self.pages.write(at, bytemuck::cast_slice(steps)));
+                self.routes.table.roots[bank].rule_counts[family].store(steps.len() as u32, Relaxed);
+            }
+        }
+        outcome
     }
 
     fn copy_chunks<T: Pod>(
@@ -108,19 +153,25 @@ impl RouteWriter {
         numbers.iter().map(|number| usize::from(*number)).map(copy).fold(Ok(()), Result::and)
     }
 
-    fn copy_ipv6_words(&mut self, commit: &Commit) -> Result<()> {
-        let copy = |range: &std::ops::Range<usize>| {
-            let words = Vec::from_iter(commit.fib.ipv6.words.0[range.clone()].iter().map(|word| word.load(Relaxed)));
-            self.pages.write(IPV6_AT + range.start * size_of::<u64>(), bytemuck::cast_slice(&words))
+    fn copy_ipv6_words(&mut self, space: usize, trie: &fib::Ipv6Trie, written: &[Range<usize>]) -> Result<()> {
+        let copy = |range: &Range<usize>| {
+            let words = Vec::from_iter(trie.words.0[range.clone()].iter().map(|word| word.load(Relaxed)));
+            self.pages.write(space + IPV6_AT + range.start * size_of::<u64>(), bytemuck::cast_slice(&words))
         };
-        commit.ipv6_words.iter().map(copy).fold(Ok(()), Result::and)
+        written.iter().map(copy).fold(Ok(()), Result::and)
     }
 
     /// `changed` is `None` for a new one.
-    fn copy_index(&mut self, bank: usize, index: &Index, changed: Option<&[IndexPart]>) -> Result<()> {
-        let (seeds_at, roots) = (INDEXES_AT + bank * INDEX_BYTES, &self.routes.table.roots[bank]);
+    fn copy_index(
+        &mut self,
+        (place, bank): (usize, usize),
+        index: &Index,
+        changed: Option<&[IndexPart]>,
+    ) -> Result<()> {
+        let seeds_at = place * SPACE_BYTES + INDEXES_AT + bank * INDEX_BYTES;
+        let roots = &self.routes.table.roots[bank].ipv6[place];
         let (lines_at, seeds) = (seeds_at + PAGE_BYTES, bytemuck::cast_slice::<_, u8>(&index.seeds));
-        let Some((missed, changed)) = self.missed_index.as_deref().zip(changed) else {
+        let Some(changed) = changed else {
             roots.index_secret.store(index.secret, Relaxed);
             roots.index_lines.store(Some(index.lines.len() as u32).filter(|lines| *lines > 1).unwrap_or(0), Relaxed);
             roots.index_mask.store(index.seeds.len() as u32 - 1, Relaxed);
@@ -139,7 +190,7 @@ impl RouteWriter {
                 self.pages.write(seeds_at + word, &seeds[word..][..size_of::<u64>()])
             }
         };
-        missed.iter().chain(changed).map(copy).fold(Ok(()), Result::and)
+        changed.iter().map(copy).fold(Ok(()), Result::and)
     }
 
     fn set_groups(&mut self, bank: usize, groups: &GroupTable, revision: &Revision) -> Result<()> {
@@ -149,10 +200,11 @@ impl RouteWriter {
         let mut write = |at, bytes| {
             _ = self.pages.write(BANKS_AT + bank * BANK_BYTES + at, bytes).map_err(|error| outcome = Err(error))
         };
-        let count = groups.sources.len();
+        let (count, ranks) = (groups.sources.len(), &self.routes.table.roots[bank].ranks);
         let spreads = match revision {
             Revision::Part { leaves, spreads } if leaves.len() * ONE_BY_ONE < count => {
                 for leaf in leaves.iter().map(|leaf| usize::from(*leaf)) {
+                    ranks[leaf].store(groups.ranks[leaf], Relaxed);
                     write(SOURCES_AT + leaf * size_of::<fib::Sources>(), bytemuck::bytes_of(&groups.sources[leaf]));
                     for (place, entry) in groups.entries.iter().enumerate().skip(leaf).step_by(count) {
                         write(ENTRIES_AT + place * size_of_val(entry), bytemuck::bytes_of(entry));
@@ -162,6 +214,7 @@ impl RouteWriter {
             }
             _ => {
                 self.routes.table.roots[bank].runs.iter().zip(groups.runs).for_each(|(to, run)| to.store(run, Relaxed));
+                ranks.iter().zip(&groups.ranks).for_each(|(to, rank)| to.store(*rank, Relaxed));
                 self.routes.table.seed.store(groups.seed, Relaxed);
                 write(ENTRIES_AT, bytemuck::cast_slice(&groups.entries));
                 write(SOURCES_AT, bytemuck::cast_slice(&groups.sources));

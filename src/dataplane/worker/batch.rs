@@ -10,10 +10,11 @@ use crate::dataplane::tables::Tables;
 use crate::dataplane::xsk::ring::Descriptor;
 use crate::dataplane::xsk::umem::{Frames, Umem};
 use crate::fib::SLOTS;
-use crate::firewall::{Permit, Ticket};
+use crate::firewall::Ticket;
 use crate::forward::permit::{self, Admitted};
 use crate::forward::{self, BATCH, Outcome, Pipeline, ROOM, Verdict};
 use smallvec::SmallVec;
+use std::num::Wrapping;
 use std::sync::Arc;
 
 /// The packets of a batch that are to be sent, by their egress.
@@ -48,12 +49,12 @@ fn packets(descriptors: &[Descriptor]) -> impl Iterator<Item = &[Descriptor]> {
 }
 
 /// Takes the ticket off a frame that has one.
-fn take_permit(head: &mut Descriptor, umem: &Umem) -> Option<Permit> {
+fn take_ticket(head: &mut Descriptor, umem: &Umem) -> Option<Ticket> {
     // SAFETY: the descriptor is fresh from the receive ring, and has a frame of its own.
-    let permit = permit::in_front_of(unsafe { umem.bytes(head) })?;
+    let ticket = permit::in_front_of(unsafe { umem.bytes(head) })?;
     head.address += size_of::<Ticket>() as u64;
     head.length -= size_of::<Ticket>() as u32;
-    Some(permit)
+    Some(ticket)
 }
 
 /// What a worker needs for a batch, whichever lane it is in.
@@ -66,8 +67,10 @@ pub struct Batches<'a> {
     pipeline: Pipeline,
     slow_path: SlowPath<'a>,
     gathered: Gathered,
-    /// The packets of the batch that skip a firewall on some terms, each with its place.
+    /// The packets of the batch that had a ticket, each with its place.
     admitted: Vec<(usize, Admitted)>,
+    /// For the next outer IPv4 packet.
+    next_id: Wrapping<u16>,
     /// By the slot of the egress.
     pub relays: [Option<Arc<Relay>>; SLOTS],
     /// Set whenever a packet is forwarded.
@@ -91,6 +94,7 @@ impl<'a> Batches<'a> {
                 slots: 0,
             },
             admitted: Vec::with_capacity(BATCH),
+            next_id: Wrapping(fastrand::u16(..)),
             relays: std::array::from_fn(|_| None),
             has_forwarded: false,
         }
@@ -132,10 +136,10 @@ impl<'a> Batches<'a> {
         let version = firewall.version();
         for place in 0..descriptors.len() {
             let mut descriptor = descriptors[place];
-            if let Some(permit) = take_permit(&mut descriptor, umem) {
+            if let Some(ticket) = take_ticket(&mut descriptor, umem) {
                 // SAFETY: the descriptor is fresh from the receive ring, and has a frame of its own.
                 let buffer = unsafe { umem.with_room(&descriptor) };
-                match stages.admit(permit, buffer, &[], |egress| firewall.allows(&version, &permit, egress)) {
+                match stages.admit(&ticket, buffer, &[], |egress| firewall.allows(&version, &ticket.permit, egress)) {
                     Ok(admitted) => self.admitted.push((kept, admitted)),
                     Err(arrival) => {
                         let outcome =
@@ -156,11 +160,8 @@ impl<'a> Batches<'a> {
         let tables = self.tables;
         let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
         let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number)));
-        let count = if tables.firewall.may_issue_tickets() {
-            self.admit(&stages, descriptors, umem, free)
-        } else {
-            descriptors.len()
-        };
+        let count =
+            if tables.may_issue_tickets() { self.admit(&stages, descriptors, umem, free) } else { descriptors.len() };
         let (descriptors, mut buffers) =
             (&descriptors[..count], std::array::from_fn::<&mut [u8], BATCH, _>(|_| Default::default()));
         for (buffer, descriptor) in buffers.iter_mut().zip(descriptors) {
@@ -168,13 +169,22 @@ impl<'a> Batches<'a> {
             *buffer = unsafe { umem.with_room(descriptor) };
         }
         let buffers = &mut buffers[..count];
-        let (arrivals, verdicts) = self.pipeline.run(&stages, buffers);
+        let mut told =
+            self.admitted.iter().filter(|(_, it)| it.is_told).map(|(place, it)| (*place, it.arrival)).peekable();
+        let (arrivals, verdicts) = match told.peek() {
+            Some(_) => self.pipeline.run_arrived(&stages, buffers, told),
+            None => self.pipeline.run(&stages, buffers),
+        };
         drop((fib, filtering));
         for (place, admitted) in self.admitted.drain(..) {
             admitted.finish(buffers[place], verdicts[place].outcome == Outcome::Forwarded);
         }
         for (((verdict, arrival), descriptor), buffer) in verdicts.iter().zip(arrivals).zip(descriptors).zip(buffers) {
             if verdict.outcome == Outcome::Forwarded {
+                if verdict.is_wrapped() {
+                    self.next_id += 1;
+                    forward::seal(&mut buffer[verdict.start.into()..], &[], self.next_id.0);
+                }
                 let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
                 let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
                 self.gathered.add(
@@ -193,25 +203,30 @@ impl<'a> Batches<'a> {
     /// One frame in any number of buffers, with a copy for a capture that wants it.
     fn process_chain(&mut self, slot: u8, chain: &[Descriptor], umem: &Umem, free: &mut Frames) {
         let &[mut head, ref tail @ ..] = chain else { return };
-        let permit = self.tables.firewall.may_issue_tickets().then(|| take_permit(&mut head, umem)).flatten();
+        let ticket = self.tables.may_issue_tickets().then(|| take_ticket(&mut head, umem)).flatten();
         // SAFETY: each descriptor is fresh from the receive ring, and has a frame of its own.
         let (first, rest): (_, SmallVec<[&[u8]; 8]>) =
             unsafe { (umem.with_room(&head), tail.iter().map(|descriptor| &*umem.bytes(descriptor)).collect()) };
-        let (tables, is_wanted) = (self.tables, self.tables.capture.selects(slot, &first[ROOM..]));
-        let copy = is_wanted.then(|| (monotonic_time(), [&[&first[ROOM..]], &rest[..]].concat().concat()));
-
+        let tables = self.tables;
         let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
         let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number)));
-        let allows = |permit, egress| tables.firewall.allows(&tables.firewall.version(), &permit, egress);
-        let (arrival, verdict) =
-            match permit.map(|it| stages.admit(it, first, &rest, |egress| allows(it, egress))).transpose() {
-                Err(arrival) => (arrival, Verdict::of(Outcome::KernelPath)),
-                Ok(admitted) => {
-                    let (arrival, verdict) = self.pipeline.run_chain(&stages, first, &rest);
-                    admitted.into_iter().for_each(|it| it.finish(first, verdict.outcome == Outcome::Forwarded));
-                    (arrival, verdict)
-                }
-            };
+        let shown = tables.capture.is_running().then(|| stages.as_captured(ticket.as_ref(), &first[ROOM..]));
+        let wanted = shown.filter(|frame| tables.capture.selects(slot, frame));
+        let copy = wanted.map(|frame| (monotonic_time(), [&[&frame[..]], &rest[..]].concat().concat()));
+        let allows = |it: &Ticket, egress| tables.firewall.allows(&tables.firewall.version(), &it.permit, egress);
+        let (arrival, verdict) = match ticket.map(|it| stages.admit(&it, first, &rest, |egress| allows(&it, egress))) {
+            None => self.pipeline.run_chain(&stages, first, &rest),
+            Some(Err(arrival)) => (arrival, Verdict::of(Outcome::KernelPath)),
+            Some(Ok(admitted)) => {
+                let verdict = self.pipeline.run_arrived_chain(&stages, admitted.arrival, first, &rest);
+                admitted.finish(first, verdict.outcome == Outcome::Forwarded);
+                (admitted.arrival, verdict)
+            }
+        };
+        if verdict.is_wrapped() {
+            self.next_id += 1;
+            forward::seal(&mut first[verdict.start.into()..], &rest, self.next_id.0);
+        }
         drop((fib, filtering));
         let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
         if outcome != Outcome::Forwarded {

@@ -54,6 +54,12 @@ impl PrefixTable {
         self.leaves.len() - RESERVED.len()
     }
 
+    /// The routes whose prefixes are no longer than this.
+    pub fn up_to(&self, length: u8) -> impl Iterator<Item = (Ipv4Net, Leaf)> {
+        let routes = self.leaves.iter().map(|(prefix, leaf)| (prefix, *leaf));
+        routes.filter(move |(prefix, _)| prefix.prefix_len() <= length && !Self::is_reserved(*prefix))
+    }
+
     pub fn trie_bytes(&self) -> usize {
         self.writer.bytes()
     }

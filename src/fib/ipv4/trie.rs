@@ -43,6 +43,12 @@ pub struct SlotIndex(pub u32);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Slot(u16);
 
+impl From<Leaf> for Slot {
+    fn from(leaf: Leaf) -> Self {
+        Self(leaf)
+    }
+}
+
 /// A lookup has three steps: `locate`, `fetch` and `read`. A batch takes each step for all its addresses
 /// before the next, so that the cache misses overlap. That beats gather instructions, which
 /// `bench/memory/gather.rs` keeps for comparison.

@@ -54,6 +54,11 @@ impl PrefixTable {
         self.routes.count()
     }
 
+    /// The routes whose prefixes are no longer than this.
+    pub fn up_to(&self, length: u8) -> impl Iterator<Item = (Ipv6Net, Leaf)> {
+        self.routes.all().filter(move |(prefix, _)| prefix.prefix_len() <= length)
+    }
+
     /// With every version of its index.
     pub fn trie_bytes(&self) -> usize {
         self.pool.bytes() + self.placement.bytes()

@@ -43,6 +43,10 @@ impl Routes {
         self.0.len()
     }
 
+    pub fn all(&self) -> impl Iterator<Item = (Ipv6Net, Leaf)> {
+        self.0.iter().map(|((_, prefix), leaf)| (*prefix, *leaf))
+    }
+
     /// Returns the leaf that it had.
     pub fn set(&mut self, prefix: Ipv6Net, new: Option<Leaf>) -> Option<Leaf> {
         match new {

@@ -69,6 +69,8 @@ pub fn of<'a>(all: &'a Interfaces, served: &Table, family: Family) -> Vec<Device
             Family::Ipv4 => (sysctls.forwards_ipv4, all_check_sources || sysctls.rp_filter != 0),
             Family::Ipv6 => (sysctls.is_ipv6_enabled == Some(true), false),
         };
+        let mut addresses = link.routable_addresses(family).filter(|it| !it.is_link_local()).map(|it| it.local);
+        let is_tunnel = traits.tunnel.is_some();
         let device = Device {
             index: link.index,
             name: link.name.clone(),
@@ -78,8 +80,11 @@ pub fn of<'a>(all: &'a Interfaces, served: &Table, family: Family) -> Vec<Device
             is_outside: traits.vrf() != served.vrf.as_ref().map(|vrf| vrf.index),
             lowers: Vec::new(),
             encrypts: ["xfrm", "vti", "vti6"].contains(&kind),
-            // A packet loses its mark when it crosses into another namespace.
-            receives_marks: !kind.is_empty() && !traits.crosses_namespaces,
+            // A packet loses its mark when it crosses into another namespace. The fast path unwraps none that has one.
+            receives_marks: !kind.is_empty() && !traits.crosses_namespaces && !is_tunnel,
+            is_tunnel,
+            bridge: traits.bridge.map(|bridge| bridge.calls_netfilter[usize::from(family == Family::Ipv6)]),
+            only_address: addresses.next().filter(|_| addresses.next().is_none()),
         };
         (device.index, (device, traits))
     };
@@ -91,8 +96,8 @@ fn stacked(all: &BTreeMap<IfIndex, (Device, &Traits)>) -> Vec<Device> {
     let mut below = BTreeMap::<_, Vec<_>>::new();
     for (index, (_, traits)) in all {
         let parent = traits.parent.filter(|_| matches!(traits.role, Role::Vlan(_) | Role::Macvlan { .. }));
-        let bond = traits.master.filter(|_| traits.membership.is_some());
-        for (upper, lower) in parent.map(|parent| (*index, parent)).into_iter().chain(bond.map(|bond| (bond, *index))) {
+        let master = traits.master.filter(|_| traits.membership.is_some() || traits.bridge_port.is_some());
+        for (upper, lower) in parent.map(|parent| (*index, parent)).into_iter().chain(master.map(|it| (it, *index))) {
             below.entry(upper).or_default().extend(all.get(&lower).map(|(device, _)| device));
         }
     }
@@ -105,7 +110,7 @@ fn stacked(all: &BTreeMap<IfIndex, (Device, &Traits)>) -> Vec<Device> {
         }
         let lowers = stack[1..].iter().map(|lower| (lower.index, lower.name.clone())).collect();
         let receives_marks = stack.iter().any(|it| it.receives_marks && !below.contains_key(&it.index));
-        Device { lowers, receives_marks, ..device.clone() }
+        Device { lowers, receives_marks, bridge: stack.iter().find_map(|it| it.bridge), ..device.clone() }
     };
     all.values().map(complete).collect()
 }

@@ -13,10 +13,11 @@ const FUNCTION: u16 = 4;
 
 /// The starts of the names of functions that do nothing to a transit packet by themselves: what they act on is read
 /// apart, or they only track it, or they are for the machine's own sockets.
-const KNOWN: [&str; 25] = [
+const KNOWN: [&str; 26] = [
     // What stands for a moment in the place of a hook that is being removed (`nf_remove_net_hook`).
     "accept_all",
     "nft_do_chain",
+    "nf_route_table_hook",
     "ipt_do_table",
     "iptable_",
     "nf_nat_ipv4_",
@@ -66,13 +67,16 @@ pub fn read(family: Family, ports: &[&Device]) -> io::Result<Vec<Hook>> {
         (libc::NF_INET_FORWARD, "forward", Point::Forward),
         (libc::NF_INET_POST_ROUTING, "postrouting", Point::Postrouting),
     ];
+    let of_tunnels =
+        [(libc::NF_INET_LOCAL_IN, "input", Point::Input), (libc::NF_INET_LOCAL_OUT, "output", Point::Output)];
+    let common = common.into_iter().chain(of_tunnels.into_iter().filter(|_| ports.iter().any(|port| port.is_tunnel)));
     let of_ports = ports.iter().flat_map(|port| {
         let own = || Devices::Index(port.index);
         [(0, "ingress", Point::Ingress(own())), (1, "egress", Point::Egress(own()))]
             .map(|hook| (Some(&*port.name), hook))
     });
     let (mut netlink, mut hooks) = (Netlink::open(libc::NETLINK_NETFILTER)?, Vec::new());
-    for (device, (number, hook, point)) in common.into_iter().map(|hook| (None, hook)).chain(of_ports) {
+    for (device, (number, hook, point)) in common.map(|hook| (None, hook)).chain(of_ports) {
         let family = if device.is_some() { libc::NFPROTO_NETDEV } else { netlink::family_number(family).into() };
         let found = match functions(&mut netlink, family, number, device) {
             // The port has just gone, or this kernel has no such hook.

@@ -1,4 +1,4 @@
-//! The chains of iptables-legacy and ip6tables-legacy that forwarded packets pass through.
+//! The chains of iptables-legacy and ip6tables-legacy.
 
 #![allow(unsafe_code)]
 
@@ -11,8 +11,13 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-const HOOKS: [(usize, &str, Point); 3] =
-    [(0, "PREROUTING", Point::Prerouting), (2, "FORWARD", Point::Forward), (4, "POSTROUTING", Point::Postrouting)];
+const HOOKS: [(usize, &str, Point); 5] = [
+    (0, "PREROUTING", Point::Prerouting),
+    (1, "INPUT", Point::Input),
+    (2, "FORWARD", Point::Forward),
+    (3, "OUTPUT", Point::Output),
+    (4, "POSTROUTING", Point::Postrouting),
+];
 const GET_INFO: i32 = 64;
 const GET_ENTRIES: i32 = 65;
 /// Where the fields of `struct ipt_getinfo` lie, and its size. The second and third have a word for each hook.

@@ -2,6 +2,7 @@
 //!
 //! Each source is read apart, so that news of one costs nothing for the others.
 
+mod bridges;
 mod devices;
 mod firewall;
 mod hooks;
@@ -20,7 +21,7 @@ pub use scope::Scope;
 
 use super::netfilter::conntrack;
 use super::routes::{self, rules};
-use crate::kernel_path::{Action, Machine};
+use crate::kernel_path::Machine;
 use crate::net::{Family, IfIndex, is_link_local};
 use ipnet::IpNet;
 use scope::{reading, replace};
@@ -86,10 +87,7 @@ pub fn refresh(machine: &mut Machine, source: Source, scope @ Scope { table, all
         Source::Ipsec => replace(&mut machine.ipsec, reading("the IPsec policies", xfrm::read(family))),
         Source::Rules => {
             let rules = reading("the ip rules", rules::read(table, family));
-            let named = rules.iter().flatten().filter(|rule| !rule.is_ours).filter_map(|rule| match rule.action {
-                Action::Lookup(table) | Action::LookupSuppressing(table) => Some(table),
-                _ => None,
-            });
+            let named = rules.iter().flatten().filter(|rule| !rule.is_ours).filter_map(|rule| rule.action.table());
             let tables = small_tables(family, named.filter(|id| *id != routes::MAIN && !table.holds(*id)));
             replace(&mut machine.rules, rules) | replace(&mut machine.tables, tables)
         }
@@ -103,9 +101,13 @@ pub fn refresh(machine: &mut Machine, source: Source, scope @ Scope { table, all
                 Vec::from_iter(machine.devices.iter().flatten().filter(|device| wanted.contains(&device.index)))
             };
             let (passed, ports) = (among(with_lowers(machine, ports)), among(ports.iter().copied().collect()));
-            let legacy_differs = replace(&mut machine.iptables, reading("iptables-legacy", iptables::read(family)));
+            let has_bridges = ports.iter().any(|port| port.bridge.is_some());
+            let mut legacy = reading("iptables-legacy", iptables::read(family));
+            legacy.iter_mut().filter(|_| has_bridges).for_each(|hooks| hooks.extend(bridges::legacy_hooks()));
+            let legacy_differs = replace(&mut machine.iptables, legacy);
             let has_chains = machine.has_chains();
             machine.firewall.forget_if(legacy_differs)
+                | replace(&mut machine.bridges_call_netfilter, has_bridges && bridges::calls_netfilter(family))
                 | replace(&mut machine.accounts, has_chains && conntrack::accounts())
                 | replace(&mut machine.hashes_as_nic, has_chains && devices::hashes_as_nic(family))
                 | replace(&mut machine.netfilter, reading("netfilter's hooks", hooks::read(family, &passed)))

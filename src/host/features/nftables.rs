@@ -1,4 +1,4 @@
-//! The nftables chains that forwarded packets pass through.
+//! The nftables chains that packets pass through by themselves.
 
 use crate::host::netfilter::chains;
 use crate::host::table::Table;

@@ -47,9 +47,9 @@ fn filter(
     let (filters, own) =
         (netlink.dump(&request, parse)?, if family == Family::Ipv4 { libc::ETH_P_IP } else { libc::ETH_P_IPV6 });
     let first =
-        |types: [i32; 2]| filters.iter().find(|it| types.contains(&it.ether_type.into())).map(|it| it.kind.clone());
-    let tagged = first([libc::ETH_P_8021Q, libc::ETH_P_8021AD]).map(|kind| (kind, Devices::Above(interface)));
-    Ok(first([libc::ETH_P_ALL, own]).map(|kind| (kind, Devices::Index(interface))).or(tagged))
+        |types: &[i32]| filters.iter().find(|it| types.contains(&it.ether_type.into())).map(|it| it.kind.clone());
+    let tagged = first(&[libc::ETH_P_8021Q, libc::ETH_P_8021AD]).map(|kind| (kind, Devices::Above(interface)));
+    Ok(first(&[libc::ETH_P_ALL, libc::ETH_P_PPP_SES, own]).map(|kind| (kind, Devices::Index(interface))).or(tagged))
 }
 
 /// [`Point::Ingress`] or [`Point::Egress`].

@@ -1,5 +1,8 @@
 //! What kind of device an interface is, and what it lies on, as its netlink message says.
 
+use super::bridges::{Bridge, BridgePort};
+use super::tunnels;
+use crate::forward::tunnel::Tunnel;
 use crate::host::netlink::{self, Attributes};
 use crate::host::nic::marks::{self, Mark};
 use crate::net::{IfIndex, Vlan};
@@ -142,6 +145,11 @@ pub struct Traits {
     pub master: Option<IfIndex>,
     pub is_in_vrf: bool,
     pub membership: Option<Membership>,
+    pub bridge: Option<Bridge>,
+    /// Its part in a bridge.
+    pub bridge_port: Option<BridgePort>,
+    /// If it is of a kind that the fast path knows.
+    pub tunnel: Option<Box<Tunnel>>,
     /// It is a VLAN that cannot be up while its parent is down.
     pub needs_parent_up: bool,
     /// It is a TAP device that tells its reader the protocol of each frame.
@@ -198,6 +206,9 @@ impl Traits {
             role: kind.as_ref().and_then(|kind| role(kind, data)).unwrap_or_default(),
             needs_parent_up: vlan_flags.is_some_and(|flags| netlink::word(flags, 0) & VLAN_LOOSE_BINDING == 0),
             has_packet_info: kind.as_deref() == Some("tun") && data.array(TUN_PACKET_INFO) == Some([1]),
+            bridge: (kind.as_deref() == Some("bridge")).then(|| Bridge::parse(data)),
+            bridge_port: (master_kind.as_deref() == Some("bridge")).then(|| BridgePort::parse(member)),
+            tunnel: kind.as_ref().and_then(|kind| tunnels::parse(kind, data)).map(Box::new),
             sysctls: Sysctls::parse(link.nested(libc::IFLA_AF_SPEC)),
             kind,
             flags,

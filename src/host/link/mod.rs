@@ -1,12 +1,16 @@
 //! The kernel's interfaces. `parse` reads a message about one, and a [`Reader`] gives them all, as [`Interfaces`].
 
+pub mod bridges;
 pub mod carrier;
 pub mod change;
+pub mod fdb;
 mod interfaces;
 mod kinds;
 pub mod neighbors;
 mod parse;
+pub mod pppoe;
 mod reader;
+mod tunnels;
 mod vrfs;
 pub mod xdp;
 

@@ -1,6 +1,4 @@
 //! The chains of nftables that packets of a family can meet. `iptables-nft` makes such chains too.
-//!
-//! Those of the bridge family are left out: a packet meets them before a bridge's program, or after its socket.
 
 use crate::firewall::{Base, Hook};
 use crate::host::netlink::{Attributes, Message, Netlink, Request};
@@ -50,7 +48,7 @@ pub struct Chain {
     pub(super) name: Vec<u8>,
     /// Such as `nftables chain "forward" of table inet "filter"`.
     pub description: String,
-    /// Where forwarded packets meet it, and the name of that hook.
+    /// Where packets meet it, and the name of that hook.
     pub points: Vec<Point>,
     pub hook_name: &'static str,
     pub(super) base: Option<Base>,
@@ -82,6 +80,7 @@ fn parse(wanted: Family, message: Message<'_>) -> Option<Chain> {
         libc::NFPROTO_IPV4 if wanted == Family::Ipv4 => "ip",
         libc::NFPROTO_IPV6 if wanted == Family::Ipv6 => "ip6",
         libc::NFPROTO_NETDEV => "netdev",
+        libc::NFPROTO_BRIDGE => "bridge",
         _ => return None,
     };
     let (hook_name, points, hook) = match (family_name, number(on, HOOK_NUMBER).map(|it| it as i32)) {
@@ -89,6 +88,14 @@ fn parse(wanted: Family, message: Message<'_>) -> Option<Chain> {
             ("ingress", devices(on).map(Point::Ingress).collect(), None)
         }
         ("netdev", Some(_)) => ("egress", devices(on).map(Point::Egress).collect(), None),
+        ("bridge", Some(libc::NF_BR_PRE_ROUTING)) => ("prerouting", vec![Point::Ingress(Devices::Bridges)], None),
+        ("bridge", Some(libc::NF_BR_LOCAL_IN)) => ("input", vec![Point::Ingress(Devices::Bridges)], None),
+        ("bridge", Some(libc::NF_BR_LOCAL_OUT)) => ("output", vec![Point::Egress(Devices::Bridges)], None),
+        ("bridge", Some(libc::NF_BR_POST_ROUTING)) => ("postrouting", vec![Point::Egress(Devices::Bridges)], None),
+        // Only frames that go from one member to another meet its forward hook.
+        ("bridge", _) => return None,
+        (_, Some(libc::NF_INET_LOCAL_IN)) => ("input", vec![Point::Input], Some(Hook::Input)),
+        (_, Some(libc::NF_INET_LOCAL_OUT)) => ("output", vec![Point::Output], Some(Hook::Output)),
         (_, Some(libc::NF_INET_PRE_ROUTING)) => ("prerouting", vec![Point::Prerouting], Some(Hook::Prerouting)),
         (_, Some(libc::NF_INET_FORWARD)) => ("forward", vec![Point::Forward], Some(Hook::Forward)),
         (_, Some(libc::NF_INET_POST_ROUTING)) => ("postrouting", vec![Point::Postrouting], Some(Hook::Postrouting)),

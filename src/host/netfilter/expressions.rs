@@ -155,7 +155,7 @@ fn payload(data: Attributes<'_>) -> Option<Vec<Expression>> {
 }
 
 fn meta(data: Attributes<'_>) -> Option<Vec<Expression>> {
-    let [to, key] = [1, 2];
+    let [to, key, from] = [1, 2, 3];
     let (field, length) = match number(data, key)? as i32 {
         libc::NFT_META_PROTOCOL => (Field::EtherType, 2),
         libc::NFT_META_MARK => (Field::Mark, 4),
@@ -167,7 +167,7 @@ fn meta(data: Attributes<'_>) -> Option<Vec<Expression>> {
     };
     Some(match register(data, to) {
         Some(register) => load(register, field, length),
-        None if field == Field::Mark => vec![Expression::SetMark],
+        None if field == Field::Mark => vec![Expression::SetMark { register: register(data, from)? }],
         None => kernels("sets their priority, their type or their tracing"),
     })
 }
@@ -236,6 +236,7 @@ fn decode(name: &str, data: Attributes<'_>, names: &Names) -> (Vec<Expression>, 
         "ct" => connection(data),
         "exthdr" => extension_header(data),
         "fib" => route_lookup(data),
+        "masq" => Some(vec![Expression::Masquerade]),
         "counter" => Some(vec![Expression::Counter]),
         "rt" | "xfrm" | "osf" => only_loads(1),
         "byteorder" | "hash" | "socket" => only_loads(2),

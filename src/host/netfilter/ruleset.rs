@@ -1,9 +1,9 @@
-//! Reading one version of the rules that forwarded packets can meet.
+//! Reading one version of the rules that the packets of one way can meet.
 
 use super::chains::{self, GET_RULES, RULE_CHAIN, TableName, number};
 use super::expressions::{self, Names};
 use super::sets::{self, Declared};
-use crate::firewall::{Chain, Ruleset};
+use crate::firewall::{Chain, Ruleset, Way};
 use crate::host::netlink::{Message, Netlink};
 use crate::host::table::Table;
 use crate::net::Family;
@@ -14,7 +14,7 @@ use std::rc::Rc;
 
 const GET_GENERATION: u16 = 16;
 const GENERATION: u16 = 1;
-/// In the tables that have a chain for forwarded packets.
+/// In the tables that have a chain for those packets.
 const MOST_RULES: usize = 100_000;
 const ATTEMPTS: usize = 3;
 
@@ -26,15 +26,21 @@ fn generation(netlink: &mut Netlink) -> io::Result<u32> {
     found.ok_or(io::ErrorKind::InvalidData.into())
 }
 
-fn attempt<T>(served: &Table, family: Family, work: impl Fn(&Ruleset<'_>) -> T) -> io::Result<Option<(u32, T)>> {
+fn attempt<T>(
+    served: &Table,
+    family: Family,
+    way: Way,
+    work: impl Fn(&Ruleset<'_>) -> T,
+) -> io::Result<Option<(u32, T)>> {
     let mut netlink = Netlink::open(libc::NETLINK_NETFILTER)?;
     let (version, listed) = (generation(&mut netlink)?, chains::list(&mut netlink, served, family)?);
-    let hooked = listed.iter().filter(|chain| chain.base.is_some());
+    let base = |chain: &chains::Chain| chain.base.filter(|base| way.meets(base.hook));
+    let hooked = listed.iter().filter(|chain| base(chain).is_some());
     let mut tables = BTreeMap::<&TableName, _>::from_iter(hooked.map(|chain| (&chain.table, Names::default())));
     for (place, chain) in listed.iter().enumerate() {
         tables.entry(&chain.table).and_modify(|names| _ = names.chains.insert(chain.name.clone(), place));
     }
-    let chain = |it: &chains::Chain| Chain { name: it.description.clone(), base: it.base, rules: Vec::new() };
+    let chain = |it: &chains::Chain| Chain { name: it.description.clone(), base: base(it), rules: Vec::new() };
     let (mut chains, mut declared) = (Vec::from_iter(listed.iter().map(chain)), Vec::<(&TableName, Declared)>::new());
     let mut room = MOST_RULES;
     for (table, names) in &mut tables {
@@ -61,7 +67,12 @@ fn attempt<T>(served: &Table, family: Family, work: impl Fn(&Ruleset<'_>) -> T) 
 }
 
 /// Returns the ruleset's generation, and what `work` has made of it. That starts again if it changes meanwhile.
-pub fn with_ruleset<T>(served: &Table, family: Family, work: impl Fn(&Ruleset<'_>) -> T) -> io::Result<(u32, T)> {
-    let outcome = (0..ATTEMPTS).find_map(|_| attempt(served, family, &work).transpose());
+pub fn with_ruleset<T>(
+    served: &Table,
+    family: Family,
+    way: Way,
+    work: impl Fn(&Ruleset<'_>) -> T,
+) -> io::Result<(u32, T)> {
+    let outcome = (0..ATTEMPTS).find_map(|_| attempt(served, family, way, &work).transpose());
     outcome.unwrap_or_else(|| Err(io::Error::other("it keeps changing")))
 }

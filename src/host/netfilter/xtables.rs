@@ -131,6 +131,11 @@ fn template(options: Options<'_>) -> Option<Vec<Expression>> {
     (options.at::<[u16; 2]>(0)? == [0; 2]).then(Vec::new)
 }
 
+/// All that matters of the new mark is whether it is zero.
+fn set_mark(field: Field) -> Vec<Expression> {
+    vec![Expression::Load { register: REGISTER, field, length: 4 }, Expression::SetMark { register: REGISTER }]
+}
+
 fn restores_mark(options: Options<'_>, revision: u32) -> bool {
     const RESTORE: u8 = 2;
     options.at(if revision == 1 { 12 } else { 14 }) == Some(RESTORE)
@@ -153,12 +158,13 @@ pub fn decode(data: Attributes<'_>, is_target: bool) -> (Vec<Expression>, bool) 
         ("set", _) => (Some(vec![Expression::Counter, Expression::Unknown]), false),
         (name, _) if PURE.contains(&name) => (Some(vec![Expression::NeedsHeader, Expression::Unknown]), false),
         ("REJECT", _) => (Some(vec![Expression::Verdict(Verdict::Drop)]), false),
-        ("MARK", _) => (Some(vec![Expression::SetMark]), false),
+        ("MARK", _) => (Some(set_mark(Field::Constant(u128::MAX))), false),
+        ("MASQUERADE", _) => (Some(vec![Expression::Masquerade]), true),
         ("state", 0) => (options.at(0).map(|states| state(states, false)), true),
         ("conntrack", _) => (conntrack(options, revision), true),
         ("connmark", 1) => (mark(Field::ConnectionMark, options), true),
         ("helper", _) => (Some(vec![Expression::Unknown]), true),
-        ("CONNMARK", 1 | 2) => (restores_mark(options, revision).then(|| vec![Expression::SetMark]), true),
+        ("CONNMARK", 1 | 2) => (restores_mark(options, revision).then(|| set_mark(Field::ConnectionMark)), true),
         ("CT", _) => (template(options), true),
         (name, _) => (None, !STATELESS.contains(&name)),
     };

@@ -47,6 +47,15 @@ pub fn parse(family: Family, message: Message<'_>) -> Option<LinkUpdate> {
     }
 }
 
+/// A link takes its routes with it in silence, so its news must be read in order with theirs.
+pub fn subscribe_with_routes(family: Family) -> io::Result<Netlink> {
+    let of_family: &[u32] = match family {
+        Family::Ipv4 => &[libc::RTNLGRP_IPV4_ROUTE, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV4_NETCONF],
+        Family::Ipv6 => &[libc::RTNLGRP_IPV6_ROUTE, libc::RTNLGRP_IPV6_NETCONF],
+    };
+    Netlink::subscribe(libc::NETLINK_ROUTE, &[of_family, &[libc::RTNLGRP_LINK, libc::RTNLGRP_NEXTHOP]].concat())
+}
+
 /// The present state of every link, as a list of updates.
 pub fn read(netlink: &mut Netlink, family: Family, all: &Interfaces) -> io::Result<Vec<LinkUpdate>> {
     let parse = |message: Message<'_>| parse(family, message);

@@ -3,14 +3,15 @@
 pub mod by_hand;
 pub mod link_updates;
 pub mod objects;
+pub mod outward;
 mod read;
 pub mod rules;
 mod whole_dump;
 mod write;
 
 pub use read::{
-    KernelRoute, Properties, Via, asks_local_table_first, default_exits, dump_request, links_with_advertised_routes,
-    parse, parse_with_source, read_protocol, read_table, small_table,
+    KernelRoute, Properties, Via, asks_local_table_first, default_exits, dump_request, each_in_table,
+    links_with_advertised_routes, parse, parse_with_source, read_protocol, read_table, small_table,
 };
 pub use whole_dump::each_route;
 pub use write::RouteKey;

@@ -191,6 +191,24 @@ pub fn read_table(family: Family, table: u32) -> io::Result<Vec<KernelRoute>> {
     })
 }
 
+/// Hands `each` the routes of a table, with the sources that they are for. For `has_changed`, see [`each_route`].
+pub fn each_in_table(
+    (family, table): (Family, u32),
+    has_changed: impl FnMut() -> bool,
+    mut each: impl FnMut(KernelRoute, IpNet),
+) -> io::Result<()> {
+    let request = dump_request(family).with(libc::RTA_TABLE, &table.to_ne_bytes());
+    let is_wanted =
+        |(it, _): &(KernelRoute, IpNet)| Family::of_prefix(it.prefix) == family && it.properties.table == table;
+    let take = |message: Message<'_>| {
+        parse_with_source(message).filter(is_wanted).into_iter().for_each(|(route, source)| each(route, source));
+    };
+    match each_route(Netlink::filtering, (family, &request), has_changed, take) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome,
+    }
+}
+
 /// The prefixes of a table's routes, or `None` if it has more than `most`. Takes no longer for a large one.
 pub fn small_table(family: Family, table: u32, most: usize) -> io::Result<Option<Vec<IpNet>>> {
     let prefix = |message: Message<'_>| {

@@ -1,9 +1,9 @@
 //! Policy-routing rules: reading those of others, and keeping ours for the topologies.
 
 use super::PROTOCOL;
-use crate::host::netlink::{self, INET, Message, Netlink, Request};
+use crate::host::netlink::{self, Attributes, INET, Message, Netlink, Request};
 use crate::host::table::Table;
-use crate::kernel_path::{Action, Rule};
+use crate::kernel_path::{Action, Conditions, Rule};
 use crate::net::Family;
 use ipnet::IpNet;
 use std::collections::BTreeSet;
@@ -24,16 +24,27 @@ const FRA_OIFNAME: u16 = 17;
 const FRA_L3MDEV: u16 = 19;
 const FRA_UID_RANGE: u16 = 20;
 const FRA_PROTOCOL: u16 = 21;
+const FRA_IP_PROTO: u16 = 22;
+/// For the source and for the destination.
+const FRA_PORT_RANGES: [u16; 2] = [23, 24];
 /// Linux 6.12 and later.
 const FRA_DSCP: u16 = 25;
+/// Linux 6.15 and later.
+const FRA_PORT_MASKS: [u16; 2] = [28, 29];
+const FRA_DSCP_MASK: u16 = 30;
 const TO_TABLE: u8 = 1;
+const GO_TO: u8 = 2;
 const NO_OPERATION: u8 = 3;
+const BLACKHOLE: u8 = 6;
+const UNREACHABLE: u8 = 7;
+const PROHIBIT: u8 = 8;
 const INVERTED: u32 = 2;
+const INGRESS_DETACHED: u32 = 8;
 /// Shortly before the rule for the main table.
 const PRIORITY: u32 = 32_700;
 
-/// The attributes that are read, or that say nothing of which packets match. Any other is a condition.
-const UNDERSTOOD: [u16; 15] = [
+/// The attributes that are read, or that say nothing of which packets match. Any other is an unknown condition.
+const UNDERSTOOD: [u16; 22] = [
     FRA_DST,
     FRA_SRC,
     FRA_IIFNAME,
@@ -49,7 +60,31 @@ const UNDERSTOOD: [u16; 15] = [
     FRA_L3MDEV,
     FRA_UID_RANGE,
     FRA_PROTOCOL,
+    FRA_IP_PROTO,
+    FRA_PORT_RANGES[0],
+    FRA_PORT_RANGES[1],
+    FRA_DSCP,
+    FRA_PORT_MASKS[0],
+    FRA_PORT_MASKS[1],
+    FRA_DSCP_MASK,
 ];
+
+fn conditions(family: Family, type_of_service: u8, attributes: Attributes<'_>) -> Conditions {
+    let class = match (attributes.array(FRA_DSCP), family) {
+        (Some([dscp]), _) => [dscp << 2, attributes.array(FRA_DSCP_MASK).map_or(0xfc, |[mask]| mask << 2)],
+        _ if type_of_service == 0 => [0, 0],
+        // The older selector has only the three bits of RFC 791 in IPv4 (`fib_dscp_masked_match`).
+        (None, Family::Ipv4) => [type_of_service, 0x1c],
+        (None, Family::Ipv6) => [type_of_service, 0xfc],
+    };
+    let masks_port = FRA_PORT_MASKS.iter().any(|kind| attributes.get(*kind).is_some_and(|mask| mask != [u8::MAX; 2]));
+    Conditions {
+        class,
+        protocol: attributes.array(FRA_IP_PROTO).map_or(0, |[protocol]| protocol),
+        ports: FRA_PORT_RANGES.map(|kind| attributes.array::<4>(kind).map(bytemuck::cast)),
+        has_unknown: masks_port || attributes.iter().any(|(kind, _)| !UNDERSTOOD.contains(&kind)),
+    }
+}
 
 /// The rule, with its DSCP value and its table.
 fn parse(served: &Table, family: Family, message: Message<'_>) -> Option<(Rule, Option<u8>, u32)> {
@@ -57,9 +92,9 @@ fn parse(served: &Table, family: Family, message: Message<'_>) -> Option<(Rule, 
     let [_, destination_length, source_length, type_of_service, table, _, _, action, ..] = *fixed;
     let prefix = |kind, length| IpNet::new(attributes.ip(kind).unwrap_or(family.unspecified()), length).ok();
     let (table, mask) = (attributes.word(FRA_TABLE).unwrap_or(table.into()), attributes.word(FRA_FWMASK).unwrap_or(0));
-    let suppresses = [FRA_SUPPRESS_PREFIXLEN, FRA_SUPPRESS_IFGROUP]
-        .iter()
-        .any(|kind| attributes.word(*kind).is_some_and(|it| it != u32::MAX));
+    let [by_length, by_group] =
+        [FRA_SUPPRESS_PREFIXLEN, FRA_SUPPRESS_IFGROUP].map(|kind| attributes.word(kind).filter(|it| *it != u32::MAX));
+    let conditions = conditions(family, type_of_service, attributes);
     let (vrf, ingress) = (served.vrf.as_ref(), attributes.text(FRA_IIFNAME));
     let is_for_vrfs = attributes.get(FRA_L3MDEV).is_some();
     let table = if is_for_vrfs { served.id } else { table };
@@ -69,8 +104,12 @@ fn parse(served: &Table, family: Family, message: Message<'_>) -> Option<(Rule, 
         priority: attributes.word(FRA_PRIORITY).unwrap_or(0),
         action: match action {
             _ if action == NO_OPERATION || (is_for_vrfs && vrf.is_none()) => Action::Nothing,
-            TO_TABLE if suppresses => Action::LookupSuppressing(table),
+            TO_TABLE if by_group.is_some() => Action::LookupSuppressing(table, None),
+            TO_TABLE if let Some(length) = by_length => Action::LookupSuppressing(table, length.try_into().ok()),
             TO_TABLE => Action::Lookup(table),
+            GO_TO => attributes.word(FRA_GOTO).map_or(Action::Other, Action::Jump),
+            BLACKHOLE => Action::Blackhole,
+            UNREACHABLE | PROHIBIT => Action::Refuse,
             _ => Action::Other,
         },
         is_ours: family == Family::Ipv4 && served.is_main() && attributes.array(FRA_PROTOCOL) == Some([PROTOCOL]),
@@ -81,9 +120,8 @@ fn parse(served: &Table, family: Family, message: Message<'_>) -> Option<(Rule, 
         is_for_sockets: attributes.get(FRA_OIFNAME).is_some()
             || attributes.get(FRA_UID_RANGE).is_some_and(|range| netlink::word(range, 0) > 0),
         takes_unmarked: (mask != 0).then(|| attributes.word(FRA_FWMARK).unwrap_or(0) & mask == 0),
-        has_other_conditions: names_vrf
-            || type_of_service != 0
-            || attributes.iter().any(|(kind, _)| !UNDERSTOOD.contains(&kind)),
+        is_detached: netlink::word(fixed, 8) & INGRESS_DETACHED != 0,
+        conditions: Conditions { has_unknown: conditions.has_unknown || names_vrf, ..conditions },
     };
     Some((rule, attributes.array(FRA_DSCP).map(|[dscp]| dscp), table))
 }

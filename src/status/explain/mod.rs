@@ -194,6 +194,11 @@ impl Explanation {
                 .push(format!("this flow is translated, so it takes the route to {address} and not the one above"));
             return Ok(());
         }
+        if let Some(priority) = trace.as_ref().and_then(steps::diverting_rule) {
+            self.problems
+                .push(format!("ip rule {priority} decides for this flow, so it does not take the route above"));
+            return Ok(());
+        }
         if self.exits.is_empty() {
             self.problems.push("this flow is not forwarded, so no filter applies to it".to_owned());
             return Ok(());

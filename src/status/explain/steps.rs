@@ -1,7 +1,7 @@
 //! The steps of the forwarding stages for one packet, in words.
 
 use crate::config::{Config, InterfaceFilters};
-use crate::fib::Action;
+use crate::fib::{Action, Deed};
 use crate::firewall::Connection;
 use crate::forward::interfaces::SourceCheck;
 use crate::forward::trace::{Screening, Step, Trace};
@@ -15,7 +15,7 @@ use std::net::{IpAddr, SocketAddr};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StepView {
-    /// `arrive`, `firewall`, `admit`, `lookup`, `path`, `source`, `filter`, `depart` or `outcome`.
+    /// `arrive`, `firewall`, `admit`, `rule`, `lookup`, `path`, `source`, `filter`, `wrap`, `depart` or `outcome`.
     pub stage: String,
     pub result: String,
     /// The one that it comes in by or leaves by.
@@ -99,6 +99,14 @@ pub(super) fn new_destination(trace: &Trace) -> Option<IpAddr> {
     })
 }
 
+/// The priority of the `ip rule` that keeps it from the router's own table, if one does.
+pub(super) fn diverting_rule(trace: &Trace) -> Option<u32> {
+    trace.steps.iter().find_map(|step| match step {
+        Step::Rule(rule) if rule.deed != Deed::Lookup || rule.target != 0 => Some(rule.priority),
+        _ => None,
+    })
+}
+
 /// The interface that the fast path sends it by.
 pub(super) fn egress(trace: &Trace) -> Option<IfIndex> {
     trace
@@ -120,6 +128,10 @@ pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
             Step::Firewall(ref it) => ("firewall", screening(it), None),
             Step::Admission(Ok(())) => ("admit", "it may skip the kernel".to_owned(), None),
             Step::Admission(Err(_)) => ("admit", "the kernel must see it".to_owned(), None),
+            Step::Rule(rule) if rule.deed == Deed::Lookup => {
+                ("rule", format!("ip rule {} finds its route in table {}", rule.priority, rule.table), None)
+            }
+            Step::Rule(rule) => ("rule", format!("ip rule {} ends the search for a route", rule.priority), None),
             Step::Lookup(action) => ("lookup", found(action).to_owned(), None),
             Step::Path { chosen, of } => ("path", format!("this flow takes path {} of {of}", chosen + 1), None),
             Step::SourceCheck { check: SourceCheck::Off, .. } => ("source", "it is not checked".to_owned(), None),
@@ -130,6 +142,7 @@ pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
             Step::Filter { direction, ref name, rule, permits } => {
                 ("filter", ruling(&router.config, (direction, name, rule), permits), None)
             }
+            Step::Wrapping([local, remote]) => ("wrap", format!("in a packet from {local} to {remote}"), None),
             Step::Departure { interface, port, next_hop } => {
                 ("depart", format!("by {}, to {next_hop}", on_port(interface, port)), Some(interface))
             }

@@ -75,8 +75,12 @@ fn a_long_block_list_is_followed_and_a_ruleset_past_the_limit_stays_with_the_ker
     ))?;
     let packets = [1, 2].map(|number| Packet::new(UDP, at(false, 0, number, 5000), at(false, 1, 1, 443)));
     wait_until("the list to be named", || Ok(rig.notes()?.contains("some packets")))?;
-    let passed = rig.pass(0, &packets)?;
-    assert_eq!((passed.arrived.len(), passed.fast), (1, 1));
+    // The last news of so long a commit can come after the first proof, which is then made again.
+    wait_until("the other packet to be fast", || {
+        let passed = rig.pass(0, &packets)?;
+        assert_eq!(passed.arrived.len(), 1);
+        Ok(passed.fast == 1)
+    })?;
 
     // Ranges that overlap in every field cut each other into ever more pieces.
     let mut range = || format!("{}-{}", address(), std::net::Ipv4Addr::BROADCAST);

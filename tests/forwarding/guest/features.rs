@@ -131,7 +131,7 @@ fn offloads() -> Result<()> {
     Ok(())
 }
 
-/// The router's own tunnels to host 1, which build their headers from what a socket's frame lacks.
+/// The router's own tunnels to host 1.
 fn leaves_by_listed_tunnels(network: &Network, router: &crate::support::Crowfly) -> Result<()> {
     for (namespace, name, [own, other]) in
         [(&network.router, "p1", [1, 2]), (&network.hosts[1].namespace, "eth0", [2, 1])]
@@ -143,8 +143,8 @@ fn leaves_by_listed_tunnels(network: &Network, router: &crate::support::Crowfly)
              link add tap6 up type ip6gretap local fd01::{own} remote fd01::{other}\naddress add 10.0.6.{own}/24 dev tap6"
         ))?;
     }
-    for (name, kind, far_end) in [("tap4", "gretap", "10.0.4.2"), ("tap6", "ip6gretap", "10.0.6.2")] {
-        wait_until(name, || Ok(view(router, name)?.port_reason == Some(format!("it is a {kind} device, and no NIC"))))?;
+    for (name, far_end) in [("tap4", "10.0.4.2"), ("tap6", "10.0.6.2")] {
+        wait_for(name, || view(router, name))?;
         (0..3).try_for_each(|_| wait_for(name, || crate::support::ping(&network.hosts[0].namespace, far_end)))?;
     }
     Ok(())

@@ -18,5 +18,7 @@ mod firewall;
 mod kit;
 mod sizes;
 mod trunk;
+mod tunnels;
+mod vlan_bridges;
 mod vrfs;
 mod vrrp;

@@ -21,6 +21,7 @@ use super::spared_routes::SparedRoutes;
 use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
+use crate::daemon::stations::Stations;
 use crate::daemon::watch::{Waivers, Watch};
 use crate::dataplane::Ports;
 use crate::filter::Filters;
@@ -106,7 +107,7 @@ impl Machine {
     /// Changes nothing yet.
     pub fn new(
         table: &Table,
-        ports: Ports,
+        (ports, stations): (Ports, Stations),
         (fib, links, watch): (Arc<FibWriter>, Links, Watch),
         state: StateFile,
         earlier: Vec<Target>,
@@ -114,7 +115,7 @@ impl Machine {
         let changes = &state.state().changes;
         Self {
             running: None,
-            fast_path: FastPath::new(ports, fib.clone(), watch.clone(), links.clone()),
+            fast_path: FastPath::new(ports, stations, fib.clone(), watch.clone(), links.clone()),
             table: table.clone(),
             fib,
             watch,
@@ -140,6 +141,7 @@ impl Machine {
             rp_filters: self.journal.rp_filters(),
             changed_rp_filters: self.journal.changed_rp_filters(),
             on_equal_paths: self.fib.read(|compiler| compiler.on_equal_paths()),
+            follows_rules: self.watch.decision().has_rules(),
         };
         Ok(inventory::read(config, &self.table, all, history))
     }
@@ -189,7 +191,10 @@ impl Machine {
             Some((Need::Setting(*index, setting.clone()), problem))
         });
         let ports = self.fast_path.refusals.iter().map(|(index, refusal)| {
-            (Need::Port(*index), Problem { interface: refusal.spec.name.clone(), cause: refusal.cause.clone() })
+            (
+                if refusal.spec.is_optional { Need::Member(*index) } else { Need::Port(*index) },
+                Problem { interface: refusal.spec.name.clone(), cause: refusal.cause.clone() },
+            )
         });
         wanted.obstacles.clone().into_iter().chain(settings).chain(ports).collect()
     }
@@ -365,7 +370,8 @@ impl Machine {
 
 /// Fails with the first of these that is not excused. With `None`, all are.
 fn refuse_for(refusals: BTreeMap<Need, Problem>, excused: Option<&BTreeSet<Need>>) -> Result<()> {
-    match refusals.into_iter().find(|(need, _)| excused.is_some_and(|excused| !excused.contains(need))) {
+    let mut binding = refusals.into_iter().filter(|(need, _)| !matches!(need, Need::Member(_)));
+    match binding.find(|(need, _)| excused.is_some_and(|excused| !excused.contains(need))) {
         Some((_, problem)) => bail!("{problem}"),
         None => Ok(()),
     }

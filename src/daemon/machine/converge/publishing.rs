@@ -10,7 +10,9 @@ use std::collections::BTreeSet;
 impl Machine {
     pub(super) fn publish(&mut self, survey: Survey) {
         let explain = |(need, problem): (Need, Problem)| match need {
-            Need::Port(_) => Problem { cause: format!("the kernel forwards for it, as {}", problem.cause), ..problem },
+            Need::Port(_) | Need::Member(_) => {
+                Problem { cause: format!("the kernel forwards for it, as {}", problem.cause), ..problem }
+            }
             _ => problem,
         };
         let mut problems = BTreeSet::from_iter(self.refusals(&survey).into_iter().map(explain));

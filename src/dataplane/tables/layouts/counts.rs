@@ -18,7 +18,9 @@ shared! {
         pub struct CountPage {
             pub interfaces: [Counts; SLOTS],
             /// The slot of the last generic port that redirected a packet.
-            _last_generic: u64,
+            _last_generic: u32,
+            /// For the IDs of outer IPv4 packets.
+            _wrapped: u32,
         }
     }
 }

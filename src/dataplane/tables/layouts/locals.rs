@@ -18,7 +18,9 @@ shared! {
             /// Until the FIB holds every IPv6 route and address, IPv6 is left to the kernel.
             knows_ipv6: AtomicU32,
             /// Some of this host's IPv4 addresses are in the map `more_locals`.
-            has_more: AtomicU32,
+            has_more: AtomicU16,
+            /// Some of its IPv6 ones are in no set.
+            has_more_ipv6: AtomicU16,
             ipv4: Set,
             ipv6: Set,
             neighbors: Set,

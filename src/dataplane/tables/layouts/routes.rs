@@ -12,7 +12,9 @@ shared! {
         pub const SPREADS: usize = 1024;
         pub const SPREAD_BYTES: usize = 2048;
 
-        /// The parts of the table that grow lie in a space of which only the pages in use exist.
+        /// The parts of the table that grow lie in a space of which only the pages in use exist. Each
+        /// routing table has such a space for its tries. The first also has the groups in its banks, and the others
+        /// the root of their IPv4 trie.
         pub const PAGE_BYTES: usize = 128 << 10;
         pub const SPACE_BYTES: usize = 242 << 20;
         pub const MIDDLES_AT: usize = 0;
@@ -31,21 +33,33 @@ shared! {
         pub const ENTRIES_AT: usize = 0;
         pub const SPREADS_AT: usize = 4 << 20;
         pub const SOURCES_AT: usize = 6 << 20;
+        /// The steps of IPv4, and after `RULE_STEPS` of them those of IPv6.
+        pub const RULES_AT: usize = 7 << 20;
     }
 
     shared_structs! {
-        /// Those of one bank.
         #[derive(Zeroable)]
-        pub struct Roots {
-            ipv4: [AtomicU16; 1 << 16],
-            /// By a packet's type of service, where the entries of its topology start.
-            runs: [AtomicU32; 256],
-            ipv6: AtomicU64,
+        pub struct Ipv6Root {
+            slot: AtomicU64,
             index_secret: AtomicU64,
             /// Zero while the index is empty.
             index_lines: AtomicU32,
             /// One less than the number of its buckets.
             index_mask: AtomicU32,
+        }
+
+        /// Those of one bank.
+        #[derive(Zeroable)]
+        pub struct Roots {
+            /// That of the router's own table.
+            ipv4: [AtomicU16; 1 << 16],
+            /// For IPv4 and for IPv6.
+            rule_counts: [AtomicU32; 2],
+            /// By a packet's type of service, where the entries of its topology start.
+            runs: [AtomicU32; 256],
+            ipv6: [Ipv6Root; TABLES],
+            /// By group.
+            ranks: [AtomicU8; GROUPS],
         }
 
         /// The part whose size is fixed.
