@@ -3,7 +3,7 @@
 use crate::dataplane::tables::stations::{Bridged, Seat};
 use crate::forward::stations::{Place, StationKey};
 use crate::host::link::bridges::{PortVlan, PortVlans};
-use crate::host::link::{Interfaces, Role};
+use crate::host::link::{Interfaces, Role, Traits};
 use crate::net::IfIndex;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -38,13 +38,20 @@ fn on_the_wire(seat: &Seat, tag: u16) -> Option<u16> {
     seat.vlan.map_or(Some(tag), |own| (tag == 0).then_some(own))
 }
 
+/// The device that a VLAN lies on, and its ID.
+fn tag_of(traits: &Traits) -> Option<(IfIndex, u16)> {
+    if let Role::Vlan(vlan) = traits.role { Some((traits.parent?, vlan.id)) } else { None }
+}
+
+fn maps_priorities(traits: &Traits) -> bool {
+    matches!(traits.role, Role::Vlan(vlan) if (vlan.ingress_priorities, vlan.egress_priorities) != ([0; 8], [0; 8]))
+}
+
 impl Bridges {
     pub fn new(interfaces: &[Bridged], all: &Interfaces, vlans: &PortVlans) -> Self {
         // A VLAN on a member takes its frames before the bridge sees them.
-        let tag_of = |traits: &crate::host::link::Traits| {
-            if let Role::Vlan(vlan) = traits.role { Some((traits.parent?, vlan.id)) } else { None }
-        };
         let (taken, mut bridges) = (BTreeSet::from_iter(all.traits.values().filter_map(tag_of)), Self::default());
+        let mapping = BTreeSet::from_iter(all.traits.values().filter(|it| maps_priorities(it)).filter_map(tag_of));
         for interface @ &Bridged { number, bridge, .. } in interfaces {
             let Some(filters) = all.traits.get(&bridge).and_then(|it| it.bridge).map(|it| it.filters_vlans) else {
                 continue;
@@ -56,6 +63,12 @@ impl Bridges {
                     continue;
                 };
                 if !link.running || traits.master != Some(bridge) || !traits.bridge_port.is_some_and(|it| it.forwards) {
+                    continue;
+                }
+                // The stages would give a member's own tag the priorities of the interface.
+                let has_map =
+                    maps_priorities(traits) || interface.vlan.is_some_and(|id| mapping.contains(&(bridge, id)));
+                if seat.vlan.is_some() && has_map {
                     continue;
                 }
                 let (arriving, leaving) = match vlans.get(&(seat.index, id)) {

@@ -65,7 +65,9 @@ impl Options<'_> {
         self.flag_if(if is_sit { self.tunnel.class == 1 } else { self.tunnel.class & 1 == 1 }, ENDPOINT_INHERITS_CLASS);
     }
 
-    fn over_ipv6(&mut self, [limit, flow, flags]: [u16; 3]) {
+    fn over_ipv6(&mut self, [limit, flow, flags, encap_flags]: [u16; 4]) {
+        // iproute2 sets one of them even without `encap`.
+        self.read.push(encap_flags);
         let ([no_limit, inherits_class, inherits_label], sends_and_receives) = ([1, 2, 4], 0x3_0000);
         let (limit, flow, flags) =
             (self.byte(limit), u32::from_be_bytes(self.array(flow)), u32::from_ne_bytes(self.array(flags)));
@@ -91,7 +93,7 @@ impl Options<'_> {
         self.flag_if(has_ethernet, ENDPOINT_ETHERNET);
         self.flag_if(flags[1] & GRE_CHECKSUM != 0, ENDPOINT_SENDS_CHECKSUM);
         if is_ipv6 {
-            self.over_ipv6([11, 12, 13]);
+            self.over_ipv6([11, 12, 13, 15]);
             self.tunnel.flags |= ENDPOINT_IGNORES_ECN;
         } else {
             self.over_ipv4([9, 10], false);
@@ -107,7 +109,7 @@ impl Options<'_> {
         self.flag_if([0, IPV6_IN_IP].contains(&protocol) && kind != "ipip", ENDPOINT_CARRIES_IPV6);
         self.refuse_if(self.tunnel.flags & BOTH_FAMILIES == 0, "it is not in its usual `mode`");
         match kind {
-            "ip6tnl" => return self.over_ipv6([6, 7, 8]),
+            "ip6tnl" => return self.over_ipv6([6, 7, 8, 16]),
             "sit" => {
                 let prefix =
                     (u128::from_be_bytes(self.array(prefix_of_6rd)), u16::from_ne_bytes(self.array(its_length)));

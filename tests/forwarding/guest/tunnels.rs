@@ -31,7 +31,7 @@ const KINDS: [(&str, &str, Pace); 14] = [
     ("ip6gretap", "encaplimit none csum flowlabel 0x4321 tclass 0x28", Fast),
     ("ip6tnl", "mode any encaplimit none tclass inherit flowlabel inherit", Fast),
     ("ip6tnl", "mode any", Fast),
-    ("gre", "seq", Slow),
+    ("gre", "fwmark 7", Slow),
     ("ipip", "fwmark 7", Slow),
 ];
 
@@ -45,6 +45,7 @@ fn with_options(engine: Engine, first: usize, step: usize) -> Result<()> {
         let frames = Vec::from_iter(assorted(0, 9, mtu.min(1420)).into_iter().filter(is_carried));
         carries(&rig, &frames, pace).with_context(|| format!("{kind} {options}"))?;
     }
+    replace(&rig, &format!("gre {OVER_IPV4} seq")).and_then(|_| rig.names("t0", "sequence numbers"))?;
     rig.twins.sh("ip link delete t0; /run/modprobe pppoe")?;
     for id in [0x1234, 0x1235] {
         let _sessions = [rig.twins.linux.router.enter(|| session(id))?, rig.twins.ours.router.enter(|| session(id))?];

@@ -2,7 +2,7 @@
 
 use crate::bridges::{addresses, script};
 use crate::firewall::rig::Rig;
-use crate::oracle::Pace::Fast;
+use crate::oracle::Pace::{Fast, Slow};
 use crate::oracle::assorted;
 use crate::router::Engine;
 use crate::traffic::Frame;
@@ -28,7 +28,7 @@ fn with_tags(engine: Engine) -> Result<()> {
     // Each with the host that then has the address, the tag that it is reached with, and one that it may not speak with.
     for (change, host, tag, refused) in [
         ("true", 1, None, Some(10)),
-        (&format!("{on_vlan}\nbridge vlan add dev p1 vid 10"), 1, Some(10), None),
+        (&format!("{on_vlan}\nbridge vlan add dev p1 vid 10"), 1, Some(10), Some(20)),
         (
             "bridge vlan add dev p2 vid 10 pvid untagged; bridge vlan set dev p1 vid 10 state blocking",
             2,
@@ -37,15 +37,18 @@ fn with_tags(engine: Engine) -> Result<()> {
         ),
         ("ip link set br0 type bridge vlan_filtering 0", 1, Some(10), Some(20)),
         (as_members, 2, Some(30), None),
+        ("ip link set br0.10 type vlan egress-qos-map 0:0", 2, Some(30), None),
     ] {
         rig.twins.sh(change)?;
+        // Only the kernel keeps the priorities of two VLANs apart.
+        let pace = if change == as_members { Slow } else { Fast };
         let with = |tag: Option<u16>| {
             assorted(1, 0, 1500).into_iter().map(move |it| tag.into_iter().fold(it, |it, id| it.tagged(0x8100, id)))
         };
         let returned = rig
-            .settle(host, &Vec::from_iter(with(tag).chain(with(refused).skip(2))), Fast)
+            .settle(host, &Vec::from_iter(with(tag).chain(with(refused).skip(2))), pace)
             .context(change.to_owned())?;
-        let arrived = rig.settle(0, &assorted(0, 1, 1500), Fast).context(change.to_owned())?;
+        let arrived = rig.settle(0, &assorted(0, 1, 1500), pace).context(change.to_owned())?;
         let id = |frame: &Frame| {
             (frame.ether_type() == 0x8100).then(|| u16::from_be_bytes([frame.0[14], frame.0[15]]) & 0xfff)
         };
