@@ -11,10 +11,12 @@ use crowfly::internals::config::RpFilter;
 use crowfly::internals::dataplane::rehearsal::Rehearsal;
 use crowfly::internals::dataplane::tables::interfaces::Stacking;
 use crowfly::internals::dataplane::tables::ports::{Offloads, PortFacts};
-use crowfly::internals::fib::{Compiler, Interface, Neighbor};
+use crowfly::internals::fib::{Compiler, Ending, Interface, Neighbor, RuleStep, rule_words};
 use crowfly::internals::forward::interfaces::{Lower, Row};
+use crowfly::internals::forward::stations::{self, ANY_INTERFACE, Endpoint, Place, StationKey};
 use crowfly::internals::forward::trace::{Step, Trace};
-use crowfly::internals::forward::{Outcome, Pipeline, ROOM, Tables};
+use crowfly::internals::forward::tunnel::{Encapsulation, Outward, Tunnel};
+use crowfly::internals::forward::{Outcome, Pipeline, ROOM, Tables, seal};
 use crowfly::internals::host::netdev::Redirects;
 use crowfly::internals::kernel_path::{Cause, Classes, Decision, Detour, Selector, Traffic};
 use crowfly::internals::net::{IfIndex, MacAddr, NextHop, Target, Vlan};
@@ -33,6 +35,8 @@ const VLAN: u16 = 64;
 const DOUBLE_VLAN: u16 = 65;
 const MACVLAN: u16 = 66;
 const ON_BOND: u16 = 67;
+const BRIDGE: u16 = 68;
+const TUNNEL: u16 = 69;
 const NO_PORT: u16 = 9;
 /// This member takes no redirect, which shows when the program has chosen it.
 const REFUSING_MEMBER: u8 = 4;
@@ -82,6 +86,11 @@ fn rows(features: Features) -> Vec<(u16, Row, Lower)> {
             (ON_BOND, row(ON_BOND, &[(0x8100, 40)], RpFilter::Off), Lower::Bond(0)),
         ]);
     }
+    for (feature, number, lower) in
+        [(Features::BRIDGES, BRIDGE, Lower::Bridge), (Features::TUNNELS, TUNNEL, Lower::Tunnel)]
+    {
+        rows.extend(features.contains(feature).then(|| (number, row(number, &[], RpFilter::Off), lower)));
+    }
     rows
 }
 
@@ -106,6 +115,8 @@ fn routes(rows: &[(u16, Row, Lower)], has_tags: bool) -> Compiler {
         (block(1, 1), via(&[EGRESSES[0], on_bond])),
         (block(1, 127), via(&[double_vlan])),
         (block(1, 128), via(&[on_bond])),
+        (["242.0.1.0/24", "fd02:0:0:1::/64"].map(|it| it.parse().unwrap()), via(&[BRIDGE])),
+        (["242.0.127.0/24", "fd02:0:0:7f::/64"].map(|it| it.parse().unwrap()), via(&[TUNNEL])),
         (["242.255.0.0/24", "fd02:ff00::/64"].map(|it| it.parse().unwrap()), via(&[NO_PORT])),
         (["242.255.1.0/24", "fd02:ff00:0:1::/64"].map(|it| it.parse().unwrap()), Target::Kernel),
         (["242.255.127.0/24", "fd02:ff00:0:7f::/64"].map(|it| it.parse().unwrap()), Target::Blackhole),
@@ -116,11 +127,78 @@ fn routes(rows: &[(u16, Row, Lower)], has_tags: bool) -> Compiler {
     compiler
 }
 
+/// Low UDP ports take a second table, whose default is suppressed, and two blocks of addresses end in a black hole.
+fn add_rules(compiler: &mut Compiler) {
+    compiler.prepare_rules(2, Some(0));
+    let steps = [0, 1].map(|family| {
+        let [source, destination] = [block(0, 127)[family], block(1, 255)[family]];
+        let all = ["0.0.0.0/0", "::/0"][family].parse().unwrap();
+        let matching = |protocol: u8, prefixes: [IpNet; 2]| {
+            let values = rule_words(0, 0, protocol, prefixes.map(|it| it.network()));
+            let masks = rule_words(0, 0, if protocol == 0 { 0 } else { 255 }, prefixes.map(|it| it.netmask()));
+            RuleStep { terms: std::array::from_fn(|word| [values[word], masks[word]]), ..RuleStep::for_all() }
+        };
+        for (prefix, egress) in [(all, INGRESS), (block(1, 0)[family], EGRESSES[1])] {
+            compiler.set_route_in(1, prefix, Some(&to(Target::Forward(hop(egress).into()))));
+        }
+        let by_port =
+            RuleStep { ports: [[0, u16::MAX], [0, 1023]], asks_transport: 1, target: 1, ..matching(17, [all; 2]) };
+        let ending = matching(0, [source, destination]).ending(Ending::Blackhole);
+        [RuleStep::for_local_addresses(), by_port.suppressing(0), ending, RuleStep::for_all()].into()
+    });
+    compiler.set_rules(steps);
+}
+
+/// The neighbor on the bridge is behind a tag, and the tunnel is a VXLAN with checksums that inherits all it can.
+fn add_stations(program: &mut Rehearsal) {
+    let flags = stations::ENDPOINT_VXLAN
+        | stations::ENDPOINT_ETHERNET
+        | stations::ENDPOINT_SENDS_CHECKSUM
+        | stations::ENDPOINT_CARRIES_IPV4
+        | stations::ENDPOINT_CARRIES_IPV6
+        | stations::ENDPOINT_INHERITS_TTL
+        | stations::ENDPOINT_INHERITS_CLASS
+        | stations::ENDPOINT_INHERITS_DF;
+    let encapsulation = Encapsulation::Vxlan { id: 7, port: 4789, source_ports: [0; 2], ageing: 0 };
+    let addresses = [[192, 0, 2, 200], [242, 0, 0, 9]].map(IpAddr::from);
+    let endpoint = Tunnel { encapsulation, flags, ..Tunnel::default() }.endpoint(&Outward {
+        addresses,
+        ttl: 64,
+        source_ports: [32768, 61000],
+        makes_labels: false,
+    });
+    program.writers.clearance.set(1);
+    let table = program.writers.stations.table().unwrap();
+    table.set_endpoint(
+        1,
+        &Endpoint { interface: TUNNEL, exits: [ANY_INTERFACE; 4], limit: u16::MAX, ..endpoint },
+        1,
+        1,
+    );
+    for (interface, lower, vlan) in [(BRIDGE, Lower::Port(1), 7), (TUNNEL, Lower::Tunnel, 0)] {
+        let place = Place { member: 1, interface, vlan, lower: lower.code(), is_seen: 0 };
+        table.set(StationKey::of_mac(interface, MacAddr([2, 0, 0, 0, 2, interface as u8])), Some(place));
+    }
+}
+
+/// Clears the ID of a packet to the far end of the tunnel, and the checksum that covers it.
+fn without_id(frame: &[u8]) -> Frame {
+    let mut frame = frame.to_vec();
+    if frame.get(26..34) == Some(&[192, 0, 2, 200, 242, 0, 0, 9]) {
+        assert_eq!(checksum(&frame[14..34]), 0);
+        [18, 19, 24, 25].into_iter().for_each(|at| frame[at] = 0);
+    }
+    Frame(frame)
+}
+
 /// A router that uses just these features, with a program that has no others.
 fn router(features: Features, random: &mut Rng) -> Rehearsal {
     let (mut program, rows, has_tags) =
         (Rehearsal::new(1500, features).unwrap(), rows(features), features.contains(Features::TAGS));
-    program.publish(&mut routes(&rows, has_tags));
+    let mut compiler = routes(&rows, has_tags);
+    features.contains(Features::RULES).then(|| add_rules(&mut compiler));
+    program.publish(&mut compiler);
+    features.intersects(Features::BRIDGES | Features::TUNNELS).then(|| add_stations(&mut program));
     let table = program.interfaces(128).unwrap();
     for (number, row, lower) in &rows {
         table.row(*number).set(row, *lower);
@@ -249,7 +327,7 @@ fn compare(features: Features, seed: u64) -> BTreeMap<&'static str, usize> {
             let tables = Tables {
                 fib: &fib,
                 interfaces,
-                stations: None,
+                stations: program.writers.stations.table().ok(),
                 slot: 0,
                 is_virtual,
                 filtering: filtering.as_deref().zip(Some(0)),
@@ -257,6 +335,7 @@ fn compare(features: Features, seed: u64) -> BTreeMap<&'static str, usize> {
             let mut sent = [&[0; ROOM], &frame.0[..]].concat();
             let verdict = Pipeline::default().run(&tables, &mut [&mut sent]).1[0];
             let start = if verdict.outcome == Outcome::Forwarded { verdict.start.into() } else { ROOM };
+            verdict.is_wrapped().then(|| seal(&mut sent[start..], &[], 0));
             assert!(
                 verdict.outcome == trace.outcome && sent[start..].starts_with(&trace.frame),
                 "the batch has {verdict:?}: {case}"
@@ -270,12 +349,17 @@ fn compare(features: Features, seed: u64) -> BTreeMap<&'static str, usize> {
             }
             _ if outcome != trace.outcome => panic!("{outcome:?} in C, and {:?} in Rust: {case}", trace.outcome),
             Outcome::Forwarded => {
-                assert_eq!((run.action, Frame(run.frame)), (XDP_REDIRECT, Frame(trace.frame)), "{case}")
+                assert_eq!((run.action, without_id(&run.frame)), (XDP_REDIRECT, without_id(&trace.frame)), "{case}")
             }
             Outcome::Denied => assert_eq!(run.action, XDP_DROP, "{case}"),
             _ => assert_eq!((run.action, &run.frame), (XDP_PASS, &frame.0), "{case}"),
         }
-        *seen.entry(outcome.name()).or_default() += 1;
+        let stacked = trace.steps.iter().find_map(|step| match step {
+            Step::Departure { interface, .. } if *interface == index(BRIDGE) => Some("bridged"),
+            Step::Departure { interface, .. } if *interface == index(TUNNEL) => Some("wrapped"),
+            _ => None,
+        });
+        *seen.entry(stacked.filter(|_| outcome == Outcome::Forwarded).unwrap_or(outcome.name())).or_default() += 1;
     }
     seen
 }
@@ -289,6 +373,8 @@ fn the_stages_in_c_and_in_rust_agree_with_no_feature_with_each_and_with_all() {
             (Features::empty(), &["local", "kernel_path", "dhcp"][..]),
             (Features::FORWARDING, &["forwarded", "not_a_port", "kernel_route"]),
             (Features::FORWARDING | Features::FILTERS, &["denied"]),
+            (Features::FORWARDING | Features::BRIDGES, &["bridged"]),
+            (Features::FORWARDING | Features::TUNNELS, &["wrapped"]),
             (Features::IPV6 | Features::OFFLOADS, &["offloaded"]),
         ];
         for outcome in expected.into_iter().filter(|(needed, _)| features.contains(*needed)).flat_map(|(_, it)| it) {
