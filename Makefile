@@ -6,7 +6,7 @@ NEW_CLANG      := $(or $(shell apt-cache pkgnames clang- 2>/dev/null | grep -xE 
 DEMO_PACKAGES  := iproute2 iputils-ping traceroute iperf3
 PEER_PACKAGES  := $(DEMO_PACKAGES) frr bird2 ethtool libbpf-dev
 TEST_PACKAGES  := $(PEER_PACKAGES) nftables iptables tshark tcpdump socat prometheus systemd ipvsadm keepalived \
-	strace conntrack $(NEW_CLANG)
+	strace conntrack pmacct chromium $(NEW_CLANG)
 LINT_PACKAGES  := shellcheck python3-venv
 BENCH_PACKAGES := $(PEER_PACKAGES) dpdk dpdk-dev valgrind nftables conntrack
 
@@ -29,7 +29,7 @@ RUN_TESTS := cargo test --locked --no-fail-fast $(AS_ROOT) -- --test-threads 4 -
 	$(if $(CROWFLY_TEST_DATA),--include-ignored)
 endif
 
-.PHONY: build demo test lint bench soak test-vm deb toolchain test-packages
+.PHONY: build demo web web-tools test lint bench soak test-vm deb toolchain test-packages
 
 build: toolchain
 	cargo build --locked --profile $(PROFILE)
@@ -38,12 +38,16 @@ demo: build
 	@.ci/install $(DEMO_PACKAGES)
 	@$(SUDO) $(CROWFLY) lab config/labs/demo.yaml --name demo -- config/labs/demo.sh
 
-test: toolchain
+web: build
+	@.ci/install $(DEMO_PACKAGES)
+	@$(SUDO) $(CROWFLY) lab config/labs/demo.yaml --name demo -- config/labs/web.sh
+
+test: toolchain web-tools
 	@.ci/install $(TEST_PACKAGES)
 	@$(SUDO) true
 	$(RUN_TESTS)
 
-lint: toolchain
+lint: toolchain web-tools
 	@.ci/install $(LINT_PACKAGES)
 	cargo fmt --check
 	cargo fmt --check --manifest-path tests/fuzz/.package/Cargo.toml
@@ -52,6 +56,7 @@ lint: toolchain
 	cargo clippy --all-targets --manifest-path tests/fuzz/.package/Cargo.toml --target-dir $(TARGET) -- -D warnings
 	git grep -lzE '^#!.*[/ ](ba)?sh$$' | xargs -0 shellcheck -x
 	bench/trex/check.sh
+	npm run --silent --prefix web lint
 
 # `make bench SUITES=recovery` runs only the suites named.
 bench: toolchain
@@ -71,9 +76,15 @@ deb: build
 	config/debian/build.sh $(CROWFLY) $(TARGET)
 
 # At once, as two stages that run side by side cannot both install.
-test-packages:
+test-packages: web-tools
 	@.ci/install $(TEST_PACKAGES) $(LINT_PACKAGES)
 	@tests/vm/fetch.sh
+
+# For the page's tests and linters.
+web-tools:
+	@command -v npm >/dev/null || .ci/install nodejs npm
+	@cmp -s web/package-lock.json web/node_modules/installed.json || \
+		{ npm ci --silent --prefix web && cp web/package-lock.json web/node_modules/installed.json; }
 
 toolchain:
 	@command -v cargo >/dev/null || { echo "crowfly needs Rust 1.95 or later: see https://rustup.rs" >&2; exit 1; }

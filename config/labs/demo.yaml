@@ -7,9 +7,9 @@
 dual-stack: true   # 10.2.0.2 is also 2001:db8::a02:2
 
 routers:
-  r1: {router-id: 10.255.0.1}
-  r2: {router-id: 10.255.0.2}
-  r3: {router-id: 10.255.0.3}
+  r1: {router-id: 10.255.0.1, hostname: r1}
+  r2: {router-id: 10.255.0.2, hostname: r2}
+  r3: {router-id: 10.255.0.3, hostname: r3}
 
 hosts:
   h1:

@@ -58,7 +58,11 @@ struct state {
 	struct key key;
 	/* Of the datagram, and of what follows that in the frame. */
 	__u16 length;
-	__u16 padding;
+	union {
+		__u16 padding;
+		/* Once a filter has dropped the packet, as `struct way` has it. */
+		__u16 rule;
+	};
 	bool is_ipv6;
 	bool is_in_pieces;
 	bool has_other_paths;
@@ -73,6 +77,11 @@ struct state {
 	struct wrapping wrapping;
 	struct permit permit;
 };
+
+static __always_inline bool is_ruled_out(int outcome)
+{
+	return outcome == OUTCOME_DENIED || outcome == OUTCOME_POLICED;
+}
 
 static __always_inline __u32 own_slot(void)
 {

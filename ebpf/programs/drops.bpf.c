@@ -42,12 +42,15 @@ static __always_inline bool is_here(const struct net_device *device)
 
 static __always_inline void refused(int ingress, int egress, __u32 packets)
 {
-	struct count_page *all = first_counts();
+	struct count_page *all = first_counts(), *bytes = first_page(OF_BYTES);
 
-	if (all && ingress >= 0 && egress >= 0) {
-		all->interfaces[within(ingress, SLOTS)].refused_in += packets;
-		all->interfaces[within(egress, SLOTS)].refused_out += packets;
-	}
+	if (!all || !bytes || ingress < 0 || egress < 0)
+		return;
+	all->interfaces[within(ingress, SLOTS)].refused_in += packets;
+	all->interfaces[within(egress, SLOTS)].refused_out += packets;
+	/* The kernel does not say how long they were. */
+	bytes->interfaces[within(ingress, SLOTS)].refused_in += packets * all->_last_lengths[0];
+	bytes->interfaces[within(egress, SLOTS)].refused_out += packets * all->_last_lengths[1];
 }
 
 /* A driver was given a batch. The arguments are the ingress, the egress, the packets sent and those dropped. */

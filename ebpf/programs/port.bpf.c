@@ -88,10 +88,10 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 	struct state state __attribute__((aligned(8)));
 	__builtin_memset(&state, 0, sizeof(state));
 	state.in.interface = own_slot();
+	state.in.stripped = stripped;
 	/* Until a program with more features takes its place, this one is slower and never wrong. */
 	if (port->needs & ~variant.features)
 		return deliver(ctx, &state, OUTCOME_OLD_PROGRAM);
-	state.in.stripped = stripped;
 	if (!gather_headers(ctx))
 		return deliver(ctx, &state, OUTCOME_SPLIT_HEADERS);
 

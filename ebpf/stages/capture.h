@@ -45,6 +45,31 @@ static __always_inline bool filter_matches(const struct capture_filter *filter, 
 	return packet_matches(filter, &as_ipv4, state) || packet_matches(filter, &as_ipv6, state);
 }
 
+static __always_inline struct way way_of(const struct state *state, __u32 outcome)
+{
+	const bool is_routed = outcome == OUTCOME_FORWARDED || is_ruled_out(outcome);
+
+	return (struct way){ .ingress = state->in.interface,
+			     .egress = is_routed ? state->entry.interface : NO_EGRESS,
+			     .outcome = outcome,
+			     .rule = is_ruled_out(outcome) ? state->rule : 0 };
+}
+
+/* Returns the whole length. Of a packet that has come out of a tunnel, the outer headers are left out. */
+static __always_inline __u32 copy_frame(struct xdp_md *ctx, const struct state *state, __u8 *to, const __u32 room)
+{
+	const __u32 start = is_unwrapped(state) ? state->in.tag_bytes : 0, length = bpf_xdp_get_buff_len(ctx) - start;
+	__u64 last = within(length - 1, 1 << 20);
+
+	if (last >= room)
+		last = room - 1;
+	barrier_var(last);
+	bpf_xdp_load_bytes(ctx, start, to, last + 1);
+	if (is_unwrapped(state) && !(row_of(state->in.interface)->station & MAC_MASK))
+		*(struct ethernet *)to = (struct ethernet){ .type = type_of_family(state->is_ipv6) };
+	return length;
+}
+
 /* `class` is the outcome's fate, or DENIED_CLASS. */
 __noinline int copy_for_capture(struct xdp_md *ctx, struct state *state, __u32 outcome, __u32 class)
 {
@@ -60,20 +85,9 @@ __noinline int copy_for_capture(struct xdp_md *ctx, struct state *state, __u32 o
 		__sync_fetch_and_add(&capture.lost, 1);
 		return 0;
 	}
-	/* Of a packet that has come out of a tunnel, the outer headers are left out. */
-	const __u32 start = is_unwrapped(state) ? state->in.tag_bytes : 0;
-	__u64 length = bpf_xdp_get_buff_len(ctx) - start;
 	record->time = bpf_ktime_get_ns();
-	record->length = length;
-	record->interface = state->in.interface;
-	record->outcome = outcome;
-	length = within(length - 1, 1 << 20);
-	if (length >= SNAP_LENGTH)
-		length = SNAP_LENGTH - 1;
-	barrier_var(length);
-	bpf_xdp_load_bytes(ctx, start, record->frame, length + 1);
-	if (is_unwrapped(state) && !(row_of(state->in.interface)->station & MAC_MASK))
-		*(struct ethernet *)record->frame = (struct ethernet){ .type = type_of_family(state->is_ipv6) };
+	record->way = way_of(state, outcome);
+	record->length = copy_frame(ctx, state, record->frame, SNAP_LENGTH);
 	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
 	return 0;
 }

@@ -3,6 +3,7 @@
 
 #include "stages/capture.h"
 #include "stages/rewrite.h"
+#include "stages/sample.h"
 #include "tables/counts.h"
 #include "tables/ports.h"
 #include "tables/sockets.h"
@@ -79,42 +80,61 @@ static __always_inline int offer_to_worker(struct xdp_md *ctx, const struct stat
 	return GO_ON;
 }
 
+/* With GO_ON a worker has the frame, and counts its outcome. */
+__noinline int count_delivered(__u32 which, __u32 interface, int verdict, __u32 amount)
+{
+	struct count_page *first = first_page(which);
+	struct counts *in = first ? counts_of(first, interface, which) : 0;
+	const __u64 outcome = within(verdict, 256);
+
+	if (!in)
+		return 0;
+	in->delivered += amount;
+	if (outcome != GO_ON && outcome < OUTCOMES)
+		in->outcomes[outcome] += amount;
+	return 0;
+}
+
 /* For a frame that the program does not forward. */
 __noinline int deliver(struct xdp_md *ctx, struct state *state, int verdict)
 {
-	struct count_page *first = first_counts();
-	struct counts *in = first && state ? counts_of(first, state->in.interface) : 0;
-
-	if (!in)
+	if (!state)
 		return XDP_PASS;
-	in->received++;
-	if (verdict >= TO_WORKER) {
+	const __u32 length = bpf_xdp_get_buff_len(ctx) + (state->in.stripped ? TAG : 0);
+
+	if (verdict >= TO_WORKER)
 		verdict = offer_to_worker(ctx, state, verdict);
-		if (verdict == GO_ON)
-			return XDP_REDIRECT;
-	}
+	count_delivered(OF_PACKETS, state->in.interface, verdict, 1);
+	count_delivered(OF_BYTES, state->in.interface, verdict, length);
+	if (verdict == GO_ON)
+		return XDP_REDIRECT;
 
-	__u64 outcome = within(verdict, 256);
-	if (outcome < OUTCOMES)
-		in->outcomes[outcome]++;
-
-	const __u32 class = verdict == OUTCOME_DENIED ? DENIED_CLASS : verdict == OUTCOME_OVERLOAD ? FATE_DROPPED : FATE_KERNEL;
+	const __u32 class = is_ruled_out(verdict) ? DENIED_CLASS : verdict == OUTCOME_OVERLOAD ? FATE_DROPPED : FATE_KERNEL;
 	if (capture.classes)
 		copy_for_capture(ctx, state, verdict, class);
-	return class == FATE_KERNEL ? XDP_PASS : XDP_DROP;
+	/* What the kernel gets is sampled there. */
+	if (class == FATE_KERNEL)
+		return XDP_PASS;
+	if (capture.sampling)
+		sample(ctx, state, verdict);
+	return XDP_DROP;
 }
 
-static __always_inline void count_forwarded(struct count_page *first, __u32 ingress, __u32 egress)
+/* The lengths are those of the frame as it came, and as it leaves. */
+static __always_inline void count_forwarded(struct count_page *first, __u32 ingress, __u32 egress, __u32 came, __u32 leaves)
 {
-	struct counts *in = counts_of(first, ingress);
+	struct counts *in = counts_of(first, ingress, OF_PACKETS);
 	if (in) {
-		in->received++;
 		in->outcomes[OUTCOME_FORWARDED]++;
+		in->forwarded_bytes += came;
 	}
 
-	struct counts *out = counts_of(first, egress);
-	if (out)
+	struct counts *out = counts_of(first, egress, OF_PACKETS);
+	if (out) {
 		out->transmitted++;
+		out->transmitted_bytes += leaves;
+	}
+	*(__u32 *)first->_last_lengths = came | leaves << 16;
 }
 
 /* For a packet that has passed every stage. */
@@ -125,11 +145,15 @@ __noinline int redirect(struct xdp_md *ctx, struct state *state)
 
 	if (!first)
 		return XDP_PASS;
-	count_forwarded(first, state->in.interface, state->entry.interface);
+	count_forwarded(first, state->in.interface, state->entry.interface,
+			ETHERNET + (state->in.stripped ? TAG : 0) + state->in.tag_bytes + state->length + state->padding,
+			ETHERNET + state->out.tag_bytes + wrapping_bytes(state) + state->length);
 	if (port->generic)
 		first->_last_generic = own_slot();
 	/* Before the rewrite, so that it shows the frame as it arrived. */
 	if (capture.classes)
 		copy_for_capture(ctx, state, OUTCOME_FORWARDED, FATE_FORWARDED);
+	if (capture.sampling)
+		sample(ctx, state, OUTCOME_FORWARDED);
 	return rewrite(ctx, state, port) ? bpf_redirect(port_in(state->out.slot)->ifindex, 0) : XDP_ABORTED;
 }

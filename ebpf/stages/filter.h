@@ -2,6 +2,7 @@
 #pragma once
 
 #include "lib/state.h"
+#include "stages/sample.h"
 #include "tables/filter_tries.h"
 #include "tables/interfaces.h"
 
@@ -55,6 +56,11 @@ static __always_inline __s64 read_fields(const struct packet *packet, const stru
 	return 0;
 }
 
+static __always_inline int counted(__u32 filter, int ruling, __u32 length)
+{
+	return ruling < 0 || count(filter, number_in(ruling) - 1, 1, length) ? -1 : ruling;
+}
+
 static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct state *state, __u32 filter, const bool is_ipv6)
 {
 	const struct packet packet = packet_of(ctx, state, is_ipv6);
@@ -62,9 +68,11 @@ static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct sta
 	const __s64 failure = read_fields(&packet, &state->key, &rows);
 
 	if (failure)
-		return failure == MALFORMED ? decide(filter, 0) : -1;
+		return failure == MALFORMED ? counted(filter, decide(filter, 0), state->length) : -1;
+	if (seldom(filter >> 1 & HAS_CLASSES) && add_classes(filter, &rows, state->length, is_ipv6 ? packet.ip6->hop_limit : packet.ip->ttl))
+		return -1;
 
-	const int rule = is_ipv6 ? -1 : decide_by_tries(filter, &rows);
+	const int rule = is_ipv6 ? -1 : decide_by_tries(filter, &rows, state->length);
 	if (rule >= 0)
 		return rule;
 	for (int side = 0; side < 2 && is_ipv6; side++) {
@@ -74,10 +82,10 @@ static __always_inline int ruling_of_family(struct xdp_md *ctx, const struct sta
 	}
 	if ((is_ipv6 && (int)(rows.starts[0] | rows.starts[1]) < 0) || search_fields(filter, &rows, is_ipv6 ? 2 : 0))
 		return -1;
-	return decide(filter, &rows);
+	return counted(filter, decide(filter, &rows), state->length);
 }
 
-/* As `decide`, for the packet. It is -1 if a worker must decide. */
+/* As `decide`, for the packet, whose hit it counts. It is -1 if a worker must decide. */
 __noinline int ruling(struct xdp_md *ctx, struct state *state, __u32 filter)
 {
 	return HAS(FILTERS) && state ? BY_FAMILY(state, ruling_of_family, ctx, state, filter) : -1;
@@ -89,22 +97,53 @@ static __always_inline int filter_on(__u32 bank, __u32 interface, enum direction
 	return row_of(interface)->filtered[direction] ? filter_of(bank, interface, direction) : 0;
 }
 
+/* For a ruling that does more than permit. `direction` is zero or OUTWARD_RULE. */
+__noinline int enforce(struct xdp_md *ctx, struct state *state, __u32 filter, __u32 ruling, __u32 direction)
+{
+	if (!HAS(FILTERS) || !state)
+		return OUTCOME_DENIED;
+	const __u32 rule = number_in(ruling) | direction;
+	/* If the filter has just gone, its policer must not fail open. */
+	const int done = ruling & RULING_ACTS ? act(filter, ruling, state->length) : 0;
+	const int outcome = !(ruling & RULING_PERMITS) ? OUTCOME_DENIED : done & IS_POLICED ? OUTCOME_POLICED : GO_ON;
+
+	if (done >= IS_LOGGED)
+		copy_start(ctx, state, outcome, 0, rule);
+	if (outcome != GO_ON)
+		state->rule = rule;
+	return outcome;
+}
+
+static __always_inline bool just_permits(int ruling)
+{
+	return (ruling & (RULING_PERMITS | RULING_ACTS)) == RULING_PERMITS;
+}
+
+/* No rule acts until both are known, as a worker that takes the packet over starts afresh. */
 static __always_inline int filter(struct xdp_md *ctx, struct state *state)
 {
 	const __u32 bank = begin_reading(&filtering) & 1;
 	const int first = filter_on(bank, state->in.interface, IN);
-	const int first_rule = first > 0 ? ruling(ctx, state, first) : first;
+	const int in = first > 0 ? ruling(ctx, state, first) : first ? -1 : RULING_PERMITS;
 
-	if (first && first_rule <= 0)
-		return first_rule ? TO_WORKER : OUTCOME_DENIED;
+	if (in < 0)
+		return TO_WORKER;
 
-	const int second = filter_on(bank, state->entry.interface, OUT);
-	const int second_rule = second > 0 ? ruling(ctx, state, second) : second;
+	const int second = in & RULING_PERMITS ? filter_on(bank, state->entry.interface, OUT) : 0;
+	const int out = second > 0 ? ruling(ctx, state, second) : second ? -1 : RULING_PERMITS;
 
-	if (second_rule >= 0)
-		return second && !second_rule ? OUTCOME_DENIED : GO_ON;
-	/* The worker counts both hits. */
-	if (first)
-		take_back(first, first_rule);
-	return TO_WORKER;
+	if (out < 0) {
+		if (first)
+			count(first, number_in(in) - 1, -1, state->length);
+		return TO_WORKER;
+	}
+	if (!just_permits(in)) {
+		const int verdict = enforce(ctx, state, first, in, 0);
+
+		if (verdict != GO_ON && second)
+			count(second, number_in(out) - 1, -1, state->length);
+		if (verdict != GO_ON)
+			return verdict;
+	}
+	return just_permits(out) ? GO_ON : enforce(ctx, state, second, out, OUTWARD_RULE);
 }

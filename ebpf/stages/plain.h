@@ -77,8 +77,8 @@ static __always_inline int shortcut(struct xdp_md *ctx, __u32 interface, __s32 l
 	REQUIRE(takes_redirect(&state, port));
 
 	struct count_page *first = first_counts();
-	REQUIRE(first);
-	count_forwarded(first, state.in.interface, state.entry.interface);
+	REQUIRE(first && (!capture.sampling || passes_unsampled(first)));
+	count_forwarded(first, state.in.interface, state.entry.interface, ETHERNET + length, ETHERNET + length);
 	count_ipv4_hop(packet.ip);
 	for (int word = 0; word < 3; word++)
 		((__u32 *)packet.ethernet)[word] = ((const __u32 *)state.entry.macs)[word];

@@ -8,4 +8,4 @@ TABLE(struct capture_table, capture);
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 4096);
-} captures SEC(".maps");
+} captures SEC(".maps"), samples SEC(".maps");

@@ -37,19 +37,20 @@ struct block {
 	__u64 words[BLOCK_WORDS];
 };
 
-/* Returns the rule's verdict, as `decide` does. */
-static __always_inline int count_hit(void *window, __u32 base, const struct filter_header *header, __u32 rule)
+static __always_inline int count_hit(void *window, __u32 base, const struct filter_header *header, __u32 rule, __u32 length)
 {
-	const __u32 hits = base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1);
+	const __u32 first = base + header->lines + bpf_get_smp_processor_id() * header->count_lines;
+	struct hits *hits = IN_WINDOW(struct hits, first * FILTER_LINE_BYTES + rule * sizeof(*hits));
 
-	++*IN_WINDOW(__u64, hits * FILTER_LINE_BYTES + rule * sizeof(__u64));
-	return (rule + 1) & -(*IN_WINDOW(const __u32, base * FILTER_LINE_BYTES + (header->permits + rule / 32) * sizeof(__u32)) >> rule % 32 & 1);
+	hits->packets++;
+	hits->bytes += ETHERNET + length;
+	return *IN_WINDOW(const __u32, base * FILTER_LINE_BYTES + (header->rulings + rule) * sizeof(__u32));
 }
 
-/* As `decide`, but `values` are those of the packet's fields. It is -1 if the filter has no tries. */
-__noinline int decide_by_tries(__u32 filter, const struct rows *values)
+/* As `decide`, but `values` are those of the packet's fields, and it counts the hit. It is -1 if the filter has no tries. */
+__noinline int decide_by_tries(__u32 filter, const struct rows *values, __u32 length)
 {
-	const __u32 base = filter >> 1;
+	const __u32 base = base_of(filter);
 	void *window = HAS(FILTERS) && values && base < WINDOW_LINES ? first_window_of(filter) : 0;
 	if (!window)
 		return -1;
@@ -87,7 +88,7 @@ __noinline int decide_by_tries(__u32 filter, const struct rows *values)
 			const __u64 common = blocks[0]->words[at] & blocks[1]->words[at] & blocks[2]->words[at] & blocks[3]->words[at] & blocks[4]->words[at];
 
 			if (common)
-				return count_hit(window, base, header, (block * BLOCK_WORDS + at) * 64 + lowest_bit(common));
+				return count_hit(window, base, header, (block * BLOCK_WORDS + at) * 64 + lowest_bit(common), length);
 		}
 	}
 	return -1;

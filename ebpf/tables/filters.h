@@ -11,6 +11,7 @@
 #define LINE_LONGS (FILTER_LINE_BYTES / 8)
 
 TABLE(struct banks, filtering);
+TABLE(struct clocks, clocks);
 /* By bank: the first window of its array, and the others. */
 ARRAY(filters, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
 ARRAY(more_filters, BPF_MAP_TYPE_ARRAY_OF_MAPS, 4);
@@ -32,6 +33,11 @@ static __always_inline void *further_window_of(__u32 filter, __u32 line)
 	return map ? element(map, line / WINDOW_LINES - 1) : 0;
 }
 
+static __always_inline __u32 base_of(__u32 filter)
+{
+	return filter >> 1 & ~HAS_CLASSES;
+}
+
 /* Any line that is missing makes the whole answer unknown. */
 #define LINE(kind, number)                                                                          \
 	({                                                                                          \
@@ -42,6 +48,7 @@ static __always_inline void *further_window_of(__u32 filter, __u32 line)
 		(kind *)(window + within(line, WINDOW_LINES) * FILTER_LINE_BYTES);                  \
 	})
 #define WORD(place) LINE(const __u32, base + (__u32)(place) / FANOUT)[within(place, FANOUT)]
+#define BYTE(place) LINE(const __u8, base + (__u32)(place) / FILTER_LINE_BYTES)[within(place, FILTER_LINE_BYTES)]
 #define LONG(start, place) LINE(__u64, (start) + (place) / LINE_LONGS)[within(place, LINE_LONGS)]
 
 /* One if the key is below the value. It has no branch, which would be mispredicted half the time. */
@@ -60,7 +67,7 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
 #define OPEN(filter)                                                                             \
 	if (!HAS(FILTERS))                                                                       \
 		return -1;                                                                       \
-	const __u32 base = filter >> 1;                                                          \
+	const __u32 base = base_of(filter);                                                      \
 	void *own = base < WINDOW_LINES ? first_window_of(filter) : further_window_of(filter, base); \
 	if (!own)                                                                                \
 	return -1
@@ -70,6 +77,17 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
 struct rows {
 	__u32 starts[FIELDS];
 };
+
+/* Adds the classes of a packet's length and TTL to the values of its fields. */
+__noinline int add_classes(__u32 filter, struct rows *values, __u32 length, __u32 ttl)
+{
+	OPEN(filter);
+	if (!values)
+		return -1;
+	values->starts[3] |= BYTE(LENGTH_CLASSES_AT + length) << LENGTH_SHIFT;
+	values->starts[4] |= BYTE(TTL_CLASSES_AT + ttl) << TTL_SHIFT;
+	return 0;
+}
 
 /* Turns the value of each field, from this one on, into the start of its row. */
 __noinline int search_fields(__u32 filter, struct rows *rows, __u32 first)
@@ -120,13 +138,30 @@ __noinline int search_ipv6(__u32 filter, __u32 side, __u64 high, __u64 low)
 	return WORD(search->rows + first);
 }
 
-/* This CPU's hits of a rule. */
-#define HITS(rule) LONG(base + header->lines + bpf_get_smp_processor_id() * (header->rules / LINE_LONGS + 1), rule)
+struct hits {
+	__u64 packets;
+	__u64 bytes;
+};
 
-/*
- * The number, from 1, of the first rule that all the rows allow, or zero if that denies. Counts its hit, or without rows
- * that of a malformed packet.
- */
+/* Adds to this CPU's counts at a place. */
+__noinline int count(__u32 filter, __u32 place, __s64 packets, __u32 length)
+{
+	OPEN(filter);
+	const struct filter_header *header = HEADER;
+	const __u32 first = base + header->lines + bpf_get_smp_processor_id() * header->count_lines;
+	struct hits *hits = LINE(struct hits, first + place / 4) + within(place, 4);
+
+	hits->packets += packets;
+	hits->bytes += packets * (ETHERNET + length);
+	return 0;
+}
+
+static __always_inline __u32 number_in(__u32 ruling)
+{
+	return (__u16)ruling >> RULING_RULE_SHIFT;
+}
+
+/* The ruling of the first rule that all the rows allow, or without rows that for a malformed packet. */
 __noinline int decide(__u32 filter, const struct rows *rows)
 {
 	OPEN(filter);
@@ -158,9 +193,7 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 		}
 	}
 
-	__u32 rule = rows ? word * 64 + lowest_bit(common) : header->rules;
-	HITS(rule)++;
-	return rows ? (rule + 1) & -(WORD(header->permits + rule / 32) >> rule % 32 & 1) : 0;
+	return WORD(header->rulings + (rows ? word * 64 + lowest_bit(common) : header->rules));
 }
 
 /* The filter that an interface has in a direction, as the functions above take it, or zero. It is -1 without the array. */
@@ -174,12 +207,34 @@ static __always_inline int filter_of(__u32 bank, __u32 interface, __u32 directio
 	return start ? start << 1 | bank : 0;
 }
 
-/* Takes back the hit that `decide` has counted for a rule. */
-__noinline int take_back(__u32 filter, __u32 number)
+/* As `Pacing::admits` in src/dataplane/tables/clocks.rs. In a flood, all but the packets that pass only read the clock. */
+static __always_inline bool admits(__u64 *paid_until, __u64 cost, __u64 burst)
+{
+	const __u64 now = bpf_ktime_get_coarse_ns() * (TICKS_A_SECOND / 1000000000), paid = *(volatile __u64 *)paid_until;
+
+	if (paid >= now + burst)
+		return false;
+	if (paid < now)
+		__sync_val_compare_and_swap(paid_until, paid, now);
+	__sync_fetch_and_add(paid_until, cost);
+	return true;
+}
+
+enum { IS_POLICED = 1, IS_LOGGED = 2 };
+
+/* For a ruling that acts. Returns those flags. */
+__noinline int act(__u32 filter, __u32 ruling, __u32 length)
 {
 	OPEN(filter);
-	const struct filter_header *header = HEADER;
+	const __u32 number = ruling >> RULING_ACT_SHIFT, rules = HEADER->rules, at = HEADER->rulings + rules + 1 + 2 * number;
+	const __u32 rate = WORD(at), flags = WORD(at + 1);
+	struct clock *clock = &clocks.acts[within(LINE(const struct filter_tries, base - 1)->first_clock + number, CLOCKS)];
+	const __u64 ticks = flags & ACT_BY_BYTES ? length * (TICKS_A_SECOND / 125) : TICKS_A_SECOND;
+	int result = flags & ACT_LOGS && admits(&clock->paid_until[1], LINE_TICKS, TICKS_A_SECOND) ? IS_LOGGED : 0;
 
-	HITS(number - 1)--;
-	return 0;
+	if (rate && !admits(&clock->paid_until[0], ticks / rate, BURST_TICKS)) {
+		count(filter, rules + 1 + number, 1, length);
+		result |= IS_POLICED;
+	}
+	return result;
 }

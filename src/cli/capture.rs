@@ -2,13 +2,10 @@
 
 use super::client::{Socket, next_item};
 use super::pcapng::Writer;
-use crate::forward::ETHERNET;
-use crate::forward::headers::past_tags;
-use crate::status::printable;
 use crate::status::request::{Copies, PacketCopy, Request, Selection};
+use crate::status::{packet, printable};
 use anyhow::{Context, Result};
 use std::io::Write;
-use std::net::Ipv4Addr;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -35,19 +32,8 @@ fn open(path: Option<&Path>) -> Result<Box<dyn Write>> {
 
 fn line(packet: &PacketCopy) -> String {
     let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + Duration::from_nanos(packet.time));
-    let frame = past_tags(&packet.frame);
-    let what = match (frame.get(12..ETHERNET), frame.get(ETHERNET..).and_then(<[u8]>::first_chunk::<20>)) {
-        (Some([8, 0]), Some(header)) => {
-            let [source, destination] = [3, 4].map(|word| Ipv4Addr::from(header.as_chunks::<4>().0[word]));
-            format!("{source} > {destination} protocol {} ttl {}", header[9], header[8])
-        }
-        (Some([0x86, 0xdd]), _) if let Some(header) = frame.get(ETHERNET..ETHERNET + 40) => {
-            let [source, destination] = [8, 24].map(|at| crate::net::Family::Ipv6.address(&header[at..]));
-            format!("{source} > {destination} protocol {} ttl {}", header[6], header[7])
-        }
-        (ethertype, _) => format!("ethertype {}", hex::encode(ethertype.unwrap_or_default())),
-    };
-    format!("{time} {} {what} length {} {}\n", printable(&packet.interface), packet.length, packet.verdict)
+    let (what, details) = (packet::summary(&packet.frame), packet::details(&packet.frame));
+    format!("{time} {} {what} length {} {}{details}\n", printable(&packet.interface), packet.length, packet.fate())
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -18,6 +18,7 @@ mod show;
 mod simulate;
 mod time;
 mod top;
+mod web;
 mod what_if;
 
 use crate::config::DEFAULT_CONFIG;
@@ -54,6 +55,8 @@ enum Command {
     WhatIf(what_if::Args),
     /// Show live rates and drops, until q is pressed
     Top(top::Args),
+    /// Serve a live, read-only page of the network and its traffic
+    Web(web::Args),
     /// Show or save the packets on the ports, each with its verdict
     Capture(capture::Args),
     /// Apply the edited configuration, all or nothing
@@ -81,6 +84,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(args) => run::run(&args),
         Command::Top(args) => top::run(&args),
+        Command::Web(args) => web::run(args),
         Command::Capture(args) => capture::run(&args),
         Command::Reload(args) => change::reload(&args),
         Command::Confirm(socket) => change::confirm(&socket),

@@ -1,10 +1,12 @@
 //! `crowfly top`.
 
-use super::client::Socket;
+use super::client::{Socket, next_item};
 use super::keyboard::Keyboard;
 use super::output::print;
 use crate::status::counters::Counters;
-use crate::status::request::Request;
+use crate::status::request::{Request, Watching};
+use crate::status::talkers::{MOST_ROWS, TalkersView};
+use anyhow::{Context, Result};
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
@@ -16,6 +18,15 @@ pub struct Args {
     /// Stop after this many readings
     #[arg(long, value_name = "N")]
     count: Option<u64>,
+    /// Show the heaviest sources, destinations and ports
+    #[arg(long)]
+    flows: bool,
+    /// With --flows: only what comes in by this interface
+    #[arg(long, short, value_name = "NAME", requires = "flows")]
+    interface: Option<String>,
+    /// With --flows: how many of each
+    #[arg(long, value_name = "N", default_value = "8", requires = "flows", value_parser = clap::value_parser!(u16).range(1..=MOST_ROWS as i64))]
+    rows: u16,
     #[command(flatten)]
     socket: Socket,
 }
@@ -25,23 +36,40 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
     seconds.map(Duration::from_secs_f64).ok_or("give from 0.1 to 3600 seconds")
 }
 
-pub fn run(args: &Args) -> anyhow::Result<()> {
-    let read = || anyhow::Ok((args.socket.ask_one::<Counters>(&Request::Counters)?, Instant::now()));
-    let (mut earlier, mut then) = read()?;
-    let keyboard = Keyboard::open();
+/// Prints what `read` gives after each interval.
+fn repeat(args: &Args, mut read: impl FnMut() -> Result<String>) -> Result<()> {
+    let (keyboard, mut due) = (Keyboard::open(), Instant::now());
+    let clear_screen = if std::io::stdout().is_terminal() { "\x1b[H\x1b[J" } else { "" };
     for _ in 0..args.count.unwrap_or(u64::MAX) {
+        due = (due + args.interval).max(Instant::now());
+        let wait = due.saturating_duration_since(Instant::now());
         match &keyboard {
-            Some(keyboard) if keyboard.quits_within(args.interval) => break,
+            Some(keyboard) if keyboard.quits_within(wait) => break,
             Some(_) => {}
-            None => std::thread::sleep(args.interval),
+            None => std::thread::sleep(wait),
         }
-        let (counters, now) = read()?;
-        let seconds = (now - then).as_secs_f64();
-        let rates =
-            counters.clone().since(&earlier, |now, then| (now.saturating_sub(then) as f64 / seconds).ceil() as u64);
-        let clear_screen = if std::io::stdout().is_terminal() { "\x1b[H\x1b[J" } else { "" };
-        print(&format!("{clear_screen}Packets per second, over {seconds:.1} s\n\n{}\n", rates.traffic_tables()))?;
-        (earlier, then) = (counters, now);
+        print(&format!("{clear_screen}{}\n", read()?))?;
     }
     Ok(())
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    if args.flows {
+        let (interval_ms, interface) = (args.interval.as_millis() as u32, args.interface.clone());
+        let mut reader =
+            args.socket.send(&Request::Talkers(Watching { interval_ms, rows: args.rows.into(), interface }))?;
+        return repeat(args, || {
+            Ok(next_item::<TalkersView>(&mut reader)?.context("the router has stopped")?.to_string())
+        });
+    }
+    let read = || anyhow::Ok((args.socket.ask_one::<Counters>(&Request::Counters)?, Instant::now()));
+    let mut last = read()?;
+    repeat(args, || {
+        let (earlier, then) = std::mem::replace(&mut last, read()?);
+        let seconds = (last.1 - then).as_secs_f64();
+        Ok(format!(
+            "Packets per second, over {seconds:.1} s\n\n{}",
+            last.0.rates(&earlier, seconds).traffic_tables::<true>()
+        ))
+    })
 }

@@ -1,8 +1,9 @@
 //! The `filters` section: ordered lists of rules for transit packets. `docs/filters.md` says what each key matches.
 
 use super::names::{check_name, unknown_name};
+use super::police::Police;
 use super::prefix_sets::PrefixSets;
-use super::rule_values::{Addresses, Dscp, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+use super::rule_values::{Addresses, Dscp, IcmpCode, IcmpType, Length, Port, Protocol, TcpFlag, Ttl};
 use super::yaml::{Error, KeyPath, Ordered};
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -11,6 +12,11 @@ use std::collections::BTreeSet;
 pub const MOST_RULES: usize = 16_000;
 const MOST_RULES_IN_ALL: usize = 100_000;
 const MOST_FILTERS: usize = 4096;
+/// Of the rules that police or log.
+pub const MOST_ACTING_RULES: usize = 4096;
+/// Into so many parts the rules of a filter may cut all lengths, and all TTLs.
+pub const MOST_CLASSES: [usize; 2] = [128, 32];
+const MOST_RANGES: usize = 4;
 const EMPTY: &str = "this is empty: give a value, or leave the key out to match any";
 
 pub type Filters = Ordered<String, Vec<FilterRule>>;
@@ -44,6 +50,9 @@ pub enum Fragments {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct FilterRule {
+    /// It stands for the rule's number in the metrics, the log and a capture.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     pub action: Action,
     pub description: Option<String>,
     #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
@@ -70,6 +79,18 @@ pub struct FilterRule {
     pub dscp: Vec<Dscp>,
     #[serde(default, deserialize_with = "given")]
     pub fragment: Option<Fragments>,
+    /// Of the IP packet, with its header.
+    #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
+    pub length: Vec<Length>,
+    /// The TTL or the hop limit that the packet arrives with.
+    #[serde(default, deserialize_with = "not_empty", skip_serializing_if = "Vec::is_empty")]
+    pub ttl: Vec<Ttl>,
+    /// What it permits beyond this rate is dropped. Such as `10mbit` or `5000pps`.
+    #[serde(default, deserialize_with = "a_rate", skip_serializing_if = "Option::is_none")]
+    pub police: Option<Police>,
+    /// Logs up to ten of its packets a second.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub log: bool,
 }
 
 /// A list that a template has left empty must not come to match everything.
@@ -81,6 +102,11 @@ pub(super) fn not_empty<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserial
 /// The same for a condition that has a single value.
 fn given<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
     let refusal = || serde::de::Error::custom(format!("{EMPTY}; `true` is such a value"));
+    Option::deserialize(deserializer)?.map(Some).ok_or_else(refusal)
+}
+
+fn a_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Police>, D::Error> {
+    let refusal = || serde::de::Error::custom("this is empty: give a rate such as 10mbit, or leave the key out");
     Option::deserialize(deserializer)?.map(Some).ok_or_else(refusal)
 }
 
@@ -123,7 +149,30 @@ impl FilterRule {
     pub fn matches_all(&self) -> bool {
         let is_any = |list: &[Addresses]| list.is_empty() || list.contains(&Addresses::Any);
         let has_others = !self.protocol.is_empty() || !self.dscp.is_empty() || self.fragment.is_some();
-        is_any(&self.source) && is_any(&self.destination) && !has_others
+        is_any(&self.source)
+            && is_any(&self.destination)
+            && !has_others
+            && self.length.is_empty()
+            && self.ttl.is_empty()
+    }
+
+    /// Whether it does more than decide.
+    pub fn acts(&self) -> bool {
+        self.log || self.police.is_some()
+    }
+
+    /// The same for rules that match the same and decide the same, whatever their sets hold.
+    pub fn meaning(&self) -> String {
+        let mut json =
+            serde_json::json!(Self { name: None, description: None, police: None, log: false, ..self.clone() });
+        let lists = json.as_object_mut().into_iter().flat_map(|it| it.values_mut()).filter_map(|it| it.as_array_mut());
+        lists.for_each(|list| list.sort_by_cached_key(ToString::to_string));
+        json.to_string()
+    }
+
+    /// Its ranges of lengths, and of TTLs.
+    fn extents(&self) -> [Vec<(u16, u16)>; 2] {
+        [self.length.iter().map(|it| (it.0, it.1)).collect(), self.ttl.iter().map(|it| (it.0, it.1)).collect()]
     }
 
     /// Whether it goes by anything that only a first fragment has.
@@ -148,6 +197,19 @@ impl FilterRule {
                 return Err(place.at(key).error(format!("this needs `protocol: {needed}`")));
             }
         }
+        if let Some(name) = &self.name {
+            check_name(name, &place.at("name"))?;
+            let is_free = name != "malformed" && !name.chars().all(|c| c.is_ascii_digit());
+            place.at("name").require(is_free, "a number and `malformed` stand for other rules")?;
+        }
+        place
+            .at("police")
+            .require(self.police.is_none() || self.action == Action::Permit, "this needs `action: permit`")?;
+        for (key, ranges) in ["length", "ttl"].into_iter().zip(self.extents()) {
+            place
+                .at(key)
+                .require(ranges.len() <= MOST_RANGES, &format!("more than the limit of {MOST_RANGES} ranges"))?;
+        }
         let has_clash =
             self.tcp_flags.iter().any(|flag| self.tcp_flags.iter().take(16).any(|it| it.bit == flag.bit && it != flag));
         place.at("tcp-flags").require(!has_clash && self.tcp_flags.len() <= 16, "name each flag once")?;
@@ -166,6 +228,29 @@ impl FilterRule {
     }
 }
 
+/// What concerns the rules of one filter together.
+fn check_together(rules: &[FilterRule], place: &KeyPath<'_>) -> Result<(), Error> {
+    let (mut names, mut starts) = (BTreeSet::new(), [0; 2].map(|start| BTreeSet::from([start])));
+    for (index, rule) in rules.iter().enumerate() {
+        let place = place.at(index);
+        place.at("name").require(
+            rule.name.as_ref().is_none_or(|name| names.insert(name)),
+            "another rule of this filter has this name",
+        )?;
+        for (side, ranges) in rule.extents().into_iter().enumerate() {
+            let ((key, last), most) = ([("length", u16::MAX), ("ttl", 255)][side], MOST_CLASSES[side]);
+            starts[side]
+                .extend(ranges.into_iter().flat_map(|it| [Some(it.0), (it.1 < last).then(|| it.1 + 1)]).flatten());
+            if starts[side].len() > most {
+                return Err(place
+                    .at(key)
+                    .error(format!("a filter can tell at most {most} ranges of this apart, with the gaps")));
+            }
+        }
+    }
+    Ok(())
+}
+
 pub(super) fn check(filters: &Filters, sets: &PrefixSets, place: &KeyPath<'_>) -> Result<(), Error> {
     place.require(filters.0.len() <= MOST_FILTERS, &format!("more than the limit of {MOST_FILTERS} filters"))?;
     let in_all: usize = filters.iter().map(|(_, rules)| rules.len()).sum();
@@ -177,6 +262,12 @@ pub(super) fn check(filters: &Filters, sets: &PrefixSets, place: &KeyPath<'_>) -
         let remedy = "put the addresses of similar rules in a prefix set";
         place.require(rules.len() <= MOST_RULES, &format!("more than the limit of {MOST_RULES} rules: {remedy}"))?;
         rules.iter().enumerate().try_for_each(|(index, rule)| rule.check(&sets, &place.at(index)))?;
+        check_together(rules, &place)?;
     }
+    let acting = filters.iter().flat_map(|(_, rules)| rules).filter(|rule| rule.acts()).count();
+    place.require(
+        acting <= MOST_ACTING_RULES,
+        &format!("more than the limit of {MOST_ACTING_RULES} rules with `police` or `log`"),
+    )?;
     place.require(in_all <= MOST_RULES_IN_ALL, &format!("more than the limit of {MOST_RULES_IN_ALL} rules in all"))
 }

@@ -10,6 +10,7 @@ mod interface_rules;
 mod kernel;
 mod names;
 mod ospf;
+mod police;
 mod policies;
 mod prefix_ranges;
 mod prefix_sets;
@@ -18,6 +19,7 @@ mod routes;
 mod rule_values;
 mod schema;
 mod set_file;
+mod sflow;
 mod topologies;
 mod values;
 mod version;
@@ -28,13 +30,14 @@ pub use auth::{Algorithm, Authentication, Key, SecretReader};
 pub use bfd::{BfdAlgorithm, BfdAuthentication, BfdConfig, BfdKey};
 pub use dataplane::{DataplaneConfig, Engine, XdpMode};
 pub(crate) use doubts::{about_rule, doubts};
-pub use filters::{Action, FilterRule, Fragments, InterfaceFilters, MOST_RULES};
+pub use filters::{Action, FilterRule, Fragments, InterfaceFilters, MOST_ACTING_RULES, MOST_CLASSES, MOST_RULES};
 pub use interface::{
     DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, InterfaceConfig, NetworkType, OspfInterface, RpFilter, Selector,
 };
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use names::unknown_name;
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
+pub use police::Police;
 pub use policies::{Changes, Policy, Ruling};
 pub use prefix_ranges::{Base, PrefixRange};
 pub use prefix_sets::SetItem;
@@ -42,6 +45,7 @@ pub use redistribute::Redistribution;
 pub use routes::{Distances, StaticRoute};
 pub use rule_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
 pub use schema::schema;
+pub use sflow::SflowConfig;
 pub use topologies::Topologies;
 pub use values::{InterfaceAddress, MetricType, Prefix};
 pub use version::Version;
@@ -56,12 +60,16 @@ use yaml::{Error, KeyPath, Node, Ordered};
 #[serde(rename_all = "kebab-case")]
 pub struct Config {
     pub router_id: Option<RouterId>,
+    /// The name that OSPF tells the other routers (RFC 5642).
+    pub hostname: Option<String>,
     #[serde(default)]
     pub dataplane: DataplaneConfig,
     #[serde(default)]
     pub kernel: KernelConfig,
     #[serde(default)]
     pub metrics: MetricsConfig,
+    #[serde(default, deserialize_with = "yaml::section")]
+    pub sflow: Option<SflowConfig>,
     pub interfaces: Ordered<Selector, InterfaceConfig>,
     #[serde(default)]
     pub static_routes: Vec<StaticRoute>,
@@ -105,6 +113,10 @@ impl Config {
         let root = KeyPath::root(node);
         root.at("router-id").require(config.router_id != Some(RouterId(0)), "0.0.0.0 cannot be a router ID")?;
         config.dataplane.check(&root.at("dataplane"))?;
+        config.sflow.iter().try_for_each(|sflow| sflow.check(&root.at("sflow")))?;
+        let is_plain = |name: &String| (1..=255).contains(&name.len()) && name.chars().all(|c| c.is_ascii_graphic());
+        root.at("hostname")
+            .require(config.hostname.iter().all(is_plain), "a name has 1 to 255 ASCII characters, and no space")?;
         config.kernel.check(&root.at("kernel"))?;
         root.at("interfaces").require(!config.interfaces.0.is_empty(), "name at least one interface")?;
         prefix_sets::complete(&mut config.prefix_sets, &root.at("prefix-sets"), secrets)?;
@@ -142,6 +154,11 @@ impl Config {
         }
         config.check_references(&root)?;
         config.number_virtual_links();
+        let named = config.instances.0.iter_mut().map(|(_, ospf)| ospf);
+        named
+            .chain([&mut config.ospf])
+            .chain(&mut config.ospf3)
+            .for_each(|ospf| ospf.hostname.clone_from(&config.hostname));
         Ok(config)
     }
 

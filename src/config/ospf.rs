@@ -51,12 +51,16 @@ pub struct OspfConfig {
     pub variance: Option<f64>,
     pub graceful_restart: GracefulRestart,
     pub topologies: Topologies,
+    /// The router's.
+    #[serde(skip)]
+    pub hostname: Option<String>,
 }
 
 impl Default for OspfConfig {
     fn default() -> Self {
         Self {
             family: None,
+            hostname: None,
             router_id: None,
             distance: None,
             reference_bandwidth: 100_000,

@@ -115,6 +115,8 @@ spans! {
     Port(u16): "a port", 65535, PORTS;
     Dscp(u16): "a DSCP value", 63, DSCP_CLASSES;
     IcmpCode(u16): "an ICMP code", 255, &[];
+    Length(u16): "a length", 65535, &[];
+    Ttl(u16): "a TTL", 255, &[];
     Number(u32): "a tag or a metric", u32::MAX, &[];
     KernelProtocol(u32): "a route's protocol", 255, KERNEL_PROTOCOLS;
 }

@@ -1,10 +1,14 @@
 //! A JSON Schema of the configuration, for editors.
 
 use super::auth::Secret;
+use super::police::Police;
 use super::policies::Gateways;
 use super::prefix_ranges::PrefixRange;
 use super::prefix_sets::SetItem;
-use super::rule_values::{Addresses, Dscp, IcmpCode, IcmpType, KernelProtocol, Number, Port, Protocol, TcpFlag};
+use super::rule_values::{
+    Addresses, Dscp, IcmpCode, IcmpType, KernelProtocol, Length, Number, Port, Protocol, TcpFlag, Ttl,
+};
+use super::sflow::Collector;
 use super::values::{Date, InterfaceAddress, Prefix};
 use super::yaml::Ordered;
 use super::{Config, MetricType};
@@ -38,6 +42,10 @@ described_as! {
     MetricType => {"enum": [1, 2]},
     Protocol => {"type": ["string", "integer"]},
     Port => {"type": ["string", "integer"]},
+    Length => {"type": ["string", "integer"]},
+    Ttl => {"type": ["string", "integer"]},
+    Police => {"type": "string"},
+    Collector => {"type": "string"},
     Dscp => {"type": ["string", "integer"]},
     IcmpType => {"type": ["string", "integer"]},
     IcmpCode => {"type": ["string", "integer"]},

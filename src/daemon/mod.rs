@@ -12,8 +12,10 @@ mod links;
 pub mod machine;
 mod process;
 mod routes;
+mod sampling;
 mod stations;
 mod threads;
+mod traffic;
 mod watch;
 
 pub use process::{Options, logging, preflight, run};

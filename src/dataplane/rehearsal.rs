@@ -5,6 +5,7 @@ pub use super::bpf::objects::port_object;
 
 use super::bpf::{Variant, objects};
 use super::observe::trace;
+use super::tables::counts::OF_PACKETS;
 use super::tables::filters::Bindings;
 use super::tables::ports::{Offloads, PortFacts};
 use super::tables::sockets::SocketTable;
@@ -126,8 +127,9 @@ impl Rehearsal {
         (self.tables.fib.load_full(), self.tables.filters.in_force().clone())
     }
 
+    /// By rule, and then for malformed packets.
     pub fn hits(&self, filter: &Arc<Filter>) -> Vec<u64> {
-        self.tables.filters.hits(filter)
+        filter.by_rule(&self.tables.filters.hits().of(filter)).iter().map(|it| it.hits).collect()
     }
 
     /// What the Rust stages make of a frame.
@@ -137,7 +139,7 @@ impl Rehearsal {
 
     /// How often the program has counted each outcome, on the interfaces of the first two pages.
     pub fn outcomes(&self) -> Vec<(Outcome, u64)> {
-        let counts = [0, 1].map(|page| self.tables.counts.read(page)).concat();
+        let counts = [0, 1].map(|page| self.tables.counts.read(page, OF_PACKETS)).concat();
         Outcome::ALL.iter().map(|it| (*it, counts.iter().map(|counts| counts.outcomes[*it as usize]).sum())).collect()
     }
 

@@ -4,7 +4,10 @@
 //! branch depends on a packet.
 
 use super::compile::Filter;
-use super::image::{BLOCK_WORDS, DSCP_SHIFT, FANOUT, FIELDS, FilterHeader, FilterLine};
+use super::image::{
+    BLOCK_WORDS, DSCP_SHIFT, FANOUT, FIELDS, FilterHeader, FilterLine, LENGTH_CLASSES_AT, LENGTH_SHIFT, TTL_CLASSES_AT,
+    TTL_SHIFT,
+};
 use super::key::Key;
 use std::arch::x86_64::*;
 use std::ops::BitAndAssign;
@@ -75,6 +78,11 @@ impl Filter {
             let fields = [key.addresses[0] as u32, key.addresses[1] as u32, first_port, key.ports[1], key.kind];
             values.iter_mut().zip(fields).for_each(|(values, value)| values[place] = (value ^ 1 << 31) as i32);
             has_ipv6 |= key.is_ipv6;
+        }
+        for (place, key) in keys.iter().enumerate().take(if self.has_classes { BATCH } else { 0 }) {
+            let class = |at: usize| i32::from(bytemuck::cast_slice::<_, u8>(self.lines())[at]);
+            values[3][place] |= class(LENGTH_CLASSES_AT + usize::from(key.length)) << LENGTH_SHIFT;
+            values[4][place] |= class(TTL_CLASSES_AT + usize::from(key.ttl)) << TTL_SHIFT;
         }
         for ((search, values), nodes) in header.searches.iter().zip(&values).zip(&mut rows) {
             let (tree, nodes) = (&self.lines()[search.line as usize..], &mut nodes[..keys.len()]);

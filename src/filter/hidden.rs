@@ -30,6 +30,8 @@ impl Rule {
                 .each_ref()
                 .map(|ranges| if fragment == Fragment::Later { NO_PORTS } else { ranges[0].0 as u32 }),
             kind: key::kind(self.protocols[0].0 as u8, self.flags().next()?, fragment),
+            length: self.extents[0][0].0 as u16,
+            ttl: self.extents[1][0].0 as u8,
             dscp: self.dscp[0].0 as u8,
             is_ipv6: family == 1,
         })
@@ -48,6 +50,7 @@ impl Rule {
         places.into_iter().all(|place| self.fragments[place] || !other.fragments[place])
             && [(&self.protocols, &other.protocols), (&self.dscp, &other.dscp)]
                 .into_iter()
+                .chain(self.extents.iter().zip(&other.extents))
                 .chain(ports)
                 .chain(addresses)
                 .all(&mut within)

@@ -3,10 +3,13 @@
 use bytemuck::{Pod, Zeroable};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 include!("layout.rs");
 
 const _: () = assert!(size_of::<FilterHeader>() == 2 * FILTER_LINE_BYTES && PORT_BYTES <= TRANSPORT_BYTES);
+const _: () = assert!(LENGTH_CLASSES_AT == TTL_CLASSES_AT + 256 && CLOCKS == 2 * crate::config::MOST_ACTING_RULES);
+const _: () = assert!(crate::config::MOST_RULES + 2 < 1 << (RULING_ACT_SHIFT - RULING_RULE_SHIFT));
 const BLOCK_BITS: usize = BLOCK_WORDS * 64;
 
 /// The first and the last value of each, in order and apart. Equal lists of one file are one allocation.
@@ -57,12 +60,19 @@ impl Allowing {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(permits: &[bool], budget: &'a mut Budget) -> Result<Self, Spent> {
-        let (rules, summary_words) = (permits.len() as u16, permits.len().div_ceil(64 * 64) as u16);
-        let header = FilterHeader { rules, summary_words, ..FilterHeader::default() };
-        let mut writer = Self { header, words: vec![0; 2 * FANOUT], blocks: FxHashMap::default(), budget };
-        let word = |bits: &[bool]| bits.iter().rfold(0, |word, bit| word << 1 | u32::from(*bit));
-        writer.header.permits = writer.append(1, &Vec::from_iter(permits.chunks(32).map(word)))?;
+    /// `rulings` are as the header describes them. `classes` are those of the TTLs and the lengths, or empty.
+    pub fn new(
+        (rules, count_words): (usize, usize),
+        rulings: &[u32],
+        classes: &[u8],
+        budget: &'a mut Budget,
+    ) -> Result<Self, Spent> {
+        let (summary_words, count_lines) =
+            (rules.div_ceil(64 * 64) as u16, (count_words * 8 / FILTER_LINE_BYTES) as u16);
+        let header = FilterHeader { rules: rules as u16, summary_words, count_lines, ..FilterHeader::default() };
+        let mut writer = Self { header, words: vec![0; TTL_CLASSES_AT / 4], blocks: FxHashMap::default(), budget };
+        writer.append(1, &bytemuck::pod_collect_to_vec(classes))?;
+        writer.header.rulings = writer.append(1, rulings)?;
         Ok(writer)
     }
 

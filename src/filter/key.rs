@@ -12,6 +12,8 @@ pub struct Key {
     pub(super) addresses: [u128; 2],
     pub(super) ports: [u32; 2],
     pub(super) kind: u32,
+    pub(super) length: u16,
+    pub(super) ttl: u8,
     pub(super) dscp: u8,
     pub(super) is_ipv6: bool,
 }
@@ -50,7 +52,18 @@ impl Key {
             1 | 58 => [a, b].map(u32::from),
             _ => [[a, b], [c, d]].map(|port| u16::from_be_bytes(port).into()),
         };
-        Self { addresses, ports, kind: kind(protocol, tcp_flags, fragment), dscp, is_ipv6 }
+        Self { addresses, ports, kind: kind(protocol, tcp_flags, fragment), length: 0, ttl: 0, dscp, is_ipv6 }
+    }
+
+    /// `length` is that of the IP packet.
+    #[inline(always)]
+    pub fn with_extents(self, length: u16, ttl: u8) -> Self {
+        Self { length, ttl, ..self }
+    }
+
+    #[inline(always)]
+    pub fn length(&self) -> u16 {
+        self.length
     }
 
     /// For a test that has no packet. `None` if the transport header is too short.

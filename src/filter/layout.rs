@@ -16,6 +16,31 @@ shared! {
         /// A packet's kind is its protocol, or this plus its TCP flags. Its place in a datagram lies above.
         pub const TCP_KINDS: u32 = 256;
         pub const FRAGMENT_SHIFT: u32 = 9;
+        /// Where a rule goes by them, the class of a packet's length lies above its second port, and that of its TTL
+        /// above its kind. A byte for each TTL and then for each length gives the class, from these bytes of the filter on.
+        pub const LENGTH_SHIFT: u32 = 17;
+        pub const TTL_SHIFT: u32 = 11;
+        pub const TTL_CLASSES_AT: usize = 128;
+        pub const LENGTH_CLASSES_AT: usize = 384;
+        /// Added to the line of such a filter in a binding.
+        pub const HAS_CLASSES: u32 = 0x20000000;
+        /// A rule's ruling has these flags, then its number from 1, and then that of its act. An act is two words: its rate
+        /// or zero, and its flags.
+        pub const RULING_PERMITS: u32 = 1;
+        pub const RULING_ACTS: u32 = 2;
+        pub const RULING_RULE_SHIFT: u32 = 2;
+        pub const RULING_ACT_SHIFT: u32 = 16;
+        pub const ACT_LOGS: u32 = 1;
+        /// The rate is in kbit/s.
+        pub const ACT_BY_BYTES: u32 = 2;
+        /// The time of the policers, in which a short packet at 100 Gbit/s still takes many ticks.
+        pub const TICKS_A_SECOND: u64 = 16000000000;
+        /// A quiet spell earns a burst of this long at the full rate.
+        pub const BURST_TICKS: u64 = 800000000;
+        /// Ten lines a second, and as many in a burst.
+        pub const LINE_TICKS: u64 = 1600000000;
+        /// For the acts of two versions of the filters.
+        pub const CLOCKS: usize = 8192;
         /// What TCP's header must have, and what those of UDP, SCTP and ICMP must.
         pub const TRANSPORT_BYTES: usize = 20;
         pub const PORT_BYTES: usize = 4;
@@ -56,12 +81,14 @@ shared! {
             /// The IPv4 source and destination, both ports, and the kind.
             pub searches: [Search; FIELDS],
             pub ipv6_searches: [Search; 2],
-            _zero: u32,
+            _zero: u16,
+            /// Of the counts of one CPU. They are packets and bytes: by rule, for malformed packets, and by act for what is policed.
+            count_lines: u16,
             pub summary_words: u16,
             /// One more than the file has, as the last denies all. A malformed packet counts as the next.
             pub rules: u16,
-            /// The word at which a bit for each rule says whether it permits.
-            pub permits: u32,
+            /// The word at which the ruling of each rule lies, then that for a malformed packet, and then the acts.
+            pub rulings: u32,
             lines: u32,
         }
 
@@ -76,7 +103,21 @@ shared! {
         pub struct FilterTries {
             /// A slot for each field. They are zero if it has no tries.
             pub roots: [u32; FIELDS],
-            _padding: [u32; 11],
+            /// That of its first act.
+            pub first_clock: u32,
+            _padding: [u32; 10],
+        }
+
+        /// For one act, the ticks at which what it has admitted will have been paid for: by its policer, and by its log.
+        #[derive(Zeroable)]
+        pub struct Clock {
+            pub paid_until: [AtomicU64; 2],
+            _padding: [u64; 6],
+        }
+
+        #[derive(Zeroable)]
+        pub struct Clocks {
+            pub acts: [Clock; CLOCKS],
         }
     }
 }

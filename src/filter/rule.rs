@@ -1,8 +1,8 @@
 //! A rule as ranges of numbers, which the tables and the kernel's copy are both made from.
 
-use super::image::{Budget, DSCP_SHIFT, NO_PORTS, Ranges, Spent};
+use super::image::{Budget, DSCP_SHIFT, LENGTH_SHIFT, NO_PORTS, Ranges, Spent, TTL_SHIFT};
 use super::key::{self, Fragment, TCP};
-use crate::config::{Action, Addresses, Config, FilterRule, Fragments, SetItem};
+use crate::config::{Action, Addresses, Config, FilterRule, Fragments, Police, SetItem};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -11,7 +11,12 @@ pub const ESTABLISHED: u8 = 0x14;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
+    pub name: Option<String>,
     pub permits: bool,
+    pub police: Option<Police>,
+    pub logs: bool,
+    /// The lengths and the TTLs.
+    pub extents: [Ranges; 2],
     /// For IPv4 and for IPv6, the sources and the destinations.
     pub addresses: [[Ranges; 2]; 2],
     pub protocols: Ranges,
@@ -27,6 +32,10 @@ pub struct Rule {
 }
 
 impl Rule {
+    pub fn acts(&self) -> bool {
+        self.logs || self.police.is_some()
+    }
+
     /// Whether it can match any packet of IPv4 (0) or of IPv6 (1).
     pub fn has_family(&self, family: usize) -> bool {
         self.addresses[family].iter().all(|ranges| !ranges.is_empty())
@@ -47,6 +56,17 @@ fn bounds(prefix: &IpNet) -> (u128, u128) {
         IpNet::V4(it) => (it.network().to_bits().into(), it.broadcast().to_bits().into()),
         IpNet::V6(it) => (it.network().to_bits(), it.broadcast().to_bits()),
     }
+}
+
+/// The ranges once with each of the classes above them.
+fn in_classes(
+    classes: impl IntoIterator<Item = u128>,
+    shift: u32,
+    ranges: impl Iterator<Item = (u128, u128)> + Clone,
+) -> impl Iterator<Item = (u128, u128)> {
+    let in_class =
+        move |class: u128| ranges.clone().map(move |(first, last)| (class << shift | first, class << shift | last));
+    classes.into_iter().flat_map(in_class)
 }
 
 /// The fields of a rule that decide which kinds it matches.
@@ -124,7 +144,11 @@ impl<'a> Reader<'a> {
         // The first fragment is judged by its ports, and without it the others are of no use.
         let takes_later = permits || !rule.reads_transport();
         Ok(Rule {
+            name: rule.name.clone(),
             permits,
+            police: rule.police,
+            logs: rule.log,
+            extents: [self.numbers(&rule.length, u16::MAX)?, self.numbers(&rule.ttl, 255)?],
             addresses: [[source, destination], [ipv6_source, ipv6_destination]],
             protocols: self.numbers(&rule.protocol, 255)?,
             ports,
@@ -165,13 +189,15 @@ impl<'a> Reader<'a> {
         Ok(ranges)
     }
 
-    /// What a rule allows in the three fields that follow the addresses.
-    pub fn other_fields(&mut self, rule: &Rule, has_dscp: bool) -> Result<[Ranges; 3], Spent> {
+    /// What a rule allows in the three fields that follow the addresses. `classes` are those of its lengths and its TTLs.
+    pub fn other_fields(&mut self, rule: &Rule, has_dscp: bool, classes: [Vec<u128>; 2]) -> Result<[Ranges; 3], Spent> {
         let ports = |side: usize| rule.ports[side].iter().copied().chain([(NO_PORTS.into(), (1 << DSCP_SHIFT) - 1)]);
         let dscp = rule.dscp.iter().flat_map(|(first, last)| *first..=*last).filter(|dscp| has_dscp || *dscp == 0);
-        let first = dscp.flat_map(|dscp| {
-            ports(0).map(move |(first, last)| (dscp << DSCP_SHIFT | first, dscp << DSCP_SHIFT | last))
-        });
-        Ok([self.ranges(first)?, self.ranges(ports(1))?, self.kinds(rule)?])
+        let (kinds, [lengths, ttls]) = (self.kinds(rule)?, classes);
+        Ok([
+            self.ranges(in_classes(dscp, DSCP_SHIFT, ports(0)))?,
+            self.ranges(in_classes(lengths, LENGTH_SHIFT, ports(1)))?,
+            if ttls == [0] { kinds } else { self.ranges(in_classes(ttls, TTL_SHIFT, kinds.iter().copied()))? },
+        ])
     }
 }

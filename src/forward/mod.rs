@@ -36,5 +36,5 @@ pub use pipeline::{BATCH, Pipeline};
 pub use policer::Policer;
 pub use rewrite::ROOM;
 pub use tables::Tables;
-pub use verdict::{Fate, OUTCOMES, Outcome, Verdict};
+pub use verdict::{Fate, NO_EGRESS, OUTCOMES, Outcome, Verdict, Way};
 pub use wrap::seal;

@@ -15,6 +15,22 @@ shared! {
     shared_constants! {
         /// A capture selects packets by their fate, or by this in its place.
         pub const DENIED_CLASS: u32 = 4;
+        pub const NO_EGRESS: u16 = 0xffff;
+        /// Added to the number of a rule in the filter of the egress.
+        pub const OUTWARD_RULE: u16 = 0x8000;
+    }
+
+    shared_structs! {
+        /// What has become of one packet, for those who watch.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, bytemuck::Pod, bytemuck::Zeroable)]
+        pub struct Way {
+            /// The numbers of its interfaces.
+            pub ingress: u16,
+            pub egress: u16,
+            pub outcome: u16,
+            /// The number, from 1, of the rule that drops it or logs it, or zero.
+            pub rule: u16,
+        }
     }
 
     shared_outcomes! {
@@ -51,6 +67,7 @@ shared! {
         NeedsFragmenting: Kernel "needs_fragmenting",
         ExtensionHeaders: Kernel "extension_headers",
         Denied: Dropped "denied",
+        Policed: Dropped "policed",
         Runt: Dropped "runt",
         BadVersion: Dropped "bad_version",
         BadHeaderLength: Dropped "bad_header_length",

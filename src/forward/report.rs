@@ -8,6 +8,7 @@ pub type ByReason = BTreeMap<String, u64>;
 
 /// Of an interface, or of the frames on a port that are for no interface. When idle, `received` is the sum of the five counts that follow it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct PortCounters {
     pub name: String,
     pub received: u64,
@@ -22,6 +23,15 @@ pub struct PortCounters {
     pub forwarded_in_driver: u64,
     /// Forwarded packets that were queued on this port.
     pub transmitted: u64,
+    /// The same in bytes of whole frames, without the FCS.
+    pub received_bytes: u64,
+    pub forwarded_bytes: u64,
+    pub diverted_bytes: u64,
+    pub to_kernel_bytes: ByReason,
+    pub dropped_bytes: ByReason,
+    pub ring_dropped_bytes: u64,
+    pub forwarded_in_driver_bytes: u64,
+    pub transmitted_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -48,6 +58,27 @@ pub fn reasons_since(now: &mut ByReason, then: &ByReason, change: &impl Fn(u64, 
 }
 
 impl PortCounters {
+    /// `bytes` has them in its fields for packets.
+    pub fn with_bytes(self, bytes: Self) -> Self {
+        Self {
+            received_bytes: bytes.received,
+            forwarded_bytes: bytes.forwarded,
+            diverted_bytes: bytes.diverted,
+            to_kernel_bytes: bytes.to_kernel,
+            dropped_bytes: bytes.dropped,
+            forwarded_in_driver_bytes: bytes.forwarded_in_driver,
+            transmitted_bytes: bytes.transmitted,
+            ..self
+        }
+    }
+
+    /// A socket tells only how many it has lost, so their bytes are those that no other count has.
+    pub fn find_ring_dropped_bytes(&mut self) {
+        let by_reason: u64 = self.to_kernel_bytes.values().chain(self.dropped_bytes.values()).sum();
+        let rest = self.received_bytes.saturating_sub(self.forwarded_bytes + self.diverted_bytes + by_reason);
+        self.ring_dropped_bytes = if self.ring_dropped == 0 { 0 } else { rest };
+    }
+
     /// Replaces each count by `change` of it and its value `then`.
     pub fn since(&mut self, then: &Self, change: &impl Fn(u64, u64) -> u64) {
         for (now, then) in [
@@ -57,11 +88,19 @@ impl PortCounters {
             (&mut self.ring_dropped, then.ring_dropped),
             (&mut self.forwarded_in_driver, then.forwarded_in_driver),
             (&mut self.transmitted, then.transmitted),
+            (&mut self.received_bytes, then.received_bytes),
+            (&mut self.forwarded_bytes, then.forwarded_bytes),
+            (&mut self.diverted_bytes, then.diverted_bytes),
+            (&mut self.ring_dropped_bytes, then.ring_dropped_bytes),
+            (&mut self.forwarded_in_driver_bytes, then.forwarded_in_driver_bytes),
+            (&mut self.transmitted_bytes, then.transmitted_bytes),
         ] {
             *now = change(*now, then);
         }
         reasons_since(&mut self.to_kernel, &then.to_kernel, change);
         reasons_since(&mut self.dropped, &then.dropped, change);
+        reasons_since(&mut self.to_kernel_bytes, &then.to_kernel_bytes, change);
+        reasons_since(&mut self.dropped_bytes, &then.dropped_bytes, change);
     }
 }
 
@@ -71,7 +110,7 @@ impl PortCounters {
 pub struct PortView {
     /// How it is attached, such as `native, zero-copy, 4 queues`. Absent if it is not a port.
     pub port: Option<String>,
-    /// The ports beneath it, if it is a VLAN, a bond or a macvlan. The other fields are then those of the first.
+    /// The ports beneath it, if it is a VLAN, a bond, a macvlan, a bridge or a tunnel. The other fields are then those of the first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub on_ports: Vec<String>,
     /// Who forwards what comes in by it: `af_xdp`, `xdp` or `kernel`.

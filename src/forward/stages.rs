@@ -1,6 +1,6 @@
 //! The stages for one packet, over the tables that they read. `pipeline` runs them a batch at a time.
 
-use super::filtering::{Waiting, fields_of};
+use super::filtering::{Noted, Waiting, fields_of};
 use super::headers::{ETHERNET, parse_ipv6};
 use super::interfaces::Arrival;
 use super::key::{Key, Parsed};
@@ -8,7 +8,7 @@ use super::lookup::Ingress;
 use super::rewrite::{self, ROOM, Routed};
 use super::tables::Tables;
 use super::trace::{Step, Trace, Tracer};
-use super::verdict::{Outcome, Verdict};
+use super::verdict::{Outcome, Verdict, Way};
 use super::{exceptions, ipv6, wrap};
 use crate::fib::{Entry, Leaf};
 use crate::filter::Key as Fields;
@@ -69,9 +69,10 @@ impl<'a> Tables<'a> {
         let route = (*entry, length, is_ipv6, key);
         held.routes.resize(held.routes.len().max(place + 1), route);
         held.routes[place] = route;
-        let entered =
-            fields(routed, buffer).and_then(|it| filtering.enter(thread, &mut held.waiting, (place, filters), it));
-        Verdict::of(entered.err().unwrap_or(Outcome::Denied))
+        fields(routed, buffer).map_or_else(Verdict::of, |fields| {
+            let rule = filtering.enter(thread, &mut held.waiting, (place, filters), (fields, length));
+            Verdict::by_rule(Outcome::Denied, entry.interface, rule)
+        })
     }
 
     #[inline(never)]
@@ -83,6 +84,14 @@ impl<'a> Tables<'a> {
         verdicts: &mut [Verdict],
     ) {
         self.filtering.inspect(|(filtering, thread)| filtering.judge(*thread, waiting));
+        for Noted { place, rule, outcome, is_logged } in waiting.noted.drain(..) {
+            let (entry, length, ..) = routes[place];
+            verdicts[place] = Verdict::by_rule(outcome, entry.interface, rule);
+            if let Some(enforcer) = self.filtering.and_then(|(it, _)| it.enforcer.as_ref()).filter(|_| is_logged) {
+                let way = Way { rule, ..verdicts[place].way(arrivals[place].interface) };
+                enforcer.log(way, untagged(buffers[place], arrivals[place]), ETHERNET + usize::from(length));
+            }
+        }
         for (place, _) in waiting.packets.drain(..) {
             let (ref entry, length, is_ipv6, key) = routes[place];
             verdicts[place] =

@@ -4,7 +4,11 @@ include!("outcome.rs");
 
 impl Outcome {
     pub fn capture_class(self) -> u32 {
-        if self == Self::Denied { DENIED_CLASS } else { self.fate() as u32 }
+        if self.is_by_rule() { DENIED_CLASS } else { self.fate() as u32 }
+    }
+
+    pub fn is_by_rule(self) -> bool {
+        matches!(self, Self::Denied | Self::Policed)
     }
 
     /// What the packet becomes when there are too many like it: it needs an ICMP error or ARP, or it
@@ -20,7 +24,18 @@ impl Outcome {
     }
 }
 
-/// All but the outcome is about a packet that is forwarded.
+impl Way {
+    pub fn outcome(self) -> Option<Outcome> {
+        Outcome::ALL.get(usize::from(self.outcome)).copied()
+    }
+
+    /// The direction of the filter, and the place of the rule in it.
+    pub fn rule(self) -> Option<(usize, usize)> {
+        Some((usize::from(self.rule >= OUTWARD_RULE), usize::from(self.rule & !OUTWARD_RULE).checked_sub(1)?))
+    }
+}
+
+/// All but the outcome is about a packet that is forwarded, unless it is [`Self::by_rule`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C, align(8))]
 pub struct Verdict {
@@ -39,6 +54,21 @@ pub struct Verdict {
 impl Verdict {
     pub const fn of(outcome: Outcome) -> Self {
         Self { length: 0, egress: 0, port: 0, outcome, start: 0, tag_bytes: 0 }
+    }
+
+    /// For a packet that a filter drops. The `rule`, as [`Way`] has it, takes the place of the length.
+    pub const fn by_rule(outcome: Outcome, egress: u16, rule: u16) -> Self {
+        Self { length: rule, egress, ..Self::of(outcome) }
+    }
+
+    pub fn way(self, ingress: u16) -> Way {
+        let is_routed = self.outcome == Outcome::Forwarded || self.outcome.is_by_rule();
+        Way {
+            ingress,
+            egress: if is_routed { self.egress } else { NO_EGRESS },
+            outcome: self.outcome as u16,
+            rule: if self.outcome.is_by_rule() { self.length } else { 0 },
+        }
     }
 
     #[inline(always)]

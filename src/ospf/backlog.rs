@@ -3,7 +3,7 @@
 //! The calculation and origination add to the backlog, and the instance works it off in slices.
 
 use super::database::{Database, Scope};
-use super::wire::{LsType, Lsa, LsaKey, destination};
+use super::wire::{LsType, Lsa, LsaKey, destination, router_information};
 use crate::net::{PrefixQueue, RouterId};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
@@ -27,6 +27,9 @@ impl Subject {
         match lsa.key().ls_type {
             LsType::ROUTER | LsType::NETWORK | LsType::LINK | LsType::INTRA_AREA_PREFIX => Some(Self::Links),
             LsType::ASBR_SUMMARY => Some(Self::Boundaries),
+            _ if lsa.key() == router_information::keys(lsa.version(), lsa.key().advertising_router)[0] => {
+                Some(Self::Links)
+            }
             _ => destination(lsa).map(Self::Prefix),
         }
     }

@@ -2,16 +2,17 @@
 
 use super::host::Host;
 use super::table::{Row, text};
-use crate::config::{Action, Config, FilterRule, InterfaceFilters};
-use crate::filter::{Filter, Key};
+use crate::config::{Action, Config, FilterRule, InterfaceFilters, Police};
+use crate::filter::{Filter, Key, RuleCounts};
 use crate::net::Link;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::collections::BTreeMap;
 
 pub struct FilterHits {
+    pub filter: std::sync::Arc<Filter>,
     /// By rule, then for the packets that match none, and then for malformed ones.
-    pub hits: Vec<u64>,
+    pub hits: Vec<RuleCounts>,
     /// Those that have it in, and out.
     pub interfaces: [Vec<String>; 2],
 }
@@ -19,12 +20,6 @@ pub struct FilterHits {
 /// Rules are numbered from 1.
 fn rule_name(place: usize, rules: usize) -> String {
     place.checked_sub(rules).map_or((place + 1).to_string(), |past| ["default", "malformed"][past.min(1)].to_owned())
-}
-
-impl FilterHits {
-    pub fn named(&self) -> impl Iterator<Item = (String, u64)> {
-        self.hits.iter().enumerate().map(|(place, hits)| (rule_name(place, self.hits.len() - 2), *hits))
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,8 +37,21 @@ pub struct RuleView {
     pub action: Action,
     pub matches: String,
     pub description: Option<String>,
-    /// Absent where it was not asked for.
+    #[serde(default)]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub police: Option<Police>,
+    #[serde(default)]
+    pub log: bool,
+    /// Absent where they were not asked for.
     pub hits: Option<u64>,
+    #[serde(default)]
+    pub hits_bytes: Option<u64>,
+    /// The part of them that `police` has dropped.
+    #[serde(default)]
+    pub policed: Option<u64>,
+    #[serde(default)]
+    pub policed_bytes: Option<u64>,
 }
 
 /// The conditions of a rule, such as `protocol tcp, destination-port 22 80`.
@@ -51,7 +59,7 @@ pub(super) fn conditions(rule: &impl Serialize) -> String {
     const MOST_SHOWN: usize = 8;
     let word = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     let condition = |(key, value): (&String, &Value)| match value {
-        _ if value.is_null() || ["action", "description", "set"].contains(&&**key) => None,
+        _ if value.is_null() || ["action", "description", "set", "name", "police", "log"].contains(&&**key) => None,
         Value::Array(items) => {
             let more = (items.len() > MOST_SHOWN).then(|| format!("and {} more", items.len() - MOST_SHOWN));
             Some(format!("{key} {}", Vec::from_iter(items.iter().take(MOST_SHOWN).map(word).chain(more)).join(" ")))
@@ -63,26 +71,43 @@ pub(super) fn conditions(rule: &impl Serialize) -> String {
 }
 
 impl RuleView {
-    pub(super) fn new(rules: &[FilterRule], place: usize, hits: Option<u64>) -> Self {
+    pub(super) fn new(rules: &[FilterRule], place: usize, counts: Option<RuleCounts>) -> Self {
         let (action, matches, description) = match rules.get(place) {
             Some(rule) => (rule.action, conditions(rule), rule.description.clone()),
             None if place == rules.len() => (Action::Deny, "what no rule matches".to_owned(), None),
             None => (Action::Deny, "headers that are cut short or overlap".to_owned(), None),
         };
-        Self { rule: rule_name(place, rules.len()), action, matches, description, hits }
+        let (name, police, log) = rules.get(place).map(|it| (it.name.clone(), it.police, it.log)).unwrap_or_default();
+        Self {
+            rule: rule_name(place, rules.len()),
+            action,
+            matches,
+            description,
+            name,
+            police,
+            log,
+            hits: counts.map(|it| it.hits),
+            hits_bytes: counts.map(|it| it.bytes),
+            policed: police.and(counts).map(|it| it.policed),
+            policed_bytes: police.and(counts).map(|it| it.policed_bytes),
+        }
     }
 }
 
 impl Row for RuleView {
     fn headings() -> &'static [&'static str] {
-        &["RULE", "ACTION", "HITS", "MATCHES", "DESCRIPTION"]
+        &["RULE", "NAME", "ACTION", "HITS", "BYTES", "POLICED", "MATCHES", "DESCRIPTION"]
     }
 
     fn cells(&self) -> Vec<String> {
+        let police = self.police.map(|rate| format!(" up to {rate}")).unwrap_or_default();
         vec![
             self.rule.clone(),
-            self.action.to_string(),
+            text(&self.name),
+            format!("{}{police}{}", self.action, if self.log { ", log" } else { "" }),
             text(&self.hits),
+            text(&self.hits_bytes),
+            text(&self.policed),
             self.matches.clone(),
             text(&self.description),
         ]
@@ -93,7 +118,7 @@ impl FilterView {
     /// In the order of the file.
     pub fn all(config: &Config, mut hits: BTreeMap<String, FilterHits>) -> impl Iterator<Item = Self> {
         config.filters.iter().filter_map(move |(name, rules)| {
-            let FilterHits { hits, interfaces: [r#in, out] } = hits.remove(name)?;
+            let FilterHits { hits, interfaces: [r#in, out], .. } = hits.remove(name)?;
             let rules = hits.into_iter().enumerate().map(|(place, hits)| RuleView::new(rules, place, Some(hits)));
             Some(Self { name: name.clone(), r#in, out, rules: rules.collect() })
         })
@@ -135,12 +160,12 @@ impl FilterDecision {
 
 impl Row for FilterDecision {
     fn headings() -> &'static [&'static str] {
-        &["PASSES", "FILTER", "RULE", "ACTION", "MATCHES", "DESCRIPTION"]
+        &["PASSES", "FILTER", "RULE", "NAME", "ACTION", "MATCHES", "DESCRIPTION"]
     }
 
     fn cells(&self) -> Vec<String> {
-        let mut rule = self.rule.as_ref().map_or(vec![String::new(); 5], Row::cells);
-        rule.remove(2);
+        let mut rule = self.rule.as_ref().map_or(vec![String::new(); 8], Row::cells);
+        rule.drain(3..6);
         [vec![format!("{} {}", self.interface, self.direction), self.filter.clone().unwrap_or("none".to_owned())], rule]
             .concat()
     }

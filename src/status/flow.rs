@@ -1,11 +1,11 @@
 //! A flow as an operator describes it, and one packet of it.
 
 use crate::config::{IcmpCode, IcmpType, Port, Protocol, TcpFlag};
-use crate::filter::{TCP_FLAGS, TRANSPORT_BYTES};
+use crate::filter::{TCP_FLAGS, TRANSPORT_BYTES, transport_bytes};
 use crate::forward::filtering::fields_of;
 use crate::forward::headers::{ICMP, ICMPV6, Ipv4, Ipv6, SCTP, TCP, UDP};
 use crate::forward::key::Key;
-use crate::net::datagram::IPV4_HEADER_LEN;
+use crate::net::datagram::{IPV4_HEADER_LEN, IPV6_HEADER_LEN};
 use crate::net::{checksum, octets};
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
@@ -47,6 +47,14 @@ pub struct Flow {
     /// It is the first fragment of a datagram, or a later one
     #[arg(long, value_name = "WHICH", value_parser = ["first", "later"], requires = "from")]
     pub fragment: Option<String>,
+    /// The length of the IP packet [default: that of its headers]
+    #[arg(long, value_name = "BYTES", requires = "from")]
+    #[serde(default)]
+    pub length: Option<u16>,
+    /// [default: 64]
+    #[arg(long, requires = "from")]
+    #[serde(default)]
+    pub ttl: Option<u8>,
 }
 
 impl Flow {
@@ -98,6 +106,13 @@ impl Flow {
         let ((protocol, transport), addresses) =
             (self.transport(source.is_ipv6())?, [&octets(source)[..], &octets(destination)].concat());
         let fragment = self.fragment.as_ref().map(|which| if which == "first" { (0, 1) } else { (LATER_OFFSET, 0) });
+        let ttl = self.ttl.unwrap_or(TTL);
+        let headers = if source.is_ipv6() { IPV6_HEADER_LEN + fragment.map_or(0, |_| 8) } else { IPV4_HEADER_LEN };
+        let (mut transport, least) = (transport.to_vec(), headers + transport_bytes(protocol));
+        if let Some(length) = self.length.map(usize::from) {
+            (length >= least).then_some(()).ok_or(format!("such a packet has at least {least} bytes"))?;
+            transport.resize(length - headers, 0);
+        }
         if source.is_ipv6() {
             let extension = fragment
                 .map(|(offset, more)| [&[protocol, 0], &(offset << 3 | more).to_be_bytes()[..], &[0; 4]].concat());
@@ -106,12 +121,18 @@ impl Flow {
                 [&extension.unwrap_or_default()[..], &transport].concat(),
             );
             let first_word = 6 << 28 | u32::from(dscp) << 22;
-            return Ok(
-                [&first_word.to_be_bytes()[..], &[0, payload.len() as u8, next, TTL], &addresses, &payload].concat()
-            );
+            return Ok([
+                &first_word.to_be_bytes()[..],
+                &(payload.len() as u16).to_be_bytes(),
+                &[next, ttl],
+                &addresses,
+                &payload,
+            ]
+            .concat());
         }
         let [high, low] = fragment.map_or(0, |(offset, more)| more << 13 | offset).to_be_bytes();
-        let start = [0x45, dscp << 2, 0, (IPV4_HEADER_LEN + TRANSPORT_BYTES) as u8, 0, 0, high, low, TTL, protocol];
+        let length = ((headers + transport.len()) as u16).to_be_bytes();
+        let start = [0x45, dscp << 2, length[0], length[1], 0, 0, high, low, ttl, protocol];
         let sum = checksum::of(&[&start[..], &addresses].concat());
         Ok([&start[..], &sum.to_be_bytes(), &addresses, &transport].concat())
     }

@@ -34,6 +34,16 @@ pub enum Request {
     },
     /// Answered with [`Copies`] until the client hangs up.
     Capture(Selection),
+    /// Answered with a [`super::talkers::TalkersView`] after each interval, until the client hangs up.
+    Talkers(Watching),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Watching {
+    pub interval_ms: u32,
+    pub rows: usize,
+    /// Only what comes in by this one.
+    pub interface: Option<String>,
 }
 
 /// Any number of items, then `End` or `Error`.
@@ -75,7 +85,7 @@ pub enum Verdict {
     /// Left or handed to the kernel
     Kernel,
     Dropped,
-    /// Dropped by a filter
+    /// Denied or policed by a filter
     Denied,
     /// Sent by the kernel, which includes the router's own OSPF
     Sent,
@@ -127,7 +137,21 @@ pub struct PacketCopy {
     pub interface: String,
     /// Such as `forwarded` or `dropped: blackhole`.
     pub verdict: String,
+    #[serde(default)]
+    pub egress: Option<String>,
+    /// Such as `rule telnet of filter edge`, if one has dropped it.
+    #[serde(default)]
+    pub rule: Option<String>,
     pub length: usize,
     #[serde(with = "hex")]
     pub frame: Vec<u8>,
+}
+
+impl PacketCopy {
+    /// The verdict, with the rule and the egress.
+    pub fn fate(&self) -> String {
+        let rule = self.rule.as_ref().map(|rule| format!(", by {rule}"));
+        let egress = self.egress.as_ref().map(|name| format!(", to {}", super::printable(name)));
+        [Some(self.verdict.clone()), rule, egress].into_iter().flatten().collect()
+    }
 }

@@ -3,12 +3,13 @@
 use super::same_word;
 use std::time::Duration;
 
-const IN_SECONDS: [&str; 9] = [
+const IN_SECONDS: [&str; 10] = [
     "hello-interval",
     "dead-interval",
     "retransmit-interval",
     "transmit-delay",
     "poll-interval",
+    "polling-interval",
     "on-startup",
     "on-shutdown",
     "grace-period",

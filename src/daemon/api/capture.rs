@@ -42,8 +42,8 @@ pub fn start(control: &Control, selection: Selection, mut stream: UnixStream) {
 }
 
 fn verdict(captured: &Captured) -> String {
-    let name = captured.outcome.name();
-    match captured.outcome.fate() {
+    let name = captured.course.outcome.name();
+    match captured.course.outcome.fate() {
         Fate::Forwarded => name.to_owned(),
         Fate::Diverted => format!("diverted: {name}"),
         Fate::Kernel => format!("kernel: {name}"),
@@ -71,10 +71,13 @@ fn run(
     let sent = is_wanted(Verdict::Sent).then(Sent::open).transpose()?;
     let capture = captures.start(only, &outcomes, filter)?;
     let epoch = clock::date().saturating_sub(monotonic_time());
+    let name = |index: IfIndex| ports.get(&index).cloned().unwrap_or_else(|| format!("if{}", index.0));
     let copy = |time: Duration, interface, verdict, length, frame| PacketCopy {
         time: time.as_nanos() as u64,
-        interface: ports.get(&interface).cloned().unwrap_or_else(|| format!("if{}", interface.0)),
+        interface: name(interface),
         verdict,
+        egress: None,
+        rule: None,
         length,
         frame,
     };
@@ -98,7 +101,15 @@ fn run(
         packets = capture
             .take()
             .into_iter()
-            .map(|it| copy(epoch + it.time, it.interface, verdict(&it), it.length, it.frame))
+            .map(|it| PacketCopy {
+                egress: it.course.egress.map(name),
+                rule: it
+                    .course
+                    .rule
+                    .as_ref()
+                    .map(|(filter, place)| format!("rule {} of filter {}", filter.label(*place), filter.name)),
+                ..copy(epoch + it.time, it.course.ingress, verdict(&it), it.length, it.frame)
+            })
             .collect();
         let mut buffer = [0; SNAP_LENGTH];
         for _ in 0..4096 {

@@ -2,6 +2,8 @@
 
 use crate::config::Config;
 use crate::daemon::control::tasks::Daemon;
+use crate::daemon::traffic;
+use crate::filter::Filter;
 use crate::status::FilterHits;
 use crate::status::counters::Counters;
 use anyhow::Result;
@@ -17,11 +19,11 @@ pub enum Since {
 
 pub async fn read(daemon: &Daemon, since: Since) -> Result<Counters> {
     let totals = daemon.control.borrow().observer.totals.clone();
-    let read = move || Counters {
-        ports: totals.ports(),
-        workers: totals.by_worker(),
-        frames: totals.frames(),
-        ..Counters::default()
+    let (all, config) = (daemon.links.latest(), daemon.control.borrow().router.config.clone());
+    let read = move || {
+        let ports = totals.ports();
+        let interfaces = traffic::of_interfaces(&all, &config, &totals, &ports);
+        Counters { ports, interfaces, workers: totals.by_worker(), frames: totals.frames(), ..Counters::default() }
     };
     let of_ports = spawn_blocking(read).await?;
     let counters = daemon.control.borrow().complete(of_ports);
@@ -33,16 +35,16 @@ pub async fn read(daemon: &Daemon, since: Since) -> Result<Counters> {
 
 /// With the configuration that they belong to.
 pub async fn filter_hits(daemon: &Daemon, since: Since) -> Result<(Arc<Config>, BTreeMap<String, FilterHits>)> {
-    let (supervision, tables) = (daemon.supervision(), daemon.control.borrow().observer.tables.clone());
+    let supervision = daemon.supervision();
     let (hits, report) = (supervision.hits()?, supervision.report.load_full());
     let read = move || {
         let counted = match since {
-            Since::Start => hits.since_start(&tables),
-            Since::Cleared => hits.since_cleared(&tables),
+            Since::Start => hits.since_start(),
+            Since::Cleared => hits.since_cleared(),
         };
-        let with_users = |(name, hits): (String, _)| {
-            let interfaces = report.users_of(&name);
-            (name, FilterHits { hits, interfaces })
+        let with_users = |(filter, hits): (Arc<Filter>, _)| {
+            let interfaces = report.users_of(&filter.name);
+            (filter.name.clone(), FilterHits { filter, hits, interfaces })
         };
         (hits.config.clone(), counted.into_iter().map(with_users).collect())
     };
@@ -50,8 +52,8 @@ pub async fn filter_hits(daemon: &Daemon, since: Since) -> Result<(Arc<Config>, 
 }
 
 pub async fn clear(daemon: &Daemon) -> Result<()> {
-    let (hits, tables) = (daemon.supervision().hits()?, daemon.control.borrow().observer.tables.clone());
-    spawn_blocking(move || hits.clear(&tables)).await?;
+    let hits = daemon.supervision().hits()?;
+    spawn_blocking(move || hits.clear()).await?;
     daemon.cleared.replace(read(daemon, Since::Start).await?);
     Ok(())
 }

@@ -4,11 +4,12 @@ use super::counters::{self, Since};
 use crate::bfd;
 use crate::daemon::control::tasks::Daemon;
 use crate::daemon::control::turn::Control;
+use crate::filter::RuleCounts;
 use crate::kernel_path::Detour;
 use crate::net::Family;
 use crate::ospf::NeighborState;
 use crate::routing::Router;
-use crate::status::counters::{Counters, OspfCounters};
+use crate::status::counters::{ByReason, Counters, InterfaceTraffic, OspfCounters, PortCounters};
 use crate::status::{FilterHits, printable};
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
@@ -64,6 +65,9 @@ async fn respond(daemon: Rc<Daemon>, mut stream: TcpStream) -> Result<()> {
     );
     Ok(stream.write_all((head + if method == "HEAD" { "" } else { &body }).as_bytes()).await?)
 }
+
+/// The name and the help of a metric, and how it is read.
+type Kind<T, Value> = (&'static str, &'static str, fn(&T) -> Value);
 
 struct Page(Registry);
 
@@ -126,9 +130,20 @@ fn render(counters: &Counters, control: &Control) -> Result<String> {
 /// There can be 100,000 rules, so this is not for the control thread.
 fn render_filters(filters: &BTreeMap<String, FilterHits>) -> Result<String> {
     let page = Page(Registry::new());
-    let samples =
-        filters.iter().flat_map(|(name, it)| it.named().map(move |(rule, hits)| ([name.clone(), rule], hits)));
-    page.add("filter_hits_total", "Packets that a rule of a filter has decided.", ["filter", "rule"], samples)?;
+    let kinds: [Kind<RuleCounts, u64>; 4] = [
+        ("hits", "Packets that a rule of a filter has decided.", |it| it.hits),
+        ("bytes", "The bytes of those.", |it| it.bytes),
+        ("policed_packets", "The part of a rule's packets that was beyond its rate.", |it| it.policed),
+        ("policed_bytes", "The bytes of those.", |it| it.policed_bytes),
+    ];
+    for (name, help, count) in kinds {
+        let samples = filters.values().flat_map(|FilterHits { filter, hits, .. }| {
+            let polices = |place: &usize| filter.rules.get(*place).is_some_and(|rule| rule.police.is_some());
+            let places = (0..hits.len()).filter(move |place| !name.starts_with("policed") || polices(place));
+            places.map(move |place| ([filter.name.clone(), filter.label(place)], count(&hits[place])))
+        });
+        page.add(&format!("filter_{name}_total"), help, ["filter", "rule"], samples)?;
+    }
     Ok(TextEncoder::new().encode_to_string(&page.0.gather())?)
 }
 
@@ -192,41 +207,54 @@ fn add_kernel_path(page: &Page, detours: &[Detour]) -> Result<()> {
 }
 
 fn add_forwarding(page: &Page, counters: &Counters) -> Result<()> {
-    let Counters { ports, workers, frames, .. } = counters;
-    let plain = [
-        ("received", "Frames that came in."),
-        ("forwarded", "Packets that came in and were forwarded."),
-        ("forwarded_in_driver", "The part of those that never left the driver."),
-        ("diverted", "OSPF packets given to the control thread."),
-        ("ring_dropped", "Packets lost because a socket had no room or no frame."),
-        ("transmitted", "Forwarded packets queued on the port."),
+    let Counters { ports, interfaces, workers, frames, .. } = counters;
+    let plain: [Kind<PortCounters, [u64; 2]>; 6] = [
+        ("received", "Frames that came in.", |it| [it.received, it.received_bytes]),
+        ("forwarded", "Packets that came in and were forwarded.", |it| [it.forwarded, it.forwarded_bytes]),
+        ("forwarded_in_driver", "The part of those that never left the driver.", |it| {
+            [it.forwarded_in_driver, it.forwarded_in_driver_bytes]
+        }),
+        ("diverted", "OSPF packets given to the control thread.", |it| [it.diverted, it.diverted_bytes]),
+        ("transmitted", "Forwarded packets queued on the port.", |it| [it.transmitted, it.transmitted_bytes]),
+        ("ring_dropped", "Packets lost because a socket had no room or no frame.", |it| [it.ring_dropped, 0]),
     ];
-    for (place, (name, help)) in plain.into_iter().enumerate() {
-        let samples = ports.iter().map(|port| {
-            let counts = [
-                port.received,
-                port.forwarded,
-                port.forwarded_in_driver,
-                port.diverted,
-                port.ring_dropped,
-                port.transmitted,
-            ];
-            ([port.name.clone()], counts[place])
-        });
-        page.add(&format!("port_{name}_packets_total"), help, ["port"], samples)?;
+    let by_reason: [Kind<PortCounters, [ByReason; 2]>; 2] = [
+        ("to_kernel", "Packets left or handed to the kernel.", |it| [it.to_kernel.clone(), it.to_kernel_bytes.clone()]),
+        ("dropped", "Packets dropped.", |it| [it.dropped.clone(), it.dropped_bytes.clone()]),
+    ];
+    let whole: [Kind<InterfaceTraffic, [u64; 2]>; 2] = [
+        ("received", "All that came in, on the fast path and through the kernel.", |it| {
+            [it.received, it.received_bytes]
+        }),
+        ("sent", "All that went out, on the fast path and through the kernel.", |it| [it.sent, it.sent_bytes]),
+    ];
+    for (place, unit) in ["packets", "bytes"].into_iter().enumerate() {
+        // The bytes that a ring has lost are found by a subtraction, and can go back.
+        for (name, help, read) in &plain[..plain.len() - place] {
+            let samples = ports.iter().map(|port| ([port.name.clone()], read(port)[place]));
+            page.add(&format!("port_{name}_{unit}_total"), help, ["port"], samples)?;
+        }
+        for (name, help, read) in by_reason {
+            let of_port = |port: &PortCounters| {
+                Vec::from_iter(
+                    read(port)[place].iter().map(|(reason, count)| ([port.name.clone(), reason.clone()], *count)),
+                )
+            };
+            page.add(&format!("port_{name}_{unit}_total"), help, ["port", "reason"], ports.iter().flat_map(of_port))?;
+        }
+        for (name, help, read) in whole {
+            let samples = interfaces.iter().map(|it| ([it.name.clone()], read(it)[place]));
+            page.add(&format!("interface_{name}_{unit}_total"), help, ["interface"], samples)?;
+        }
     }
-    for (place, (name, help)) in
-        [("to_kernel", "Packets left or handed to the kernel."), ("dropped", "Packets dropped.")]
-            .into_iter()
-            .enumerate()
-    {
-        let samples = ports.iter().flat_map(|port| {
-            [&port.to_kernel, &port.dropped][place]
-                .iter()
-                .map(|(reason, count)| ([port.name.clone(), reason.clone()], *count))
-        });
-        page.add(&format!("port_{name}_packets_total"), help, ["port", "reason"], samples)?;
-    }
+    page.add(
+        "interface_up",
+        "1 while it has a carrier.",
+        ["interface"],
+        interfaces.iter().map(|it| ([it.name.clone()], it.up.into())),
+    )?;
+    let speeds = interfaces.iter().filter_map(|it| Some(([it.name.clone()], u64::from(it.speed?) * 125_000)));
+    page.add("interface_speed_bytes", "What it can carry in a second.", ["interface"], speeds)?;
     let by_cpu = |count: fn(&_) -> u64| workers.iter().map(move |worker| ([worker.cpu.to_string()], count(worker)));
     page.add("worker_packets_total", "Packets that the worker took.", ["cpu"], by_cpu(|worker| worker.received))?;
     page.add("worker_batches_total", "Batches that the worker took.", ["cpu"], by_cpu(|worker| worker.batches))?;

@@ -72,6 +72,7 @@ async fn converse(daemon: Rc<Daemon>, mut client: Client) {
         Ok(Request::Capture(selection)) => {
             let _ = client.0.into_std().map(|stream| capture::start(&daemon.control.borrow(), selection, stream));
         }
+        Ok(Request::Talkers(watching)) => _ = client.0.into_std().map(|stream| daemon.sampler.watch(stream, watching)),
         Ok(Request::Restart { exit }) => match restart::announce(&daemon, !exit).await {
             Ok(is_graceful) => {
                 let _ = client.send(is_graceful).await;
@@ -127,7 +128,9 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
             client.send(!is_settled).await
         }
         Request::Confirm => reload::confirm(daemon).await,
-        Request::Restart { .. } | Request::Capture(_) => bail!("this request takes the whole connection"),
+        Request::Restart { .. } | Request::Capture(_) | Request::Talkers(_) => {
+            bail!("this request takes the whole connection")
+        }
     }
 }
 

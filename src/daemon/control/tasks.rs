@@ -4,6 +4,7 @@ use super::running::{Loaded, Running};
 use super::turn::Control;
 use crate::daemon::links::Links;
 use crate::daemon::machine::Supervision;
+use crate::daemon::sampling::Sampler;
 use crate::host::table::Table;
 use crate::status::counters::Counters;
 use anyhow::{Result, ensure};
@@ -40,6 +41,7 @@ pub struct Daemon {
     pub wakeup: Arc<Notify>,
     pub table: Table,
     pub links: Links,
+    pub sampler: Sampler,
     pub config_path: PathBuf,
     /// What a restart runs.
     pub program: PathBuf,

@@ -7,6 +7,7 @@ use crate::daemon::control::running::Running;
 use crate::daemon::control::tasks::{Daemon, Exit, Tasks, notify};
 use crate::daemon::control::turn::Control;
 use crate::daemon::control::{hindrance_log, ipv6};
+use crate::daemon::sampling::Sampler;
 use crate::dataplane::OnClose;
 use crate::host::store::applied::Applied;
 use crate::host::store::files;
@@ -60,11 +61,14 @@ async fn serve(options: &Options, program: PathBuf, confirmed: Running, table: T
 
     let (tasks, (cleared, exit)) =
         (Tasks { confirmed, applied, rollback: None, metrics: None }.into(), Default::default());
+    let sampler = Sampler::new(table.clone(), links.clone(), control.observer.clone(), control.installer.fib.clone());
+    sampler.configure(&config, control.router.router_id);
     let daemon = Rc::new(Daemon {
         control: control.into(),
         wakeup,
         table,
         links,
+        sampler,
         config_path: options.config.clone(),
         program,
         tasks,

@@ -77,3 +77,30 @@ impl<T: Zeroable + Sync> std::ops::Deref for Mapped<T> {
         &self.elements()[0]
     }
 }
+
+/// One structure that most routers never use. Mapping it makes all of it resident, so that waits for its first use.
+pub struct LazilyMapped<T> {
+    pub map: MapHandle,
+    mapped: std::sync::OnceLock<Mapped<T>>,
+}
+
+impl<T: Zeroable + Sync> LazilyMapped<T> {
+    pub fn new(name: &str) -> Result<Self> {
+        let map = create_map(MapType::Array, name, 4, size_of::<T>(), 1, libbpf_sys::BPF_F_MMAPABLE)?;
+        Ok(Self { map, mapped: Default::default() })
+    }
+
+    /// `None` while it has never been used.
+    #[inline(always)]
+    pub fn get(&self) -> Option<&T> {
+        self.mapped.get().map(|mapped| &**mapped)
+    }
+
+    pub fn get_or_map(&self) -> Result<&T> {
+        if let Some(table) = self.get() {
+            return Ok(table);
+        }
+        let mapped = Mapped::of(MapHandle::try_from(&self.map)?, 1)?;
+        Ok(self.mapped.get_or_init(|| mapped))
+    }
+}

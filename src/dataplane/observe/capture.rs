@@ -3,10 +3,11 @@
 
 pub use crate::dataplane::tables::capture::{SNAP_LENGTH, Selection};
 
+use super::course::Course;
 use crate::dataplane::tables::Tables;
 use crate::dataplane::tables::capture::{CaptureRecord, CaptureWriter};
 use crate::fib::{INTERFACES, SLOTS};
-use crate::forward::Outcome;
+use crate::forward::{Outcome, Way};
 use crate::net::IfIndex;
 use anyhow::{Context, Result};
 use crossbeam::queue::ArrayQueue;
@@ -19,8 +20,7 @@ const QUEUE_LENGTH: usize = 4096;
 pub struct Captured {
     /// By the monotonic clock.
     pub time: Duration,
-    pub interface: IfIndex,
-    pub outcome: Outcome,
+    pub course: Course,
     pub length: usize,
     pub frame: Vec<u8>,
 }
@@ -34,8 +34,7 @@ fn parse_record(tables: &Tables, bytes: &[u8]) -> Option<Captured> {
     let length = record.length as usize;
     Some(Captured {
         time: Duration::from_nanos(record.time),
-        interface: tables.index_of(record.interface),
-        outcome: *Outcome::ALL.get(usize::from(record.outcome))?,
+        course: Course::of(tables, record.way)?,
         length,
         frame: record.frame[..length.min(SNAP_LENGTH)].to_vec(),
     })
@@ -53,14 +52,13 @@ impl Captures {
         Self { tables, from_workers: ArrayQueue::new(QUEUE_LENGTH), writer: writer.into() }
     }
 
-    /// For a worker that has copied a whole frame from the interface with this number.
-    pub fn offer(&self, time: Duration, interface: u16, outcome: Outcome, mut frame: Vec<u8>) {
-        if !self.tables.capture.takes(interface, outcome) {
-            return;
-        }
-        let (interface, length) = (self.tables.index_of(interface), frame.len());
+    /// For a worker that has copied a whole frame.
+    pub fn offer(&self, time: Duration, way: Way, mut frame: Vec<u8>) {
+        let is_wanted = |course: &Course| self.tables.capture.takes(way.ingress, course.outcome);
+        let Some(course) = Course::of(&self.tables, way).filter(is_wanted) else { return };
+        let length = frame.len();
         frame.truncate(SNAP_LENGTH);
-        if self.from_workers.push(Captured { time, interface, outcome, length, frame }).is_err() {
+        if self.from_workers.push(Captured { time, course, length, frame }).is_err() {
             self.tables.capture.note_lost();
         }
     }

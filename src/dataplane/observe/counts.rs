@@ -7,12 +7,13 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-/// The numbers of the interfaces that a forwarded packet came in by and leaves by.
+/// The numbers of the interfaces that a forwarded packet came in by and leaves by, and the length of its frame on each.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Zeroable)]
-#[repr(C, align(4))]
+#[repr(C, align(8))]
 pub struct Passage {
     pub ingress: u16,
     pub egress: u16,
+    pub lengths: [u16; 2],
 }
 
 /// A count with a single writer, which therefore needs no locked instruction.
@@ -34,12 +35,24 @@ impl Count {
     }
 }
 
+/// Packets, and their bytes.
+#[derive(Zeroable)]
+pub struct Volume(pub [Count; 2]);
+
+impl Volume {
+    #[inline]
+    pub fn add(&self, packets: usize, bytes: usize) {
+        self.0[0].add(packets);
+        self.0[1].add(bytes);
+    }
+}
+
 #[derive(Zeroable)]
 #[repr(C)]
 pub struct InterfaceCounts {
-    pub transmitted: Count,
+    pub transmitted: Volume,
     /// Of the packets that came in by it.
-    pub outcomes: [Count; OUTCOMES],
+    pub outcomes: [Volume; OUTCOMES],
 }
 
 /// In pages, each of which is made when it is first needed.
@@ -86,14 +99,15 @@ impl WorkerCounts {
         &self.interfaces.0[number / SLOTS].get_or_init(bytemuck::zeroed_box)[number % SLOTS]
     }
 
+    /// For one frame.
     #[inline]
-    pub fn count(&self, interface: u16, outcome: Outcome, packets: usize) {
-        self.of(interface).outcomes[outcome as usize].add(packets);
+    pub fn count(&self, interface: u16, outcome: Outcome, bytes: usize) {
+        self.of(interface).outcomes[outcome as usize].add(1, bytes);
     }
 
     pub fn total(&self, wanted: impl Fn(Outcome) -> bool) -> u64 {
         let interfaces = self.interfaces.0.iter().filter_map(OnceLock::get).flat_map(|page| page.iter());
         let counts = interfaces.flat_map(|interface| interface.outcomes.iter().zip(Outcome::ALL));
-        counts.filter(|(_, outcome)| wanted(**outcome)).map(|(count, _)| count.get()).sum()
+        counts.filter(|(_, outcome)| wanted(**outcome)).map(|(volume, _)| volume.0[0].get()).sum()
     }
 }

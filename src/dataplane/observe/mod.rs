@@ -2,6 +2,8 @@
 
 pub mod capture;
 pub mod counts;
+pub mod course;
+pub mod samples;
 mod screening;
 pub mod totals;
 pub mod trace;

@@ -2,7 +2,7 @@
 
 use super::counts::{InterfaceCounts, WorkerCounts};
 use crate::dataplane::tables::Tables;
-use crate::dataplane::tables::counts::Counts;
+use crate::dataplane::tables::counts::{Counts, OF_BYTES, OF_PACKETS};
 use crate::dataplane::xsk::socket;
 use crate::fib::SLOTS;
 use crate::forward::report::{FrameCounters, PortCounters, WorkerCounters};
@@ -48,8 +48,8 @@ pub struct Totals {
     tables: Arc<Tables>,
     pub workers: Box<[WorkerCounts]>,
     listed: ArcSwap<Vec<Listed>>,
-    /// By interface, the redirects that were last reported as forwarded, and as transmitted.
-    reported: Mutex<BTreeMap<u16, [u64; 2]>>,
+    /// By interface, the redirects that were last reported as forwarded, and as transmitted: in packets and in bytes.
+    reported: Mutex<BTreeMap<u16, [[u64; 2]; 2]>>,
 }
 
 impl Totals {
@@ -68,9 +68,14 @@ impl Totals {
         let mut pages = BTreeMap::new();
         let of_number = |number: u16| {
             let (page, place) = (usize::from(number) / SLOTS, usize::from(number) % SLOTS);
-            let in_driver = &pages.entry(page).or_insert_with(|| self.tables.counts.read(page))[place];
+            let read = || [OF_PACKETS, OF_BYTES].map(|which| self.tables.counts.read(page, which));
+            let [packets, mut bytes] = pages.entry(page).or_insert_with(read).each_ref().map(|page| page[place]);
+            (bytes.transmitted, bytes.outcomes[Outcome::Forwarded as usize]) =
+                (packets.transmitted_bytes, packets.forwarded_bytes);
             let by_workers = Vec::from_iter(self.workers.iter().filter_map(|worker| worker.existing(number)));
-            sum(in_driver, &by_workers, lock(&self.reported).entry(number).or_default())
+            let mut reported = lock(&self.reported);
+            let [of_packets, of_bytes] = reported.entry(number).or_default();
+            sum(&packets, &by_workers, 0, of_packets).with_bytes(sum(&bytes, &by_workers, 1, of_bytes))
         };
         numbers.into_iter().map(of_number).collect()
     }
@@ -82,9 +87,15 @@ impl Totals {
             let ring_dropped = listed.ring_drops.as_ref().map_or(0, |drops| with_open(&lock(&drops.0)));
             let mut counters = PortCounters { name: listed.name.clone(), ring_dropped, ..counted };
             counters.since(&listed.earlier, &u64::saturating_sub);
+            counters.find_ring_dropped_bytes();
             counters
         };
         listed.iter().zip(self.read(listed.iter().map(|listed| listed.number))).map(of_listed).collect()
+    }
+
+    /// The names of those among [`Self::ports`] that are ports themselves.
+    pub fn port_names(&self) -> Vec<String> {
+        self.listed.load().iter().filter(|it| usize::from(it.number) < SLOTS).map(|it| it.name.clone()).collect()
     }
 
     pub fn by_worker(&self) -> Vec<WorkerCounters> {
@@ -115,15 +126,21 @@ impl Totals {
     }
 }
 
-fn sum(programs: &Counts, workers: &[&InterfaceCounts], [forwarded, transmitted]: &mut [u64; 2]) -> PortCounters {
+/// `unit` is 0 for packets, and 1 for bytes. Either goes into the fields for packets.
+fn sum(
+    programs: &Counts,
+    workers: &[&InterfaceCounts],
+    unit: usize,
+    [forwarded, transmitted]: &mut [u64; 2],
+) -> PortCounters {
     // A refusal follows its redirect by some microseconds. One that is read between the two must not
     // make a counter go back.
     let redirected = programs.outcomes[Outcome::Forwarded as usize];
     *forwarded = redirected.saturating_sub(programs.refused_in).max(*forwarded);
     *transmitted = programs.transmitted.saturating_sub(programs.refused_out).max(*transmitted);
     let mut port = PortCounters {
-        received: programs.received,
-        transmitted: *transmitted + workers.iter().map(|worker| worker.transmitted.get()).sum::<u64>(),
+        received: programs.delivered + redirected,
+        transmitted: *transmitted + workers.iter().map(|worker| worker.transmitted.0[unit].get()).sum::<u64>(),
         forwarded_in_driver: *forwarded,
         ..Default::default()
     };
@@ -134,7 +151,7 @@ fn sum(programs: &Counts, workers: &[&InterfaceCounts], [forwarded, transmitted]
             Outcome::EgressDrop => redirected.max(programs.refused_in) - *forwarded,
             _ => programs.outcomes[place],
         };
-        let count = in_driver + workers.iter().map(|worker| worker.outcomes[place].get()).sum::<u64>();
+        let count = in_driver + workers.iter().map(|worker| worker.outcomes[place].0[unit].get()).sum::<u64>();
         match outcome.fate() {
             _ if count == 0 => {}
             Fate::Forwarded => port.forwarded = count,

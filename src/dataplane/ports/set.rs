@@ -113,6 +113,10 @@ impl Ports {
         self.programs.refit(&mut self.ports, |port| port.needs);
     }
 
+    pub fn tables(&self) -> std::sync::Arc<crate::dataplane::tables::Tables> {
+        self.programs.tables.clone()
+    }
+
     /// Makes `specs` the ports and `interfaces` what lies on them. `tell` must pass that on to the other tables.
     /// Returns those that could not be made ports, whose traffic the kernel forwards.
     ///

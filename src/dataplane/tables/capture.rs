@@ -1,20 +1,34 @@
-//! Which packets a capture wants, and the ring through which the programs send it their copies.
+//! Which packets a capture and the sampler want, and the rings through which the programs send them their copies.
 
 use crate::dataplane::bpf::maps::{Mapped, Named, as_read, create_map};
 use crate::forward::key::Parsed;
-use crate::forward::{Outcome, headers};
+use crate::forward::{Outcome, Way, headers};
 use crate::net::{DEFAULT_PREFIX, Family};
 use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
+use crossbeam::queue::ArrayQueue;
 use ipnet::IpNet;
 use libbpf_rs::{MapHandle, MapType};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 include!("layouts/capture.rs");
 
 const RING_BYTES: usize = 4 << 20;
+/// The sampler empties both every few milliseconds.
+const SAMPLE_RING_BYTES: usize = 1 << 20;
+const WORKERS_SAMPLES: usize = 4096;
+
+impl SampleRecord {
+    /// `frame` is at least the start of one that is `length` long.
+    pub fn of(rate: u32, way: Way, frame: &[u8], length: usize) -> Self {
+        let (mut record, kept) =
+            (Self { rate, way, length: length as u32, ..Self::zeroed() }, frame.len().min(SAMPLE_LENGTH));
+        record.frame[..kept].copy_from_slice(&frame[..kept]);
+        record
+    }
+}
 
 /// A packet must meet every condition. Addresses and ports match in either direction.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,19 +60,50 @@ impl Selection {
 pub struct Capture {
     table: Mapped<CaptureTable>,
     pub ring: MapHandle,
+    pub sample_ring: MapHandle,
+    /// Made when the sampler first asks.
+    workers_samples: OnceLock<ArrayQueue<SampleRecord>>,
 }
 
 pub struct CaptureWriter(Arc<Capture>);
 
 pub fn create() -> Result<(Arc<Capture>, CaptureWriter)> {
     let ring = create_map(MapType::RingBuf, "crowfly_copies", 0, 0, RING_BYTES, 0)?;
-    let capture = Arc::new(Capture { table: Mapped::new("crowfly_capture", 1)?, ring });
+    let sample_ring = create_map(MapType::RingBuf, "crowfly_samples", 0, 0, SAMPLE_RING_BYTES, 0)?;
+    let table = Mapped::new("crowfly_capture", 1)?;
+    let capture = Arc::new(Capture { table, ring, sample_ring, workers_samples: OnceLock::new() });
     Ok((capture.clone(), CaptureWriter(capture)))
 }
 
 impl Capture {
-    pub fn maps(&self) -> [Named<'_>; 2] {
-        [(".bss.capture", &self.table.map), ("captures", &self.ring)]
+    pub fn maps(&self) -> [Named<'_>; 3] {
+        [(".bss.capture", &self.table.map), ("captures", &self.ring), ("samples", &self.sample_ring)]
+    }
+
+    /// One packet in so many is sampled, or with zero none.
+    #[inline(always)]
+    pub fn sampling(&self) -> u32 {
+        self.table.sampling.load(Relaxed)
+    }
+
+    /// For the one sampler.
+    pub fn set_sampling(&self, rate: u32) {
+        self.table.sampling.store(rate, Relaxed);
+    }
+
+    pub fn workers_samples(&self) -> &ArrayQueue<SampleRecord> {
+        self.workers_samples.get_or_init(|| ArrayQueue::new(WORKERS_SAMPLES))
+    }
+
+    /// For a worker.
+    pub fn offer(&self, record: SampleRecord) {
+        if self.workers_samples.get().is_none_or(|queue| queue.push(record).is_err()) {
+            self.table.lost_samples.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn lost_samples(&self) -> u32 {
+        self.table.lost_samples.load(Relaxed)
     }
 
     #[inline(always)]

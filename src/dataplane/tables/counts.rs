@@ -21,7 +21,7 @@ pub struct CountPages {
 }
 
 fn new_page() -> Result<MapHandle> {
-    create_map(MapType::PercpuArray, "crowfly_counts", 4, size_of::<CountPage>(), 1, 0)
+    create_map(MapType::PercpuArray, "crowfly_counts", 4, size_of::<CountPage>(), 2, 0)
 }
 
 impl CountPages {
@@ -47,11 +47,13 @@ impl CountPages {
         Ok(())
     }
 
-    /// The sums over all CPUs for the interfaces of one page.
-    pub fn read(&self, number: usize) -> Vec<Counts> {
+    /// The sums over all CPUs for the interfaces of one page. `which` is [`OF_PACKETS`] or [`OF_BYTES`].
+    pub fn read(&self, number: usize, which: u32) -> Vec<Counts> {
         let page = if number == 0 { Some(&self.first) } else { self.more[number].get() };
         let mut sums = vec![Counts::zeroed(); SLOTS];
-        for cpu in page.and_then(|page| page.lookup_percpu(&[0; 4], MapFlags::ANY).ok()?).unwrap_or_default() {
+        for cpu in
+            page.and_then(|page| page.lookup_percpu(&which.to_ne_bytes(), MapFlags::ANY).ok()?).unwrap_or_default()
+        {
             let words = bytemuck::cast_slice_mut::<_, u64>(&mut sums).iter_mut().zip(cpu.as_chunks().0);
             words.for_each(|(sum, count)| *sum += u64::from_ne_bytes(*count));
         }

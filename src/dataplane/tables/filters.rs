@@ -6,10 +6,12 @@
 //! The kernel finds an element without a call only in a map of fixed size. So the array's first window is a map of its own,
 //! which holds the smaller filters with their tries, and a second map has any further windows.
 
+use super::capture::Capture;
+use super::clocks::Pacing;
 use crate::dataplane::bpf::Banks;
-use crate::dataplane::bpf::maps::{Mapped, Named, create_array_of_maps};
+use crate::dataplane::bpf::maps::{LazilyMapped, Mapped, Named, create_array_of_maps};
 use crate::fib::INTERFACES;
-use crate::filter::{FILTER_LINE_BYTES, Filter, FilterBinding, WINDOW_LINES};
+use crate::filter::{CLOCKS, FILTER_LINE_BYTES, Filter, FilterBinding, FilterTries, HAS_CLASSES, Ledger, WINDOW_LINES};
 use crate::forward::filtering::{Counted, Filtering};
 use crate::forward::interfaces::Interfaces;
 use anyhow::Result;
@@ -53,7 +55,7 @@ impl InDriver {
         let (mut starts, mut counts) = (Vec::new(), Vec::new());
         for Counted { filter, .. } in filtering.filters.iter().map(Arc::as_ref) {
             // The line of its tries' roots comes first.
-            let lines = 1 + filter.lines().len() + cpus * Counted::run(filter) / LINE_WORDS;
+            let lines = 1 + filter.lines().len() + cpus * filter.count_words() / LINE_WORDS;
             let end = if near + lines <= WINDOW_LINES { &mut near } else { &mut far };
             starts.push(*end + 1);
             counts.push((filter.clone(), (*end + 1 + filter.lines().len()) * LINE_WORDS..(*end + lines) * LINE_WORDS));
@@ -61,17 +63,20 @@ impl InDriver {
         }
         let further = (far > WINDOW_LINES).then(|| further_windows(far.div_ceil(WINDOW_LINES) - 1)).transpose()?;
         let array = Self { first: first_window()?, further, counts };
-        let line = |place: Option<u16>| place.map_or(0, |place| starts[usize::from(place)] as u32);
+        let flags = |place: usize| if array.counts[place].0.has_classes { HAS_CLASSES } else { 0 };
+        let line =
+            |place: Option<u16>| place.map_or(0, |place| starts[usize::from(place)] as u32 | flags(place.into()));
         array.write(0, &Vec::from_iter(filtering.bound.iter().map(|it| FilterBinding { lines: it.map(line) })));
-        for (start, (filter, _)) in starts.into_iter().zip(&array.counts) {
+        for ((start, (filter, _)), first_clock) in starts.into_iter().zip(&array.counts).zip(&filtering.first_clocks) {
+            let tries = (start < WINDOW_LINES).then(|| filter.tries(start, near, WINDOW_LINES)).flatten();
+            let (mut roots, nodes): (FilterTries, _) = tries.unwrap_or_default();
+            roots.first_clock = *first_clock as u32;
+            array.write(start - 1, &[roots]);
             array.write(start, filter.lines());
-            if start < WINDOW_LINES
-                && let Some((roots, nodes)) = filter.tries(start, near, WINDOW_LINES)
-            {
-                array.write(start - 1, &[roots]);
+            if !nodes.is_empty() {
                 array.write(near, &nodes);
-                near += size_of_val(&*nodes) / FILTER_LINE_BYTES;
             }
+            near += size_of_val(&*nodes) / FILTER_LINE_BYTES;
         }
         Ok(array)
     }
@@ -91,30 +96,28 @@ impl InDriver {
             .zip(words)
             .for_each(|(to, word)| to.store(u64::from_ne_bytes(*word), Relaxed));
     }
-
-    fn add_hits(&self, filter: &Arc<Filter>, hits: &mut [u64]) {
-        let Some((_, words)) = self.counts.iter().find(|(other, _)| other == filter) else { return };
-        for of_cpu in self.words(words.start)[..words.len()].chunks(Counted::run(filter)) {
-            hits.iter_mut().zip(of_cpu).for_each(|(sum, count)| *sum += count.load(Relaxed));
-        }
-    }
 }
 
-/// Where the programs' hits are. It is replaced as a whole, so a reader counts each of them once.
+/// Where the hits are. It is replaced as a whole, so a reader counts each of them once.
 #[derive(Clone, Default)]
 struct Tally {
-    /// The one in use comes last. There are two while they change places.
+    /// Of the programs, and of the workers. There are two versions while they change places.
     arrays: Vec<Arc<InDriver>>,
-    /// What arrays that are gone had counted.
-    earlier: Vec<(Arc<Filter>, Vec<u64>)>,
+    by_workers: Vec<Arc<Counted>>,
+    /// What those that are gone had counted.
+    earlier: Ledger,
 }
 
 impl Tally {
-    fn hits(&self, filter: &Arc<Filter>) -> Vec<u64> {
-        let earlier = self.earlier.iter().find(|(other, _)| other == filter);
-        let mut hits = earlier.map_or_else(|| vec![0; filter.malformed() + 1], |(_, hits)| hits.clone());
-        self.arrays.iter().for_each(|array| array.add_hits(filter, &mut hits));
-        hits
+    fn hits(&self) -> Ledger {
+        let mut ledger = self.earlier.clone();
+        for array in &self.arrays {
+            for (filter, words) in &array.counts {
+                ledger.add(filter, array.words(words.start)[..words.len()].iter().map(|count| count.load(Relaxed)));
+            }
+        }
+        self.by_workers.iter().for_each(|counted| ledger.add(&counted.filter, counted.words()));
+        ledger
     }
 }
 
@@ -126,6 +129,7 @@ pub struct Filters {
     first_windows: MapHandle,
     further_windows: MapHandle,
     tally: ArcSwap<Tally>,
+    pacing: Arc<Pacing>,
 }
 
 pub struct FilterWriter {
@@ -134,20 +138,27 @@ pub struct FilterWriter {
     workers: usize,
 }
 
-pub fn create(workers: usize) -> Result<(Arc<Filters>, FilterWriter)> {
+/// The workers give the packets that rules log to `capture`.
+pub fn create(workers: usize, capture: Arc<Capture>) -> Result<(Arc<Filters>, FilterWriter)> {
     let filters = Arc::new(Filters {
         for_workers: ArcSwapOption::default(),
         banks: Mapped::new("crowfly_banks", 1)?,
         first_windows: create_array_of_maps("crowfly_filter", &first_window()?.map, 2)?,
         further_windows: create_array_of_maps("crowfly_filter", &further_windows(1)?.map, 2)?,
         tally: ArcSwap::default(),
+        pacing: Pacing { clocks: LazilyMapped::new("crowfly_clocks")?, capture }.into(),
     });
     Ok((filters.clone(), FilterWriter { filters, bindings: Bindings::new(), workers }))
 }
 
 impl Filters {
-    pub fn maps(&self) -> [Named<'_>; 3] {
-        [(".bss.filtering", &self.banks.map), ("filters", &self.first_windows), ("more_filters", &self.further_windows)]
+    pub fn maps(&self) -> [Named<'_>; 4] {
+        [
+            (".bss.clocks", &self.pacing.clocks.map),
+            (".bss.filtering", &self.banks.map),
+            ("filters", &self.first_windows),
+            ("more_filters", &self.further_windows),
+        ]
     }
 
     #[inline(always)]
@@ -155,25 +166,19 @@ impl Filters {
         self.for_workers.load()
     }
 
-    /// On both engines: by rule, and then for malformed packets.
-    pub fn hits(&self, filter: &Arc<Filter>) -> Vec<u64> {
-        let (mut hits, filtering) = (self.tally.load().hits(filter), self.for_workers.load_full().unwrap_or_default());
-        if let Some(counted) = filtering.filters.iter().find(|it| it.filter == *filter) {
-            hits.iter_mut().enumerate().for_each(|(rule, sum)| *sum += counted.hits(rule));
-        }
-        hits
+    /// On both engines, and also of the filters that are no longer in force.
+    pub fn hits(&self) -> Ledger {
+        self.tally.load().hits()
     }
 }
 
 impl FilterWriter {
     fn filtering_for(&self, bindings: &Bindings) -> Filtering {
-        let old = self.filters.for_workers.load_full().unwrap_or_default();
         let (mut new, mut places) = (Filtering::default(), BTreeMap::new());
         for (number, filters) in bindings {
             let mut place = |filter: &Arc<Filter>| {
                 *places.entry(Arc::as_ptr(filter)).or_insert_with(|| {
-                    let known = old.filters.iter().find(|it| it.filter == *filter).cloned();
-                    new.filters.push(known.unwrap_or_else(|| Counted::new(filter.clone(), self.workers).into()));
+                    new.filters.push(Counted::new(filter.clone(), self.workers).into());
                     new.filters.len() as u16 - 1
                 })
             };
@@ -181,12 +186,31 @@ impl FilterWriter {
             new.bound.resize(usize::from(*number), [None; 2]);
             new.bound.push(bound);
         }
+        self.give_clocks(&mut new);
         new
     }
 
+    /// From the half that the filters in force do not use.
+    fn give_clocks(&self, new: &mut Filtering) {
+        let first = (self.filters.banks.in_use() ^ 1) * CLOCKS / 2;
+        let next = |next: &mut usize, it: &Arc<Counted>| Some(std::mem::replace(next, *next + it.filter.acts.len()));
+        new.first_clocks = new.filters.iter().scan(first, next).collect();
+        if new.filters.iter().any(|it| !it.filter.acts.is_empty()) {
+            let warn =
+                |error: &_| tracing::warn!("the policers have no memory, so workers drop their packets: {error:#}");
+            let clocks = self.filters.pacing.clocks.get_or_map().inspect_err(warn).into_iter();
+            clocks
+                .flat_map(|it| &it.acts[first..][..CLOCKS / 2])
+                .flat_map(|it| &it.paid_until)
+                .for_each(|it| it.store(0, Relaxed));
+            new.enforcer = Some(self.filters.pacing.clone());
+        }
+    }
+
     /// Putting an array into a bank, or taking one out, waits for the programs that are running.
-    fn replace_array(&self, new: &Filtering) {
+    fn replace(&self, new: &Arc<Filtering>) {
         let (filters, old) = (&self.filters, self.filters.tally.load_full());
+        let mut both = Tally { by_workers: [&old.by_workers[..], &new.filters].concat(), ..Tally::clone(&old) };
         let array = filters.banks.publish(|bank| {
             let array = Arc::new(InDriver::new(new)?);
             // A program reads the first window first, so the others must be there by then.
@@ -195,18 +219,23 @@ impl FilterWriter {
                 let descriptor = windows.map.as_fd().as_raw_fd();
                 banks.update(&(bank as u32).to_ne_bytes(), &descriptor.to_ne_bytes(), MapFlags::ANY)?;
             }
-            let mut both = Tally::clone(&old);
             both.arrays.push(array.clone());
-            filters.tally.store(both.into());
+            filters.tally.store(both.clone().into());
             anyhow::Ok(array)
         });
+        filters.tally.store(both.into());
+        let replaced = filters.for_workers.swap((!new.filters.is_empty()).then(|| new.clone()));
         let idle = (filters.banks.in_use() as u32 ^ 1).to_ne_bytes();
         [&filters.first_windows, &filters.further_windows].into_iter().for_each(|banks| _ = banks.delete(&idle));
         let warn = |error: &_| {
             tracing::warn!("the xdp engine has no memory for the filters, so workers apply them: {error:#}")
         };
-        let earlier = new.filters.iter().map(|it| (it.filter.clone(), old.hits(&it.filter))).collect();
-        filters.tally.store(Tally { arrays: Vec::from_iter(array.inspect_err(warn)), earlier }.into());
+        // A worker may be in the middle of a batch.
+        for _ in (0..100).take_while(|_| replaced.as_ref().is_some_and(|it| Arc::strong_count(it) > 1)) {
+            std::thread::sleep(std::time::Duration::from_micros(100));
+        }
+        let (arrays, earlier) = (Vec::from_iter(array.inspect_err(warn)), old.hits().beyond(&Ledger::default()));
+        filters.tally.store(Tally { arrays, by_workers: new.filters.clone(), earlier }.into());
     }
 
     /// A filter that stays keeps its hits.
@@ -222,8 +251,7 @@ impl FilterWriter {
         };
         // A program looks into the array only for a marked interface.
         bindings.keys().for_each(|number| mark(number, false));
-        self.replace_array(&new);
-        self.filters.for_workers.store((!bindings.is_empty()).then(|| new.into()));
+        self.replace(&new.into());
         self.bindings.keys().for_each(|number| mark(number, true));
         self.bindings = bindings;
     }

@@ -4,6 +4,7 @@
 //! only reads. `layouts` declares the memory for both languages.
 
 pub mod capture;
+mod clocks;
 pub mod counts;
 pub mod detours;
 pub mod filters;
@@ -65,9 +66,10 @@ impl Tables {
     pub fn create(fib: Arc<ArcSwap<Fib>>, workers: usize) -> Result<(Arc<Self>, Writers)> {
         let ((interfaces, rows, stacks, clearance), (stations, station_writer)) =
             (interfaces::create()?, stations::create()?);
-        let ((ports, port_writer), (filters, filter_writer)) = (ports::create()?, filters::create(workers)?);
         let ((locals, local_writer), (detours, detour_writer)) = (locals::create()?, detours::create()?);
         let ((routes, route_writer), (capture, capture_writer)) = (routes::create()?, capture::create()?);
+        let ((ports, port_writer), (filters, filter_writer)) =
+            (ports::create()?, filters::create(workers, capture.clone())?);
         let (counts, (firewall, firewall_writer)) = (counts::CountPages::new()?, firewall::create()?);
         let writers = Writers {
             ports: port_writer,
@@ -104,12 +106,13 @@ impl Tables {
     pub fn maps(&self) -> Vec<Named<'_>> {
         let single = [self.ports.map(), (".bss.interfaces", &self.interfaces.map)];
         let pairs = [self.locals.maps(), self.detours.maps(), self.firewall.maps(), self.routes.maps()];
-        [single, self.capture.maps(), self.counts.maps()]
+        [single, self.counts.maps()]
             .into_iter()
             .chain(pairs)
             .flatten()
+            .chain(self.capture.maps())
             .chain(self.filters.maps())
-            .chain([self.stations.map()])
+            .chain([(".bss.stations", &self.stations.map)])
             .collect()
     }
 

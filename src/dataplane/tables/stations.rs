@@ -1,13 +1,12 @@
 //! The table of stations, which `forward::stations` lays out. Only a router with a bridge or a tunnel maps it.
 
-use crate::dataplane::bpf::maps::{Mapped, Named, create_map};
+use crate::dataplane::bpf::maps::LazilyMapped;
 use crate::forward::interfaces::Lower;
 use crate::forward::stations::Stations;
 use crate::net::IfIndex;
 use anyhow::Result;
-use libbpf_rs::{MapHandle, MapType, libbpf_sys};
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 /// A member of a bridge that the fast path serves.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,37 +37,17 @@ pub struct Switching {
     pub numbers: BTreeMap<IfIndex, u16>,
 }
 
-pub struct StationTable {
-    map: MapHandle,
-    mapped: OnceLock<Mapped<Stations>>,
-}
+pub type StationTable = LazilyMapped<Stations>;
 
 pub struct StationWriter(Arc<StationTable>);
 
 pub fn create() -> Result<(Arc<StationTable>, StationWriter)> {
-    let map = create_map(MapType::Array, "crowfly_station", 4, size_of::<Stations>(), 1, libbpf_sys::BPF_F_MMAPABLE)?;
-    let table = Arc::new(StationTable { map, mapped: OnceLock::new() });
+    let table = Arc::new(StationTable::new("crowfly_station")?);
     Ok((table.clone(), StationWriter(table)))
-}
-
-impl StationTable {
-    pub fn map(&self) -> Named<'_> {
-        (".bss.stations", &self.map)
-    }
-
-    /// `None` while it has never been written.
-    #[inline(always)]
-    pub fn get(&self) -> Option<&Stations> {
-        self.mapped.get().map(|mapped| &**mapped)
-    }
 }
 
 impl StationWriter {
     pub fn table(&self) -> Result<&Stations> {
-        if let Some(stations) = self.0.get() {
-            return Ok(stations);
-        }
-        let mapped = Mapped::of(MapHandle::try_from(&self.0.map)?, 1)?;
-        Ok(self.0.mapped.get_or_init(|| mapped))
+        self.0.get_or_map()
     }
 }

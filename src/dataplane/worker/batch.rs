@@ -1,5 +1,6 @@
 //! One batch from one queue: through the pipeline, and on to its egress or the slow path.
 
+use super::countdown::Countdown;
 use super::crew::Crew;
 use super::lane::Lane;
 use super::relay::Relay;
@@ -7,12 +8,13 @@ use crate::dataplane::observe::capture::{Captures, monotonic_time};
 use crate::dataplane::observe::counts::{Passage, WorkerCounts};
 use crate::dataplane::punt::slow_path::SlowPath;
 use crate::dataplane::tables::Tables;
+use crate::dataplane::tables::capture::SampleRecord;
 use crate::dataplane::xsk::ring::Descriptor;
 use crate::dataplane::xsk::umem::{Frames, Umem};
 use crate::fib::SLOTS;
 use crate::firewall::Ticket;
 use crate::forward::permit::{self, Admitted};
-use crate::forward::{self, BATCH, Outcome, Pipeline, ROOM, Verdict};
+use crate::forward::{self, BATCH, Fate, Outcome, Pipeline, ROOM, Verdict};
 use smallvec::SmallVec;
 use std::num::Wrapping;
 use std::sync::Arc;
@@ -69,6 +71,7 @@ pub struct Batches<'a> {
     gathered: Gathered,
     /// The packets of the batch that had a ticket, each with its place.
     admitted: Vec<(usize, Admitted)>,
+    countdown: Countdown,
     /// For the next outer IPv4 packet.
     next_id: Wrapping<u16>,
     /// By the slot of the egress.
@@ -94,6 +97,7 @@ impl<'a> Batches<'a> {
                 slots: 0,
             },
             admitted: Vec::with_capacity(BATCH),
+            countdown: Countdown::default(),
             next_id: Wrapping(fastrand::u16(..)),
             relays: std::array::from_fn(|_| None),
             has_forwarded: false,
@@ -111,7 +115,16 @@ impl<'a> Batches<'a> {
             count = descriptors[..count].iter().rposition(|it| !it.is_continued()).map_or(0, |last| last + 1);
             received = packets(&descriptors[..count]).map(|it| self.process_chain(slot, it, umem, frames)).count();
         } else {
-            self.process(slot, &mut descriptors[..count], umem, frames);
+            // A frame that is to be sampled goes alone.
+            let mut rest = &mut descriptors[..count];
+            while !rest.is_empty() {
+                let (plain, later) =
+                    rest.split_at_mut(self.countdown.pass_unsampled(self.tables.capture.sampling(), rest.len()));
+                self.process(slot, plain, umem, frames);
+                let (sampled, later) = later.split_at_mut(later.len().min(1));
+                self.process_chain(slot, sampled, umem, frames);
+                rest = later;
+            }
         }
         rx.receiver.ring.release(count);
         rx.drain.note(received);
@@ -144,7 +157,7 @@ impl<'a> Batches<'a> {
                     Err(arrival) => {
                         let outcome =
                             self.slow_path.deliver((stages.slot, arrival), Outcome::KernelPath, &buffer[ROOM..], &[]);
-                        self.counts.count(arrival.interface, outcome, 1);
+                        self.counts.count(arrival.interface, outcome, buffer.len() - ROOM);
                         free.recycle([descriptor.address]);
                         continue;
                     }
@@ -186,7 +199,8 @@ impl<'a> Batches<'a> {
                     forward::seal(&mut buffer[verdict.start.into()..], &[], self.next_id.0);
                 }
                 let address = descriptor.address - ROOM as u64 + u64::from(verdict.start);
-                let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
+                let lengths = [descriptor.length as u16, verdict.frame_length() as u16];
+                let passage = Passage { ingress: arrival.interface, egress: verdict.egress, lengths };
                 self.gathered.add(
                     verdict.port,
                     Descriptor { address, length: verdict.frame_length(), options: 0 },
@@ -194,13 +208,13 @@ impl<'a> Batches<'a> {
                 );
             } else {
                 let outcome = self.slow_path.deliver((slot, *arrival), verdict.outcome, &buffer[ROOM..], &[]);
-                self.counts.count(arrival.interface, outcome, 1);
+                self.counts.count(arrival.interface, outcome, buffer.len() - ROOM);
                 free.recycle([descriptor.address]);
             }
         }
     }
 
-    /// One frame in any number of buffers, with a copy for a capture that wants it.
+    /// One frame in any number of buffers, with a copy for a capture or the sampler if they want it.
     fn process_chain(&mut self, slot: u8, chain: &[Descriptor], umem: &Umem, free: &mut Frames) {
         let &[mut head, ref tail @ ..] = chain else { return };
         let ticket = self.tables.may_issue_tickets().then(|| take_ticket(&mut head, umem)).flatten();
@@ -210,8 +224,12 @@ impl<'a> Batches<'a> {
         let tables = self.tables;
         let (fib, filtering) = (tables.fib.load(), tables.filters.in_force());
         let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(self.number)));
-        let shown = tables.capture.is_running().then(|| stages.as_captured(ticket.as_ref(), &first[ROOM..]));
-        let wanted = shown.filter(|frame| tables.capture.selects(slot, frame));
+        let (sampling, beyond) =
+            (self.countdown.pass_one(tables.capture.sampling()), rest.iter().map(|it| it.len()).sum::<usize>());
+        let whole = first.len() - ROOM + beyond;
+        let shown = (tables.capture.is_running() || sampling.is_some())
+            .then(|| stages.as_captured(ticket.as_ref(), &first[ROOM..]));
+        let wanted = shown.as_ref().filter(|frame| tables.capture.selects(slot, frame));
         let copy = wanted.map(|frame| (monotonic_time(), [&[&frame[..]], &rest[..]].concat().concat()));
         let allows = |it: &Ticket, egress| tables.firewall.allows(&tables.firewall.version(), &it.permit, egress);
         let (arrival, verdict) = match ticket.map(|it| stages.admit(&it, first, &rest, |egress| allows(&it, egress))) {
@@ -231,22 +249,31 @@ impl<'a> Batches<'a> {
         let (mut outcome, mut left) = (verdict.outcome, verdict.frame_length());
         if outcome != Outcome::Forwarded {
             (outcome, left) = (self.slow_path.deliver((slot, arrival), outcome, &first[ROOM..], &rest), 0);
-            self.counts.count(arrival.interface, outcome, 1);
+            self.counts.count(arrival.interface, outcome, whole);
         }
         let address = head.address - ROOM as u64 + u64::from(verdict.start);
         let head = Descriptor { address, length: first.len() as u32 - u32::from(verdict.start), ..head };
+        let passage =
+            Passage { ingress: arrival.interface, egress: verdict.egress, lengths: [whole as u16, left as u16] };
         for descriptor in [&head].into_iter().chain(tail) {
             let length = descriptor.length.min(left);
             left -= length;
             let options = if left > 0 { Descriptor::CONTINUED } else { 0 };
-            let passage = Passage { ingress: arrival.interface, egress: verdict.egress };
             match length {
                 0 => free.recycle([descriptor.address]),
                 _ => self.gathered.add(verdict.port, Descriptor { length, options, ..*descriptor }, passage),
             }
         }
+        let way = Verdict { outcome, ..verdict }.way(arrival.interface);
         if let Some((time, frame)) = copy {
-            self.captures.offer(time, arrival.interface, outcome, frame);
+            self.captures.offer(time, way, frame);
+        }
+        // What the kernel gets is sampled there.
+        if let Some((rate, frame)) = sampling.zip(shown).filter(|_| outcome.fate() != Fate::Kernel) {
+            let next_hop = first[verdict.start.into()..].first_chunk().copied().unwrap_or_default();
+            tables
+                .capture
+                .offer(SampleRecord { next_hop, ..SampleRecord::of(rate, way, &frame, frame.len() + beyond) });
         }
     }
 
@@ -264,7 +291,7 @@ impl<'a> Batches<'a> {
                 // SAFETY: the frames came from the receive ring, and the pipeline has finished with them.
                 let parts = packet.iter().map(|part| unsafe { &*lane.umem.bytes(part) });
                 if !relay.is_some_and(|relay| relay.put(passages[first], parts)) {
-                    self.counts.count(passages[first].ingress, Outcome::TxFull, 1);
+                    self.counts.count(passages[first].ingress, Outcome::TxFull, passages[first].lengths[0].into());
                 }
                 first += packet.len();
             }

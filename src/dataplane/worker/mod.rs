@@ -4,6 +4,7 @@
 //! `tx_queue` of its own or through a `relay`. They share no lock with any thread.
 
 mod batch;
+mod countdown;
 mod crew;
 pub mod lane;
 mod patience;

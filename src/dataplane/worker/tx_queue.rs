@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use std::sync::Arc;
 
 /// For a descriptor that is not the last of its packet.
-const CONTINUED: Passage = Passage { ingress: u16::MAX, egress: 0 };
+const CONTINUED: Passage = Passage { ingress: u16::MAX, egress: 0, lengths: [0; 2] };
 
 pub struct TxQueue {
     pub slot: u8,
@@ -141,12 +141,14 @@ impl TxQueue {
         while self.counted != position {
             let first = self.counted as usize & (self.quota - 1);
             let ahead = &self.passages[first..self.quota.min(first + position.wrapping_sub(self.counted) as usize)];
-            for run in ahead.chunk_by(Passage::eq).filter(|run| run[0] != CONTINUED) {
-                let (outcomes, dropped) = (&counts.of(run[0].ingress).outcomes, self.dropped.min(run.len()));
-                self.dropped -= dropped;
-                outcomes[Outcome::EgressDrop as usize].add(dropped);
-                outcomes[Outcome::Forwarded as usize].add(run.len() - dropped);
-                counts.of(run[0].egress).transmitted.add(run.len() - dropped);
+            let are_alike = |one: &Passage, other: &Passage| (one.ingress, one.egress) == (other.ingress, other.egress);
+            for run in ahead.chunk_by(are_alike).filter(|run| run[0] != CONTINUED) {
+                let (dropped, sent) = run.split_at(self.dropped.min(run.len()));
+                let bytes = |side: usize| sent.iter().map(|it| usize::from(it.lengths[side])).sum();
+                self.dropped -= dropped.len();
+                dropped.iter().for_each(|it| counts.count(it.ingress, Outcome::EgressDrop, it.lengths[0].into()));
+                counts.of(run[0].ingress).outcomes[Outcome::Forwarded as usize].add(sent.len(), bytes(0));
+                counts.of(run[0].egress).transmitted.add(sent.len(), bytes(1));
             }
             self.counted = self.counted.wrapping_add(ahead.len() as u32);
         }
@@ -156,7 +158,7 @@ impl TxQueue {
     pub fn give_up(&mut self, counts: &WorkerCounts) {
         self.dropped = usize::MAX;
         self.count_up_to(self.transmitter.ring.position(), counts);
-        let lose = |packet: &Packet| counts.count(packet.passage.ingress, Outcome::EgressDrop, 1);
+        let lose = |it: &Packet| counts.count(it.passage.ingress, Outcome::EgressDrop, it.passage.lengths[0].into());
         self.relays.iter().for_each(|relay| while relay.take(lose) {});
     }
 }

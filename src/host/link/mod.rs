@@ -10,6 +10,7 @@ pub mod neighbors;
 mod parse;
 pub mod pppoe;
 mod reader;
+pub mod statistics;
 mod tunnels;
 mod vrfs;
 pub mod xdp;

@@ -4,6 +4,7 @@
 //! a datagram. There each rule of the filter that can match them is one rule, or a few if it has a list that
 //! is written [as a difference](super::long_lists).
 
+use super::logged;
 use super::long_lists::{Difference, LONG, LongList};
 use super::messages::{self, Field};
 use super::naming::{filter_chain, versioned};
@@ -17,6 +18,9 @@ use std::sync::Arc;
 /// More ranges than this go into a set.
 const MOST_LISTED: usize = 4;
 const TCP_FLAGS: Field = Field::Transport(13, 1);
+/// The comments of the rules that count. The first two are followed by the number of a rule.
+pub const RULE: &str = "rule";
+pub const POLICED: &str = "policed by rule";
 pub const MALFORMED: &str = "malformed";
 
 /// What differs between the families.
@@ -28,6 +32,9 @@ struct Layout {
     dscp: (Field, u32, u128),
     /// The field, the mask of the offset, and the flag for more fragments.
     fragment: (Field, u16, u16),
+    /// Those of the length and of the TTL, each with how much less it holds than a filter goes by. The forward hook comes
+    /// after the TTL has been lowered.
+    extents: [(Field, u128); 2],
 }
 
 const FAMILIES: [Layout; 2] = [
@@ -37,6 +44,7 @@ const FAMILIES: [Layout; 2] = [
         addresses: Field::addresses(Family::Ipv4),
         dscp: (Field::Network(1, 1), 2, 0),
         fragment: (Field::Network(6, 2), 0x1fff, 0x2000),
+        extents: [(Field::Network(2, 2), 0), (Field::Network(8, 1), 1)],
     },
     Layout {
         name: "ipv6",
@@ -44,6 +52,7 @@ const FAMILIES: [Layout; 2] = [
         addresses: Field::addresses(Family::Ipv6),
         dscp: (Field::Network(0, 2), 6, 0x6000),
         fragment: (Field::Ipv6Fragment, 0xfff8, 1),
+        extents: [(Field::Network(4, 2), 40), (Field::Network(7, 1), 1)],
     },
 ];
 
@@ -64,11 +73,21 @@ pub struct Chains<'a> {
     /// Those that the kernel holds, and those that these chains use.
     held: &'a [LongList],
     pub used: Vec<LongList>,
+    log_group: u16,
 }
 
 impl<'a> Chains<'a> {
-    pub fn new(table: &'a str, version: u32, held: &'a [LongList]) -> Self {
-        Self { table, version, requests: Vec::new(), lists: HashMap::new(), sets_made: 0, held, used: Vec::new() }
+    pub fn new(table: &'a str, version: u32, held: &'a [LongList], log_group: u16) -> Self {
+        Self {
+            table,
+            version,
+            requests: Vec::new(),
+            lists: HashMap::new(),
+            sets_made: 0,
+            held,
+            used: Vec::new(),
+            log_group,
+        }
     }
 
     fn add_set(&mut self, field: Field, ranges: &[(u128, u128)]) -> String {
@@ -129,6 +148,17 @@ impl<'a> Chains<'a> {
         let layout = &FAMILIES[family];
         let mut lists = vec![((Field::Protocol, 0, 0), &rule.protocols), (layout.dscp, &rule.dscp)];
         lists.extend(layout.addresses.map(|field| (field, 0, 0)).into_iter().zip(&rule.addresses[family]));
+        let extents = [0, 1].map(|side| {
+            let (field, less) = layout.extents[side];
+            let end = |last: u128| if last == field.most() { Some(last) } else { last.checked_sub(less) };
+            Ranges::from_iter(
+                rule.extents[side].iter().filter_map(|(first, last)| Some((first.saturating_sub(less), end(*last)?))),
+            )
+        });
+        if extents.iter().any(|ranges| ranges.is_empty()) {
+            return Vec::new();
+        }
+        lists.extend(layout.extents.map(|(field, _)| (field, 0, 0)).into_iter().zip(&extents));
         let is_icmp6 = rule.protocols.first().is_some_and(|(first, _)| *first == libc::IPPROTO_ICMPV6 as u128);
         let port = |which| if rule.is_for_icmp { Field::Icmp(which, is_icmp6) } else { Field::Transport(2 * which, 2) };
         let ports = [0, 1].map(|which| (port(which), 0, 0)).into_iter().zip(&rule.ports);
@@ -151,6 +181,29 @@ impl<'a> Chains<'a> {
         if fragment == Fragment::Later { choices } else { choices.into_iter().map(with_flags).collect() }
     }
 
+    fn act_chain(&self, filter: &Filter, number: usize) -> String {
+        format!("{}.rule{number}", filter_chain(self.version, &filter.name))
+    }
+
+    /// A rule that polices or logs does so in a chain of its own, so that all its packets meet the same limits.
+    fn add_act(&mut self, filter: &Filter, place: usize) {
+        let (chain, rule) = (self.act_chain(filter, place + 1), &filter.rules[place]);
+        self.requests.push(messages::chain(self.table, &chain));
+        if rule.logs {
+            let note = logged::note(&filter.name, &filter.label(place), rule.permits);
+            self.add_rule(&chain, Conditions::default().within_log_rate(), Verdict::Log(self.log_group, &note), None);
+        }
+        if let Some(police) = rule.police {
+            self.add_rule(
+                &chain,
+                Conditions::default().beyond(police),
+                Verdict::Drop,
+                Some(&format!("{POLICED} {}", place + 1)),
+            );
+        }
+        self.add_rule(&chain, Conditions::default(), if rule.permits { Verdict::Return } else { Verdict::Drop }, None);
+    }
+
     /// Returns the name of the chain.
     fn add_rules(&mut self, filter: &Filter, family: usize, fragment: Fragment) -> String {
         let suffix = ["", ".first", ".later"][fragment as usize];
@@ -158,9 +211,11 @@ impl<'a> Chains<'a> {
         self.requests.push(messages::chain(self.table, &chain));
         for (rule, number) in filter.rules.iter().zip(1..) {
             if rule.fragments[fragment as usize] && rule.has_family(family) {
-                let verdict = if rule.permits { Verdict::Return } else { Verdict::Drop };
+                let act = rule.acts().then(|| self.act_chain(filter, number));
+                let verdict =
+                    act.as_deref().map_or(if rule.permits { Verdict::Return } else { Verdict::Drop }, Verdict::GoTo);
                 for conditions in self.conditions(rule, family, fragment) {
-                    self.add_rule(&chain, conditions, verdict, Some(&format!("rule {number}")));
+                    self.add_rule(&chain, conditions, verdict, Some(&format!("{RULE} {number}")));
                 }
             }
         }
@@ -186,6 +241,7 @@ impl<'a> Chains<'a> {
     pub fn add(&mut self, filter: &Filter) {
         let (entry, check) = (filter_chain(self.version, &filter.name), self.add_header_check(filter));
         self.requests.push(messages::chain(self.table, &entry));
+        filter.acts.iter().for_each(|place| self.add_act(filter, *place));
         for (family, Layout { number, fragment: (field, offset, more), .. }) in FAMILIES.into_iter().enumerate() {
             let own = || Conditions::default().is(Field::Family, number);
             let overlaps = own().is(Field::Protocol, TCP).masked(field, offset, 1 << offset.trailing_zeros(), true);

@@ -6,6 +6,7 @@
 mod chains;
 mod dispatch;
 mod guard;
+pub mod logged;
 mod long_lists;
 mod messages;
 mod meter;

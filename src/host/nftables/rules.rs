@@ -4,6 +4,8 @@ use super::messages::{
     Field, NESTED, NEW_RULE, RULE_CHAIN, RULE_COMMENT, RULE_EXPRESSIONS, Way, attributes, message, name_as_number,
     text, value,
 };
+use crate::config::Police;
+use crate::filter::{BURST_TICKS, LINE_TICKS, TICKS_A_SECOND};
 use crate::host::netlink::{self, Request};
 use crate::net::IfIndex;
 
@@ -27,6 +29,8 @@ pub enum Verdict<'a> {
     GoTo(&'a str),
     /// Changes the major number of the packet's priority, and goes on with the next rule.
     SetMajor(u16),
+    /// Sends the start of the packet to a group of nflog with a note, and goes on too.
+    Log(u16, &'a str),
 }
 
 /// What a `fib` expression gives, and its flags.
@@ -176,6 +180,30 @@ impl Conditions {
         [libc::RTN_LOCAL, libc::RTN_BROADCAST, libc::RTN_ANYCAST, libc::RTN_MULTICAST].into_iter().fold(self, is_not)
     }
 
+    /// `rate` and `burst` are in packets, or else in bytes.
+    fn limit(self, (rate, burst): (u64, u32), is_in_bytes: bool, is_beyond: bool) -> Self {
+        let [burst, kind, flags] = [burst, is_in_bytes.into(), is_beyond.into()].map(u32::to_be_bytes);
+        self.then("limit", &[(1, &rate.to_be_bytes()), (2, &1u64.to_be_bytes()), (3, &burst), (4, &kind), (5, &flags)])
+    }
+
+    pub fn within_log_rate(self) -> Self {
+        let lines = TICKS_A_SECOND / LINE_TICKS;
+        self.limit((lines, lines as u32), false, false)
+    }
+
+    /// A limit in bytes always holds a second's worth, and never passes a packet that is longer than it holds (`nft_limit_init`).
+    pub fn beyond(self, police: Police) -> Self {
+        match police {
+            Police::Packets(rate) => {
+                self.limit((rate.into(), rate.div_ceil((TICKS_A_SECOND / BURST_TICKS) as u32)), false, true)
+            }
+            Police::Kilobits(rate) => {
+                let bytes = u64::from(rate) * 125;
+                self.limit((bytes, u64::from(u16::MAX).saturating_sub(bytes) as u32), true, true)
+            }
+        }
+    }
+
     fn decide(self, code: i32, target: Option<&str>) -> Self {
         let mut verdict = attributes(&[(1, &code.to_be_bytes())]);
         verdict.extend(target.map(|chain| attributes(&[(2, &text(chain))])).unwrap_or_default());
@@ -190,6 +218,10 @@ impl Conditions {
             Verdict::Return => counted.decide(libc::NFT_RETURN, None),
             Verdict::Jump(chain) => counted.decide(libc::NFT_JUMP, Some(chain)),
             Verdict::GoTo(chain) => counted.decide(libc::NFT_GOTO, Some(chain)),
+            Verdict::Log(group, note) => {
+                let (kept, gathered) = (128u32.to_be_bytes(), 1u16.to_be_bytes());
+                counted.then("log", &[(1, &group.to_be_bytes()), (2, &text(note)), (3, &kept), (4, &gathered)])
+            }
             Verdict::SetMajor(major) => counted
                 .meta(PRIORITY)
                 .bitwise(0xffff, u32::from(major) << 16)

@@ -5,15 +5,15 @@
 
 use super::chains::Chains;
 use super::dispatch::Writer;
-use super::guard;
 use super::long_lists::LongList;
 use super::messages::{self, Hook, message};
-use super::meter::{Counters, Hits, Meter};
+use super::meter::{Counters, Meter};
 use super::naming::{filter_chain, table_names, version_of, versioned};
 use super::policy::{Policy, Ruleset};
 use super::rules::{Conditions, Verdict};
 use super::session::{Contents, Session, attributes_in};
-use crate::filter::Filter;
+use super::{guard, logged};
+use crate::filter::{Filter, Ledger};
 use crate::host::netlink::{Attributes, Netlink, Request};
 use crate::host::table;
 use std::collections::BTreeMap;
@@ -58,7 +58,7 @@ pub struct Table {
     /// Its rules and flags after the last change.
     summary: (usize, Option<u32>),
     /// What had been counted for each filter by rules that have been replaced.
-    earlier: Hits,
+    earlier: Ledger,
 }
 
 impl Table {
@@ -81,7 +81,7 @@ impl Table {
             is_untidy: false,
             last_version: 0,
             summary: (0, None),
-            earlier: BTreeMap::new(),
+            earlier: Ledger::default(),
         }
     }
 
@@ -151,7 +151,7 @@ impl Table {
         }
         let version = self.claim()?;
         let held = Vec::from_iter(self.loaded.iter().rev().flat_map(|loaded| loaded.long_lists.clone()));
-        let mut chains = Chains::new(&self.name, version, &held);
+        let mut chains = Chains::new(&self.name, version, &held, logged::group_of(&self.served));
         filters.iter().for_each(|filter| chains.add(filter));
         let (requests, long_lists) = (chains.requests, chains.used);
         self.add(requests)?;
@@ -289,27 +289,22 @@ impl Table {
             false => self.session.commit(stale.removal(&name)),
         };
         // What the removed rules had counted is all that is missing now.
-        self.earlier.clear();
-        self.earlier = self.hits();
-        for (name, (filter, counts)) in &mut self.earlier {
-            let before = hits.get(name).filter(|(old, _)| old == filter).into_iter().flat_map(|(_, counts)| counts);
-            counts.iter_mut().zip(before).for_each(|(count, before)| *count = before.saturating_sub(*count));
-        }
+        self.earlier = Ledger::default();
+        self.earlier = hits.beyond(&self.hits());
         self.summary = self.read_summary();
     }
 
-    /// Where the counters of the filters that are in force lie.
+    /// Where the counters of the filters that the kernel holds lie.
     fn counters(&self) -> Counters {
         let loaded = self.loaded.iter().flat_map(|it| it.filters.iter().map(|filter| (it.version, filter)));
         Counters {
             table: self.name.clone(),
-            filters: self.in_force.iter().flat_map(|it| it.ruleset.policy.filters.clone()).collect(),
             chains: loaded.map(|(version, filter)| (filter_chain(version, &filter.name), filter.clone())).collect(),
             earlier: self.earlier.clone(),
         }
     }
 
-    fn hits(&mut self) -> Hits {
+    fn hits(&mut self) -> Ledger {
         self.counters().read(&mut self.session)
     }
 

@@ -6,6 +6,7 @@ pub mod objects;
 pub mod outward;
 mod read;
 pub mod rules;
+pub mod transit;
 mod whole_dump;
 mod write;
 

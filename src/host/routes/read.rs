@@ -79,7 +79,7 @@ impl Properties {
 /// A next hop's interface, weight, flags and attributes.
 type RawHop<'a> = (u32, u16, u8, Attributes<'a>);
 
-fn raw_hops(flags: u8, attributes: Attributes<'_>) -> Option<SmallVec<[RawHop<'_>; 2]>> {
+pub(super) fn raw_hops(flags: u8, attributes: Attributes<'_>) -> Option<SmallVec<[RawHop<'_>; 2]>> {
     let Some(mut rest) = attributes.get(libc::RTA_MULTIPATH) else {
         let lone = attributes.word(libc::RTA_OIF).map(|interface| (interface, 1, flags, attributes));
         return Some(lone.into_iter().collect());
@@ -94,7 +94,7 @@ fn raw_hops(flags: u8, attributes: Attributes<'_>) -> Option<SmallVec<[RawHop<'_
 }
 
 /// A gateway of the other family (RFC 8950) comes after two bytes that name it.
-fn gateway(attributes: Attributes<'_>) -> Option<IpAddr> {
+pub(super) fn gateway(attributes: Attributes<'_>) -> Option<IpAddr> {
     let of_ipv6 = || attributes.array::<18>(libc::RTA_VIA).map(|via| Family::Ipv6.address(&via[2..]));
     attributes.ip(libc::RTA_GATEWAY).or_else(of_ipv6)
 }

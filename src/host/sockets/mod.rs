@@ -2,3 +2,4 @@
 
 pub mod bfd_port;
 pub mod datagram;
+pub mod sampled;

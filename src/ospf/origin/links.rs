@@ -11,7 +11,7 @@ use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::link::{Interface, InterfaceState};
 use crate::ospf::wire::{
     Body, LinkType, ListedPrefix, LsType, Lsa, LsaKey, NetworkLsa, Options, PrefixOptions, RouterFlags, RouterLink,
-    RouterLsa,
+    RouterLsa, router_information,
 };
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
@@ -117,11 +117,18 @@ fn router_lsas(view: View<'_>, area: AreaId, own: &OwnArea) -> Vec<(LsaKey, Rout
 
 pub fn describe_area(issuer: &mut Issuer, view: View<'_>, area: AreaId) {
     let (scope, options, mut wanted) = (Scope::Area(area), view.area_options(area), Vec::new());
+    let [information, _] = router_information::keys(view.version(), view.router_id);
     let interfaces = || view.interfaces.iter().filter(move |interface| interface.area() == area);
     if let Some(own) = view.root.areas.get(&area).filter(|_| !view.phase.is_withdrawn()) {
         let routers = router_lsas(view, area, own);
         let key = routers[0].0;
         wanted.extend(routers.into_iter().map(|(key, body)| (key, options, Body::Router(body))));
+        wanted.extend(
+            view.config
+                .hostname
+                .iter()
+                .map(|name| (information, options, Body::Other(router_information::encode(name)))),
+        );
         let first = view.own_addresses.get(&area).filter(|_| !view.config.area(area).virtual_links.is_empty());
         wanted.extend(prefixes::lsas(view, scope, key, own.prefixes.iter().map(|own| own.listed), first.copied()));
         for interface in interfaces() {
@@ -136,7 +143,7 @@ pub fn describe_area(issuer: &mut Issuer, view: View<'_>, area: AreaId) {
     for (_, (key, options, body)) in wanted.iter().enumerate().filter(|(at, (key, ..))| is_first(*at, key)) {
         issuer.originate(view, (scope, *key), *options, body, Subject::Links);
     }
-    for ls_type in [LsType::ROUTER, LsType::NETWORK, LsType::INTRA_AREA_PREFIX] {
+    for ls_type in [LsType::ROUTER, LsType::NETWORK, LsType::INTRA_AREA_PREFIX, information.ls_type] {
         issuer.flush_others(view, scope, ls_type, |key| wanted.iter().any(|(other, ..)| *other == key));
     }
     if view.version() != Version::Two {

@@ -12,6 +12,7 @@ mod messages;
 mod packet;
 mod prefixes;
 mod reader;
+pub mod router_information;
 mod v2;
 mod v3;
 

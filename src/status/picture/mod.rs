@@ -5,6 +5,7 @@ mod layout;
 mod model;
 mod svg;
 
+pub use layout::place;
 pub use model::Picture;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

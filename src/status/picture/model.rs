@@ -4,7 +4,7 @@ use crate::net::{AreaId, RouterId};
 use crate::ospf::Instance;
 use crate::ospf::calc::{Tree, Vertex};
 use crate::ospf::database::Scope;
-use crate::ospf::wire::{LinkType, RouterFlags, RouterLink};
+use crate::ospf::wire::{LinkType, RouterFlags, RouterLink, router_information};
 use crate::routing::Router;
 use crate::status::filter::{Filter, admits};
 use crate::status::printable;
@@ -70,10 +70,22 @@ impl Picture {
             if admits(filter.area, area) && self.areas.insert(area) {
                 let is_rooted = ospf.router_id() == self.root;
                 let places = self.add_nodes(tree, is_rooted);
+                self.add_names(area, ospf);
                 self.add_links(area, tree, ospf, &places, is_rooted);
             }
         }
         Ok(())
+    }
+
+    fn add_names(&mut self, area: AreaId, ospf: &Instance) {
+        for node in self.nodes.iter_mut().filter(|node| node.network.is_none() && node.name.is_none()) {
+            let places = [Scope::Area(area), Scope::As]
+                .into_iter()
+                .zip(router_information::keys(ospf.version(), node.id.into()));
+            let held =
+                places.filter_map(|(scope, key)| ospf.database().get(scope, key)).filter(|entry| entry.is_live());
+            node.name = held.filter_map(|entry| router_information::hostname(entry.lsa.body_bytes())).next();
+        }
     }
 
     pub fn name_routers(&mut self, name: impl Fn(RouterId) -> Option<String>) {

@@ -83,6 +83,7 @@ async fn change(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands
         if old.kernel != config.kernel {
             control.kernel.send(&Order::Configure(config.kernel.clone()));
         }
+        daemon.sampler.configure(&config, control.router.router_id);
         control.router.reconfigure(now, config);
     });
     // A large table of static routes takes a while to free.

@@ -268,7 +268,8 @@ impl Machine {
         let enforced = self.filtering.enforce(&survey.wanted.policy, overlap);
         self.fast_path.replace_filters(&survey.wanted);
         let Target { config, filters } = self.running.insert(survey.target.clone());
-        let hits = Hits::new(config.clone(), filters, self.filtering.table.meter(), self.hits.load().as_deref());
+        let sources = (self.fast_path.ports.tables(), self.filtering.table.meter());
+        let hits = Hits::new(config.clone(), filters, sources, self.hits.load().as_deref());
         self.hits.store(Some(hits.into()));
         self.selected_by = survey.wanted.selected_by.clone();
         enforced

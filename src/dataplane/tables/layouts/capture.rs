@@ -1,9 +1,11 @@
-// What a capture wants, and a copy that a program makes for it.
+// What a capture and the sampler want, and the copies that a program makes for them.
 
 shared! {
     shared_constants! {
         /// A capture keeps so much of a frame.
         pub const SNAP_LENGTH: usize = 2000;
+        /// And a sample so much.
+        pub const SAMPLE_LENGTH: usize = 128;
         /// In a capture's filter, for every interface, protocol or port.
         pub const ANY: u32 = 0xffffffff;
     }
@@ -28,6 +30,9 @@ shared! {
             classes: AtomicU32,
             /// The programs and the workers count here.
             lost: AtomicU32,
+            /// One packet in so many is sampled, or none.
+            sampling: AtomicU32,
+            lost_samples: AtomicU32,
             filter: CaptureFilter,
         }
 
@@ -35,9 +40,20 @@ shared! {
         pub struct CaptureRecord {
             pub time: u64,
             pub length: u32,
-            pub interface: u16,
-            pub outcome: u16,
+            pub way: Way,
+            pub spare: u32,
             pub frame: [u8; SNAP_LENGTH],
+        }
+
+        #[derive(Clone, Copy, Pod, Zeroable)]
+        pub struct SampleRecord {
+            /// It stands for so many packets. With zero, a rule logs it.
+            pub rate: u32,
+            pub length: u32,
+            pub way: Way,
+            /// It starts with the MAC address that a forwarded packet is sent to.
+            pub next_hop: [u8; 8],
+            pub frame: [u8; SAMPLE_LENGTH],
         }
     }
 }

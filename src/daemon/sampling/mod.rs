@@ -1,0 +1,11 @@
+//! Samples of the traffic on every path, for sFlow and for `top --flows`, and the lines of the rules that log.
+//!
+//! The engines sample what they forward or drop, and the kernel what reaches it, so no packet can be sampled twice.
+
+mod exporter;
+mod lines;
+mod thread;
+mod watcher;
+mod whereabouts;
+
+pub use thread::Sampler;
