@@ -25,7 +25,7 @@ mod versions;
 pub use adjacency::{Interface, Neighbor};
 pub use compiler::{Commit, Compiler};
 pub use entry::{Action, Entry, INDEX_LINES, INTERFACES, LINE_WORDS, LINES, MULTIPLIER, PAGE_LINES, SLOTS, Sources};
-pub use entry::{Deed, LOOPBACK, PROTOCOL_SHIFT, RULE_STEPS, RULE_WORDS, RuleFacts, RuleStep, TABLES, TOS_SHIFT};
+pub use entry::{Deed, LOOPBACK, PROTOCOL_SHIFT, RULE_STEPS, RuleFacts, RuleStep, TABLES, TOS_SHIFT};
 pub use ipv4::{Chunk, Slot, SlotIndex, TAILS, Trie};
 pub use ipv6::{Index, IndexPart, Trie as Ipv6Trie};
 pub use leaf::{Leaf, MAX_GROUPS, SHORT_LEAVES};

@@ -104,10 +104,6 @@ impl Interface {
         MacAddr(self.station.load(Relaxed).to_le_bytes().first_chunk().copied().unwrap_or_default())
     }
 
-    pub fn mtu(&self) -> u16 {
-        self.mtu.load(Relaxed)
-    }
-
     pub fn tag_bytes(&self) -> u8 {
         self.tag_bytes.load(Relaxed)
     }

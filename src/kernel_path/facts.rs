@@ -105,10 +105,22 @@ impl Machine {
         let calls = move |it: &&Device| sees && it.bridge.is_some_and(|own| own || self.bridges_call_netfilter);
         self.devices.iter().flatten().filter(calls).map(|device| Hook {
             cause: Cause::Firewall,
-            name: "br_netfilter, by which the bridge runs the prerouting hook and NAT".to_owned(),
+            name: format!(
+                "br_netfilter, by which the bridge runs the prerouting hook and NAT ({})",
+                Self::bridge_setting(self.family)
+            ),
             point: Point::Ingress(Devices::Index(device.index)),
             translates: false,
         })
+    }
+
+    /// The sysctl by which every bridge calls the hooks of a family.
+    pub fn bridge_setting(family: Family) -> &'static str {
+        if family == Family::Ipv4 {
+            "net.bridge.bridge-nf-call-iptables"
+        } else {
+            "net.bridge.bridge-nf-call-ip6tables"
+        }
     }
 
     /// Those that no proof is about, but for the chains of nftables.

@@ -147,6 +147,10 @@ impl<'a> Survey<'a> {
     /// `None` if the kernel is to have its frames.
     fn member(&self, index: IfIndex, depth: usize) -> Option<Member> {
         let (link, traits) = self.get(index).ok().filter(|(link, traits)| self.objection(link, traits).is_none())?;
+        // Giving it a program would enable it: see `host/nic/shut.rs`.
+        if link.running && traits.bridge_port?.is_disabled && self.get(traits.master?).ok()?.0.enabled {
+            return None;
+        }
         let stack = self.stack(link, traits, depth + 1).ok().filter(|it| it.base == Base::Direct && !it.is_macvlan)?;
         let vlan = match stack.vlans[..] {
             [] => None,
@@ -264,7 +268,9 @@ impl<'a> Survey<'a> {
         let is_wanted = governing.port && (has_frames || traits.tunnel.is_some());
         let stack = || match self.stack(link, traits, 0) {
             _ if traits.is_enslaved() => Err("it is a member of a bridge or a bond".to_owned()),
-            Err(Obstacle::OwnPort) if config.is_none() => Err("its parent is on no port of its own".to_owned()),
+            Err(Obstacle::OwnPort) if config.is_none() => {
+                Err("its parent is a bridge, or is on no port of its own".to_owned())
+            }
             Err(Obstacle::OwnPort) => self.own_port(link, traits),
             Err(Obstacle::Kernel(reason)) => Err(reason),
             Ok(stack) => Ok(stack),

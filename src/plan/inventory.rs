@@ -44,6 +44,8 @@ pub struct Inventory {
     pub newcomers_forward: bool,
     /// The interfaces on which router advertisements have come, and are ignored because they forward.
     pub ignored_routers: BTreeSet<IfIndex>,
+    /// For IPv4 and for IPv6, whether `br_netfilter` shows the forward hook the frames that any bridge switches.
+    pub bridges_call_netfilter: [bool; 2],
     pub prioritizes_by_tos: bool,
     /// It is looked into only if the file asks for that.
     pub can_follow_flows: bool,

@@ -4,6 +4,7 @@ use super::checks::Checks;
 use super::survey::{Plan, left_out, missing};
 use crate::config::{InterfaceConfig, RpFilter, Selector};
 use crate::host::link::{Role, Traits};
+use crate::kernel_path::Machine;
 use crate::net::{Family, Link, LinkKind};
 use std::collections::BTreeSet;
 
@@ -69,6 +70,21 @@ impl Plan<'_> {
         })
     }
 
+    /// The forward hook cannot tell a frame that is switched from one that is routed back into its bridge.
+    fn switched_frames(&self, link: &Link, traits: &Traits) -> Option<String> {
+        let (bridge, all) = (traits.bridge?, self.inventory.bridges_call_netfilter);
+        let calling =
+            [Family::Ipv4, Family::Ipv6].into_iter().zip(0..).filter(|(_, at)| all[*at] || bridge.calls_netfilter[*at]);
+        let settings = Vec::from_iter(calling.map(|(family, _)| Machine::bridge_setting(family)));
+        let own = Some(lacking(self.checks_of(link.index), Checks::default()))
+            .filter(|own| !own.is_empty() && !settings.is_empty())?;
+        Some(format!(
+            "br_netfilter shows {} the frames that it only switches, too: set {} to 0",
+            own.join(" and "),
+            settings.join(" and ")
+        ))
+    }
+
     fn problems_of(&self, link: &Link, traits: &Traits) -> Vec<String> {
         if Self::is_never_routed(link, traits) {
             return self.idle_checks(link, traits);
@@ -88,7 +104,7 @@ impl Plan<'_> {
                 "`rp-filter` is {asked}, but net.ipv4.conf.{scope}.rp_filter makes it {by_kernel} for the packets that the kernel handles"
             ));
         }
-        found.extend(self.ignored_router(link));
+        found.extend(self.ignored_router(link).into_iter().chain(self.switched_frames(link, traits)));
         // A filter on a trunk is easily taken to cover its VLANs.
         let trunk =
             traits.parent.filter(|_| matches!(traits.role, Role::Vlan(_))).and_then(|it| self.inventory.get(it));

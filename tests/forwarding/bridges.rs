@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 on_both_engines!(
     a_host_is_followed_as_it_moves_and_as_its_member_blocks,
+    a_member_that_is_disabled_stays_so_and_br_netfilter_is_named,
     an_address_that_only_fast_frames_use_does_not_age,
     what_a_rule_on_the_bridge_can_see_stays_with_the_kernel,
     filters_source_checks_flows_and_capture_work_on_a_bridge,
@@ -47,6 +48,26 @@ fn rig(engine: Engine, options: &str, mut extra: Value) -> Result<Rig> {
     extra["interfaces"] =
         json!({"p1": null, "p2": null, "br0": extra["interfaces"]["br0"].as_object().cloned().unwrap_or_default()});
     Rig::new(engine, &script(options), extra)
+}
+
+fn a_member_that_is_disabled_stays_so_and_br_netfilter_is_named(engine: Engine) -> Result<()> {
+    let mut rig = rig(engine, "", json!({"interfaces": {"br0": {"rp-filter": "loose"}}}))?;
+    let router = rig.twins.ours.router.clone();
+    let stays_disabled = || router.sh("bridge link show dev p2 | grep 'state disabled'").map(drop);
+    rig.twins.sh("bridge link set dev p2 state 0; ip rule add from 241.0.0.0/8 lookup 7")?;
+    is_reached_at(&rig, 1).and_then(|()| stays_disabled())?;
+    rig.router.ask("restart").and_then(|_| is_reached_at(&rig, 1)).and_then(|()| stays_disabled())?;
+    if router.sysctl("net.bridge.bridge-nf-call-iptables", "1").is_ok() {
+        wait_until("the problem", || {
+            Ok(rig.router.ask("show interfaces")?.contains("set net.bridge.bridge-nf-call-iptables to 0"))
+        })?;
+    } else {
+        eprintln!("SKIPPED br_netfilter, which this kernel has not loaded");
+    }
+    rig.router.stop().and_then(|_| stays_disabled())?;
+    rig.router.start_again().and_then(|()| stays_disabled())?;
+    rig.twins.sh("bridge link set dev p2 state 3")?;
+    is_reached_at(&rig, 2)
 }
 
 /// Has host 1's address speak from behind a member, and then be reached there.

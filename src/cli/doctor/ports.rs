@@ -60,10 +60,10 @@ pub fn check(findings: &mut Findings, plan: &Plan<'_>, router: &Router) {
     }
     for (beneath, names) in carried {
         let ports = Vec::from_iter(ports.iter().filter(|port| beneath.contains(&port.index)).map(|port| &*port.name));
-        let more = if names.len() > 1 {
-            format!(", as are those of {} more interfaces", names.len() - 1)
-        } else {
-            String::new()
+        let more = match &names[1..] {
+            [] => String::new(),
+            [other] => format!(", as are those of {other}"),
+            others => format!(", as are those of {} more interfaces", others.len()),
         };
         findings.good(names[0], &format!("its packets are forwarded on {}{more}", ports.join(" and ")));
     }

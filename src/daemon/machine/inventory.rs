@@ -8,7 +8,7 @@ use crate::host::nic::{device, netdev};
 use crate::host::settings::Sysctl;
 use crate::host::system::{cpus, version};
 use crate::host::table::Table;
-use crate::net::Link;
+use crate::net::{Family, Link};
 use crate::plan::modes::Nic;
 use crate::plan::{Hardware, History, Inventory, MAX_QUEUES, Plan, PortSpec};
 use anyhow::{Context, Result, ensure};
@@ -48,6 +48,7 @@ pub fn read(config: &Config, table: &Table, all: Arc<Interfaces>, history: Histo
         rp_filter_for_all: Sysctl::RpFilter.read("all").unwrap_or(0),
         forwards_ipv6: features::forwards_ipv6(),
         newcomers_forward: features::newcomers_forward(),
+        bridges_call_netfilter: [Family::Ipv4, Family::Ipv6].map(features::bridges_call_netfilter),
         prioritizes_by_tos: features::prioritizes_by_tos(),
         can_follow_flows: config.dataplane.fast_flows && crate::dataplane::obstacle_to_flows().is_none(),
         history,

@@ -7,6 +7,7 @@
 use super::objects::KERNELS_REASON;
 use crate::host::link::xdp;
 use crate::host::nic::marks::{self, Kind};
+use crate::host::nic::shut;
 use crate::net::IfIndex;
 use crate::plan::FOREIGN_PROGRAM;
 use anyhow::{Context, Result, bail};
@@ -78,9 +79,11 @@ pub fn is_covered(error: &anyhow::Error) -> bool {
     error.downcast_ref() == Some(&Errno::EEXIST)
 }
 
-/// Takes crowfly's program off the interface, whichever run attached it.
+/// Takes crowfly's program off the interface, whichever run attached it. On a member that is shut it stays, and passes all.
 pub fn detach(interface: IfIndex, table: u32) -> Result<()> {
-    if let Some(program) = xdp::program(interface, table)?.filter(|program| program.is_ours) {
+    if let Some(program) =
+        xdp::program(interface, table)?.filter(|program| program.is_ours && !shut::is_shut(interface))
+    {
         Hook { interface, native: program.native, table }.set(None, 0, None)?;
     }
     remove_marks(interface, None)

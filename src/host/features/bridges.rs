@@ -1,13 +1,13 @@
 //! What can see the frames of a bridge, beside nftables.
 
-use crate::kernel_path::{Cause, Devices, Hook, Point};
+use crate::kernel_path::{Cause, Devices, Hook, Machine, Point};
 use crate::net::Family;
 use std::path::Path;
 
 /// Whether `br_netfilter` has every bridge run the prerouting hook of a family.
 pub fn calls_netfilter(family: Family) -> bool {
-    let name = if family == Family::Ipv4 { "iptables" } else { "ip6tables" };
-    std::fs::read(format!("/proc/sys/net/bridge/bridge-nf-call-{name}")).is_ok_and(|value| value != b"0\n")
+    std::fs::read(Path::new("/proc/sys").join(Machine::bridge_setting(family).replace('.', "/")))
+        .is_ok_and(|value| value != b"0\n")
 }
 
 /// The tables of ebtables-legacy are not read, so each that is loaded may hold anything.

@@ -14,6 +14,7 @@ mod socket;
 mod tc;
 mod xfrm;
 
+pub use bridges::calls_netfilter as bridges_call_netfilter;
 pub use devices::{forwards_anything, forwards_ipv6, hears_advertisements, newcomers_forward, prioritizes_by_tos};
 pub use firewall::{is_stateful as has_stateful_firewall, review as review_firewall};
 pub use hooks::can_be_listed as can_list_hooks;

@@ -26,6 +26,7 @@ pub struct Bridge {
 pub struct BridgePort {
     /// The spanning tree lets it, and it maps no VLAN to a tunnel.
     pub forwards: bool,
+    pub is_disabled: bool,
 }
 
 /// A VLAN that forwards on a member, or on the bridge itself.
@@ -59,7 +60,10 @@ impl Bridge {
 impl BridgePort {
     pub(super) fn parse(data: Attributes<'_>) -> Self {
         let [state, vlan_tunnel] = [1, 29];
-        Self { forwards: data.array(state) == Some(FORWARDING) && !is_on(data, vlan_tunnel) }
+        Self {
+            forwards: data.array(state) == Some(FORWARDING) && !is_on(data, vlan_tunnel),
+            is_disabled: data.array(state) == Some([0]),
+        }
     }
 }
 

@@ -4,6 +4,7 @@
 //! the interface does, any later run finds it, and `ip link` shows it. A router for another table than the main one
 //! ends its marks with that table's number.
 
+use super::shut;
 use crate::host::netlink::{self, Attributes, Message, Netlink, Request};
 use crate::host::table;
 use crate::net::IfIndex;
@@ -83,6 +84,10 @@ pub fn add(interface: IfIndex, own: u32, kind: Kind, value: u32) -> io::Result<M
 }
 
 fn change(kind: u16, interface: IfIndex, name: &str) -> io::Result<()> {
+    if shut::is_shut(interface) {
+        // A later run removes the mark.
+        return if kind == DELETE_PROPERTY { Ok(()) } else { Err(io::Error::other(shut::REASON)) };
+    }
     let mut list = Vec::new();
     netlink::append_attribute(&mut list, ALTERNATIVE_NAME, format!("{name}\0").as_bytes());
     Netlink::route()?.execute(&about(kind, interface).with(PROPERTIES | libc::NLA_F_NESTED as u16, &list))

@@ -3,4 +3,5 @@
 pub mod device;
 pub mod marks;
 pub mod netdev;
+pub mod shut;
 pub mod steering;
