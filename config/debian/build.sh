@@ -28,6 +28,9 @@ for pair in bash:bash-completion/completions/crowfly zsh:zsh/vendor-completions/
     "$binary" completions "${pair%%:*}" >"$work/completions"
     put "usr/share/${pair#*:}" <"$work/completions"
 done
+for file in alerts.yml grafana.json; do
+    put usr/share/crowfly/$file <../monitoring/$file
+done
 documents=usr/share/doc/crowfly
 {
     printf 'crowfly may be used under the MIT licence below, or under /usr/share/common-licenses/Apache-2.0.\n\n'

@@ -7,7 +7,16 @@
 dual-stack: true   # 10.2.0.2 is also 2001:db8::a02:2
 
 routers:
-  r1: {router-id: 10.255.0.1, hostname: r1}
+  r1:
+    router-id: 10.255.0.1
+    hostname: r1
+    interfaces:
+      eth2: {filter: {in: edge}}
+    filters:
+      edge:
+        - {name: telnet, action: deny, protocol: tcp, destination-port: 23, log: true}
+        - {name: dns, action: permit, protocol: udp, destination-port: 53, police: 2mbit}
+        - {action: permit}
   r2: {router-id: 10.255.0.2, hostname: r2}
   r3: {router-id: 10.255.0.3, hostname: r3}
 

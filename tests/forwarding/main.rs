@@ -42,6 +42,7 @@ mod programs;
 mod router;
 mod routes;
 mod rules;
+mod seeing;
 mod sequences;
 mod setups;
 mod soak;

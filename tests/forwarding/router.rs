@@ -47,6 +47,9 @@ pub fn balanced(router: &Crowfly) -> Result<Counters> {
         for port in &counters.ports {
             let by_reason: u64 = port.to_kernel.values().chain(port.dropped.values()).sum();
             ensure!(port.received == port.forwarded + port.diverted + by_reason + port.ring_dropped, "{port:?}");
+            let by_reason: u64 = port.to_kernel_bytes.values().chain(port.dropped_bytes.values()).sum();
+            let rest = port.forwarded_bytes + port.diverted_bytes + port.ring_dropped_bytes;
+            ensure!(port.received_bytes == rest + by_reason, "the bytes of {port:?}");
         }
         let frames = &counters.frames;
         ensure!(frames.total > 0 && frames.transmitting == 0, "{frames:?}");

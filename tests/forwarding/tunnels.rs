@@ -245,6 +245,16 @@ fn filters_source_checks_flows_and_capture_work_on_a_tunnel(engine: Engine) -> R
     wait_until("the drops", || {
         Ok(port(&balanced(&rig.router)?, "t0")?.dropped == [("denied".into(), 1), ("rp_filter".into(), 1)].into())
     })?;
+    ours.arrivals();
+    rig.router.ask("clear counters")?;
+    ours.hosts[0].sender.send(&frames[2..3]);
+    ours.hosts[1].sender.send(std::slice::from_ref(&answer));
+    crate::support::wait_for("the bytes of both outer frames", || {
+        let (counters, length) = (balanced(&rig.router)?, answer.0.len() as u64);
+        let tunnel = port(&counters, "t0")?;
+        ensure!([tunnel.forwarded_bytes, tunnel.transmitted_bytes] == [length; 2], "{tunnel:?}");
+        Ok(())
+    })?;
     let explained = rig.router.ask("explain 250.0.0.1 --from 241.0.0.1")?;
     ensure!(
         explained.contains("in a packet from 10.0.1.1 to 242.0.0.9") && explained.contains("by t0 on p1"),

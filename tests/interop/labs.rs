@@ -7,15 +7,15 @@ use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-fn shipped(file: &str) -> PathBuf {
+pub fn shipped(file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("config/labs").join(file)
 }
 
-fn unique(label: &str) -> String {
+pub fn unique(label: &str) -> String {
     format!("test{}{label}", std::process::id())
 }
 
-fn lab_command(name: &str) -> Command {
+pub fn lab_command(name: &str) -> Command {
     let mut command = Command::new(PROGRAM);
     command.arg("lab").arg(shipped("demo.yaml")).args(["--name", name]);
     command

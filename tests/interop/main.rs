@@ -15,6 +15,7 @@ mod kernel_choices;
 mod labs;
 mod links;
 mod mirror;
+mod monitoring;
 mod ospf3;
 mod ospf3_differential;
 mod policies;
@@ -22,3 +23,4 @@ mod preference;
 mod restart;
 #[path = "../support/mod.rs"]
 pub mod support;
+mod web;

@@ -53,7 +53,7 @@ fn metrics_pass_promtool_and_agree_with_the_counters() -> Result<()> {
     assert!(samples(&metrics).all(|(name, _)| name.starts_with("crowfly_")), "{metrics}");
     wait_until("the metrics to agree with the counters", || {
         let (_, metrics) = get(&network, "/metrics")?;
-        let of_ports = samples(&metrics).filter(|(name, _)| name.contains("forwarded") && !name.contains("driver"));
+        let of_ports = samples(&metrics).filter(|(name, _)| name.contains("forwarded_packets"));
         let sum = of_ports.map(|(_, value)| value.parse::<u64>()).sum::<Result<u64, _>>()?;
         Ok(sum > 0 && sum == forwarded(&network)?)
     })?;

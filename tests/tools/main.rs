@@ -7,4 +7,5 @@ mod explain;
 mod harness;
 mod picture;
 mod show;
+mod web;
 mod what_if;

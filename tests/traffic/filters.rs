@@ -21,6 +21,9 @@ fn address(random: &mut Rng, side: u8, is_ipv6: bool) -> IpAddr {
     }
 }
 
+const LENGTHS: [u16; 9] = [0, 39, 40, 43, 44, 64, 65, 1420, 65535];
+const TTLS: [u16; 6] = [0, 2, 3, 64, 254, 255];
+
 fn number(random: &mut Rng, most: u16) -> u16 {
     [0, 1, 2, 8, 9, most / 2, most / 2 + 1, most - 1, most][random.usize(..9)]
 }
@@ -32,6 +35,8 @@ pub struct Rule {
     protocols: Vec<u8>,
     ports: [Vec<(u16, u16)>; 2],
     dscp: Vec<(u16, u16)>,
+    /// Lengths and TTLs.
+    extents: [Vec<(u16, u16)>; 2],
     /// Each flag's bit, and whether it is set.
     flags: Vec<(usize, bool)>,
     established: Option<bool>,
@@ -62,6 +67,11 @@ impl Rule {
         let is_only = |wanted: &[u8]| !rule.protocols.is_empty() && rule.protocols.iter().all(|it| wanted.contains(it));
         rule.fragment = ["any", "none", "first", "later"].get(random.usize(..16)).copied();
         rule.dscp = if random.u8(..4) == 0 { spans(random, 63) } else { Vec::new() };
+        rule.extents = [&LENGTHS[..], &TTLS].map(|pool| {
+            let count = [1, 2].get(random.usize(..16)).copied().unwrap_or(0);
+            let ends = (0..count).map(|_| [(); 2].map(|()| pool[random.usize(..pool.len())]));
+            ends.map(|[one, other]| (one.min(other), one.max(other))).collect()
+        });
         if rule.fragment != Some("later") && (is_only(&[6, 17, 132]) || is_only(&[1]) || is_only(&[58])) {
             rule.ports = [(); 2].map(|()| spans(random, if is_only(&[6, 17, 132]) { 65535 } else { 127 }));
             if is_only(&[6]) {
@@ -84,6 +94,7 @@ impl Rule {
             "action": if self.permits { "permit" } else { "deny" },
             "source": self.addresses[0], "destination": self.addresses[1], "protocol": self.protocols, "dscp": text(&self.dscp),
             "tcp-flags": Vec::from_iter(flags), "established": self.established, "fragment": self.fragment,
+            "length": text(&self.extents[0]), "ttl": text(&self.extents[1]),
         });
         rule[if is_icmp { "icmp-type" } else { "source-port" }] = text(&self.ports[0]);
         rule[if is_icmp { "icmp-code" } else { "destination-port" }] = text(&self.ports[1]);
@@ -117,6 +128,8 @@ impl Rule {
             && has_address(1)
             && has_protocol
             && within(&self.dscp, packet.dscp.into())
+            && within(&self.extents[0], packet.length())
+            && within(&self.extents[1], packet.ttl.into())
             && has_place
             && has_transport
     }
@@ -127,6 +140,7 @@ pub struct Packet {
     addresses: [IpAddr; 2],
     protocol: u8,
     dscp: u8,
+    ttl: u8,
     ports: [u16; 2],
     flags: u8,
     /// In units of eight bytes.
@@ -135,6 +149,8 @@ pub struct Packet {
     transport_length: usize,
     /// IPv4 options, or a chain of IPv6 extension headers.
     pub has_options: bool,
+    /// How many headers such a chain has.
+    chained: usize,
 }
 
 impl Packet {
@@ -150,7 +166,17 @@ impl Packet {
             has_more: random.u8(..8) == 0,
             transport_length: [0, 3, 4, 8, 19, 20, 1400].get(random.usize(..40)).copied().unwrap_or(24),
             has_options: random.u8(..10) == 0,
+            chained: random.usize(1..=3),
+            ttl: TTLS[random.usize(1..TTLS.len())] as u8,
         }
+    }
+
+    /// Of the IP packet.
+    pub fn length(&self) -> u16 {
+        let (fixed, more) = if self.addresses[0].is_ipv6() { (40, self.chained) } else { (20, 1) };
+        (fixed
+            + 8 * (more * usize::from(self.has_options) + usize::from(self.is_ipv6_fragment()))
+            + self.transport_length) as u16
     }
 
     pub fn is_ipv6_fragment(&self) -> bool {
@@ -193,6 +219,7 @@ impl Packet {
                     (self.offset | u16::from(self.has_more) << 13, vec![1; 8 * usize::from(self.has_options)]);
                 Datagram {
                     id,
+                    ttl: self.ttl,
                     tos: self.dscp << 2 | 1,
                     fragment,
                     options,
@@ -203,11 +230,12 @@ impl Packet {
             [IpAddr::V6(source), IpAddr::V6(destination)] => {
                 let mut packet = Ipv6Packet::new(source, destination, self.protocol, payload);
                 packet.class_and_label = u32::from(self.dscp) << 22 | 1 << 20 | u32::from(id);
+                packet.hop_limit = self.ttl;
                 if self.is_ipv6_fragment() {
                     let [high, low] = (self.offset << 3 | u16::from(self.has_more)).to_be_bytes();
                     packet = packet.behind(44, [high, low, 0, 0, 0, 1]);
                 }
-                let chain = [60, 60, 0].into_iter().take(if self.has_options { 1 + usize::from(id % 3) } else { 0 });
+                let chain = [60, 60, 0].into_iter().take(if self.has_options { self.chained } else { 0 });
                 chain.fold(packet, |packet, kind| packet.behind(kind, [1, 4, 0, 0, 0, 0])).frame(to, from)
             }
             _ => unreachable!(),

@@ -72,7 +72,7 @@ function talkers({ talkers }) {
   const row = (/** @type {Talker} */ it) =>
     html(
       "li",
-      "",
+      "talker",
       html("span", "", it.name),
       html("span", "number", short(it.bits_per_second, "bit/s")),
       meter(it.share),

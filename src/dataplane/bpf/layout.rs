@@ -3,7 +3,7 @@
 shared! {
     shared_constants! {
         /// The dead instructions in a program that is bound to a device. `margin.rs` explains them.
-        pub const PADDING: usize = 10240;
+        pub const PADDING: usize = 12288;
     }
 
     shared_structs! {
