@@ -6,6 +6,7 @@ mod kernel_routes;
 mod loops;
 mod memory;
 mod million;
+mod page;
 mod queues;
 mod recovery;
 mod report;
@@ -29,6 +30,8 @@ const SUITES: &[(&str, Suite)] = &[
     ("bridge", forwarding::layers::run_bridge),
     ("vxlan", forwarding::layers::run_vxlan),
     ("ipsec", forwarding::layers::run_ipsec),
+    ("watching", forwarding::watching::run),
+    ("policers", forwarding::policers::run),
     ("classify", memory::filters::run),
     ("program", memory::program::run),
     ("sets", sets::run),
@@ -40,6 +43,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("recovery", recovery::run),
     ("worst-failover", recovery::run_worst),
     ("busy-failover", recovery::run_busy),
+    ("watched-failover", recovery::run_watched),
     ("small-router", recovery::run_small),
     ("loops", loops::run),
     ("million", million::run),

@@ -3,7 +3,7 @@
 use super::bare::BareLoop;
 use super::network::{EGRESS, INGRESS, Links, Network, mac_text};
 use super::traffic::XdpProgram;
-use crate::support::{Crowfly, Process, Signal, crowfly, forwarded_by_kernel, wait_until};
+use crate::support::{Crowfly, Launch, Process, Signal, forwarded_by_kernel, launch, wait_until};
 use anyhow::{Context, Result, ensure};
 use crowfly::internals::net::Family;
 use std::process::Command;
@@ -110,8 +110,12 @@ impl Forwarder {
     }
 }
 
-/// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
 pub fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
+    engine_of(launch(), network, settings)
+}
+
+/// crowfly takes its routes from the kernel's table, so that all forwarders have the same.
+pub fn engine_of(launch: Launch, network: &Network, settings: &str) -> Result<Box<Crowfly>> {
     let (ospf, [ingress, egress]) = ("{ospf: {area: 0, hello-interval: 1}}", network.links.names());
     let underlay =
         if network.links == Links::Vxlans { format!(", {INGRESS}: {{}}, {EGRESS}: {{}}") } else { String::new() };
@@ -120,7 +124,7 @@ pub fn engine(network: &Network, settings: &str) -> Result<Box<Crowfly>> {
          ospf: {{stub-router: {{on-shutdown: 0}}}}",
         network.core
     );
-    let router = crowfly(&network.router, &config)?;
+    let router = launch.start(&network.router, &config)?;
     wait_until("the routes to be imported", || {
         let counters = router.counters()?;
         let routes = if network.family == Family::Ipv4 { counters } else { counters.of_ipv6() }.routes;

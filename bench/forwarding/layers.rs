@@ -25,7 +25,7 @@ const RULES: &str = "rule add priority 1 from 192.0.2.0/24 lookup 101
     rule add priority 9 to 240.0.0.0/6 lookup 101
     rule add priority 10 from 10.0.0.0/24 to 244.0.0.0/6 lookup 102";
 
-fn saturate(network: &Network) -> Result<f64> {
+pub fn saturate(network: &Network) -> Result<f64> {
     let time = super::run_time()?;
     network.on_core(network.core, |tester| Ok(tester.saturate(Laps::Endless, &[64], time)? / 1e6))
 }

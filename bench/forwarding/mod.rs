@@ -14,8 +14,10 @@ pub mod ipv6;
 pub mod layers;
 mod measure;
 mod network;
+pub mod policers;
 #[path = "../../tests/traffic/mod.rs"]
 pub mod traffic;
+pub mod watching;
 
 use crate::report::{Bound, Report};
 use anyhow::{Context, Result, ensure};

@@ -15,14 +15,21 @@ pub use rig::kernel_routes;
 pub use small::run_small;
 pub use worst::run_worst;
 
+use crate::page::OpenPage;
 use crate::report::{Bound, Report};
 use crate::support::network::Kind;
 use anyhow::{Context, Result};
 use rig::{BFD_INTERVAL_MS, Failure, Rig, Subject};
 use std::collections::BTreeMap;
 
-const AF_XDP: Subject =
-    Subject { name: "crowfly, af_xdp engine", kind: Kind::Crowfly, tuned: false, engine: Some("af_xdp"), hosts: 0 };
+const AF_XDP: Subject = Subject {
+    name: "crowfly, af_xdp engine",
+    kind: Kind::Crowfly,
+    tuned: false,
+    engine: Some("af_xdp"),
+    hosts: 0,
+    is_watched: false,
+};
 /// On veth it takes the `xdp` engine.
 const DEFAULT: Subject = Subject { name: "crowfly", engine: Some("auto"), ..AF_XDP };
 const BIRD: Subject = Subject { name: "BIRD", kind: Kind::Bird, ..AF_XDP };
@@ -81,6 +88,12 @@ pub fn run_busy(report: &mut Report) -> Result<()> {
     measure(report, &[DEFAULT, busy], 100_000, setting("CROWFLY_BENCH_RUNS", "3")?[0]).map(drop)
 }
 
+/// The same failures, while `crowfly web` has a page open.
+pub fn run_watched(report: &mut Report) -> Result<()> {
+    let watched = Subject { name: "crowfly, with a page open", is_watched: true, ..DEFAULT };
+    measure(report, &[DEFAULT, watched], 100_000, setting("CROWFLY_BENCH_RUNS", "3")?[0]).map(drop)
+}
+
 /// Each subject has a rig of its own. They take turns to be measured, and wait out their throttles together.
 fn measure(report: &mut Report, subjects: &[Subject], externals: u32, runs: u32) -> Result<Medians> {
     let mut samples: BTreeMap<(Measure, usize), Vec<f64>> = BTreeMap::new();
@@ -97,6 +110,8 @@ fn measure(report: &mut Report, subjects: &[Subject], externals: u32, runs: u32)
         rig.wait_idle()?;
         samples.insert((Measure::Memory, subject), vec![rig.resident()?]);
     }
+    let watched = rigs.iter().zip(subjects).filter(|(_, subject)| subject.is_watched);
+    let _pages = watched.map(|(rig, _)| OpenPage::on(rig.network.crowfly(rig::SUBJECT))).collect::<Result<Vec<_>>>()?;
     for _ in 0..runs {
         rigs.iter_mut().try_for_each(Rig::mend)?;
         rigs.iter_mut().zip(subjects).try_for_each(|(rig, subject)| rig.wait_mended().context(subject.name))?;

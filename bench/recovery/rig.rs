@@ -40,6 +40,8 @@ pub struct Subject {
     pub engine: Option<&'static str>,
     /// On its LAN, beside the one that sends the probes.
     pub hosts: u32,
+    /// Whether `crowfly web` has a page open.
+    pub is_watched: bool,
 }
 
 /// In the order in which they take the best path away.

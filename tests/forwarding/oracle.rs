@@ -44,7 +44,7 @@ pub fn assorted(from: usize, to: usize, longest: usize) -> Vec<Frame> {
             return Ipv6Packet { hop_limit: ttl, class_and_label, ..packet }.frame(router_mac(from), host_mac(from));
         }
         let datagram = Datagram::udp(behind(from, 1), behind(to, 1), ports, &data[28..]).checksummed();
-        let fragment = if number % 4 == 0 { Datagram::DONT_FRAGMENT } else { 0 };
+        let fragment = if number.is_multiple_of(4) { Datagram::DONT_FRAGMENT } else { 0 };
         Datagram { tos: class, ttl, fragment, ..datagram }.frame(router_mac(from), host_mac(from))
     };
     (0..12).map(frame).collect()

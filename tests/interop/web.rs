@@ -2,18 +2,11 @@
 
 use crate::labs::{lab_command, shipped, unique};
 use crate::support::network::{Kind, Network, P2P};
-use crate::support::{PROGRAM, Process, Signal, output_of, wait_for, wait_until};
+use crate::support::{PROGRAM, Process, Signal, output_of, page_address, wait_for, wait_until};
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use std::io::{Read, Write};
 use std::process::Command;
-
-/// Such as `127.0.0.1:9490`.
-fn address_of(process: &Process) -> Result<String> {
-    wait_for("the page", || {
-        Ok(process.log().split_once("http://").and_then(|it| it.1.split_once('/')).context("no address")?.0.to_owned())
-    })
-}
 
 #[test]
 fn the_page_shows_the_lab_and_follows_it_to_the_routers_end() -> Result<()> {
@@ -21,7 +14,7 @@ fn the_page_shows_the_lab_and_follows_it_to_the_routers_end() -> Result<()> {
     let mut lab =
         Process::spawn(lab_command(&name).arg("--").arg(shipped("web.sh")).args(["--listen", "127.0.0.1:0"]))?;
     lab.print_log_as("lab");
-    let (address, namespace) = (address_of(&lab)?, format!("{name}-r1"));
+    let (address, namespace) = (page_address(&lab)?, format!("{name}-r1"));
     let router = output_of(Command::new("ip").args(["netns", "pids", &namespace]))?;
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/web/test/lab.js");
     let outcome =
@@ -42,7 +35,7 @@ fn the_server_only_reads_answers_only_its_own_names_and_shows_no_secret() -> Res
     let web = Process::spawn(
         command.args(["web", "--listen", "0", "--host", "Router.example", "--socket"]).arg(network.crowfly(1).socket()),
     )?;
-    let address = address_of(&web)?;
+    let address = page_address(&web)?;
     let ask = |request: &str, headers: &str| {
         let (mut stream, mut answer) = (std::net::TcpStream::connect(&address)?, String::new());
         stream.write_all(format!("{request} HTTP/1.1\r\n{headers}Connection: close\r\n\r\n").as_bytes())?;

@@ -12,7 +12,7 @@ pub use frr::Frr;
 pub use probe::{Outcome, Probe};
 pub use traffic::{forwarded_by_kernel, host, ping, snmp, tcp_transfer};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_crowfly");
 
@@ -29,6 +29,13 @@ pub fn launch() -> Launch {
 /// Starts crowfly with this YAML, and returns once it forwards.
 pub fn crowfly(namespace: &Namespace, config: &str) -> Result<Crowfly> {
     launch().start(namespace, config)
+}
+
+/// Where `crowfly web` says that it listens, such as `127.0.0.1:9490`.
+pub fn page_address(process: &Process) -> Result<String> {
+    wait_for("the page", || {
+        Ok(process.log().split_once("http://").and_then(|it| it.1.split_once('/')).context("no address")?.0.to_owned())
+    })
 }
 
 fn spawn_peer(name: &str, namespace: &Namespace, command: &mut std::process::Command) -> Result<Process> {

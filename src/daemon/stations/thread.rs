@@ -90,7 +90,8 @@ fn start((writer, own_table, links, watch): (StationWriter, u32, Links, Watch)) 
             overflowed,
             due,
         };
-        anyhow::Ok(thread.run(&own, news))
+        thread.run(&own, news);
+        anyhow::Ok(())
     })?;
     Ok(orders)
 }

@@ -108,7 +108,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let rp_filter = [RpFilter::Off, RpFilter::Strict, RpFilter::Loose][usize::from(choices >> 2) % 3];
     INTERFACES.row(1).set(&Row { rp_filter, ipv6_rp_filter: rp_filter, ..Row::default() }, Lower::Port(1));
-    let ingress = Tables { fib: &FIB, interfaces: &INTERFACES, stations: None, slot: 1, is_virtual: choices & 2 != 0, filtering: None };
+    let ingress = Tables {
+        fib: &FIB,
+        interfaces: &INTERFACES,
+        stations: None,
+        slot: 1,
+        is_virtual: choices & 2 != 0,
+        filtering: None,
+    };
 
     let buffer = [&[0; ROOM], &frame[..]].concat();
     let mut result = buffer.clone();
