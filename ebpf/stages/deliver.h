@@ -85,12 +85,16 @@ __noinline int count_delivered(__u32 which, __u32 interface, int verdict, __u32 
 {
 	struct count_page *first = first_page(which);
 	struct counts *in = first ? counts_of(first, interface, which) : 0;
-	const __u64 outcome = within(verdict, 256);
+	__u64 outcome = within(verdict, 256);
 
 	if (!in)
 		return 0;
 	in->delivered += amount;
-	if (outcome != GO_ON && outcome < OUTCOMES)
+	if (outcome == GO_ON)
+		return 0;
+	/* Else the compiler checks a copy, and Linux 6.1 does not learn the bound. */
+	barrier_var(outcome);
+	if (outcome < OUTCOMES)
 		in->outcomes[outcome] += amount;
 	return 0;
 }

@@ -60,7 +60,8 @@ __noinline int route_outer(struct state *state, __u32 class)
 	if (entry && entry->limit == ACTION_SPREAD) {
 		const struct spread *spread = spread_of(bank, entry);
 
-#pragma nounroll
+		/* As a loop, a recent clang enters this in its middle, which Linux 6.1 refuses. */
+#pragma unroll
 		for (int tried = 0; spread && tried < PATHS_TRIED; tried++) {
 			entry = &spread->members[within(spread->buckets[within(state->wrapping.hash + tried, FLOW_BUCKETS)], MEMBERS)];
 			if (lists(endpoint->exits, entry->interface))

@@ -61,7 +61,7 @@ __noinline int decide_by_tries(__u32 filter, const struct rows *values, __u32 le
 
 	const struct filter_header *header = (const void *)IN_WINDOW(const struct block, (base + 1) * FILTER_LINE_BYTES) - FILTER_LINE_BYTES;
 	const __u32 mask = IN_WINDOW(const struct search, base * FILTER_LINE_BYTES + 2 * sizeof(struct search))->mask;
-	__u64 rows[FIELDS], block = header->_zero;
+	__u64 rows[FIELDS], block = unknown_zero(header);
 
 #pragma unroll
 	for (int field = 0; field < FIELDS; field++)

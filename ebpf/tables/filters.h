@@ -74,6 +74,12 @@ static __always_inline __u64 is_below(__u32 key, __u32 value)
 /* For the fields in the header's second line. */
 #define HEADER ((const struct filter_header *)(LINE(const void, base + 1) - FILTER_LINE_BYTES))
 
+/* If the verifier knew where a loop's counter starts, or only its range, it would follow each value that it takes. */
+static __always_inline __u32 unknown_zero(const struct filter_header *header)
+{
+	return header->lines - *(volatile const __u32 *)&header->lines;
+}
+
 struct rows {
 	__u32 starts[FIELDS];
 };
@@ -167,8 +173,7 @@ __noinline int decide(__u32 filter, const struct rows *rows)
 	OPEN(filter);
 	const struct filter_header *header = HEADER;
 	__u64 candidates = 0, common = 0;
-	/* If the verifier knew where this starts, it would follow each value that this takes. */
-	__u32 parts = header->_zero, word = 0;
+	__u32 parts = unknown_zero(header), word = 0;
 
 #pragma nounroll
 	for (int step = 0; rows && !common; step++) {

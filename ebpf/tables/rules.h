@@ -76,8 +76,9 @@ static __always_inline int follow_rules(const struct rule_facts *facts, __u64 ba
 	/* The first step is for local addresses, which `classify` has dealt with if it knows them all. */
 	__u64 place = !(is_ipv6 ? locals.has_more_ipv6 : locals.has_more);
 
+	/* Linux 6.1 loses track of a narrower counter on the stack. */
 #pragma nounroll
-	for (int matches = 0; steps && matches < MOST_MATCHES; matches++) {
+	for (__u64 matches = 0; steps && matches < MOST_MATCHES; matches++) {
 		const int found = is_ipv6 ? next_ipv6_match(facts, bank, place) :
 					    next_ipv4_match(facts->words[0], facts->words[1], rest_of(facts), bank, place);
 		if (found < 0 || found >= RULE_STEPS)

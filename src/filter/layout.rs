@@ -81,7 +81,7 @@ shared! {
             /// The IPv4 source and destination, both ports, and the kind.
             pub searches: [Search; FIELDS],
             pub ipv6_searches: [Search; 2],
-            _zero: u16,
+            _padding: u16,
             /// Of the counts of one CPU. They are packets and bytes: by rule, for malformed packets, and by act for what is policed.
             count_lines: u16,
             pub summary_words: u16,
