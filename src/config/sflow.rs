@@ -1,6 +1,5 @@
 //! The `sflow` section.
 
-use super::filters::not_empty;
 use super::yaml::{Error, KeyPath};
 use crate::net::serde_as_text;
 use schemars::JsonSchema;
@@ -14,7 +13,6 @@ const MOST_COLLECTORS: usize = 16;
 #[serde(rename_all = "kebab-case", default)]
 pub struct SflowConfig {
     /// Each is an address, with port 6343 unless it has another.
-    #[serde(deserialize_with = "not_empty")]
     pub collectors: Vec<Collector>,
     /// One packet in so many.
     pub sampling: u32,

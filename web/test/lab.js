@@ -21,7 +21,9 @@ await onPage(async ({ page, picture, shows }) => {
   await page.keyboard.press("Enter");
   await shows("#answer", /intra-area route 10.2.0.0\/24, by 10.0.0.1 eth0/);
   await shows("#map .link.traced", "r1 – r3");
-  await picture("path", false);
+  await page.setViewportSize({ width: 1440, height: 1270 });
+  await page.emulateMedia({ colorScheme: "dark" });
+  await picture("readme", false);
   await page.getByLabel("Address").fill("2001:db8::a02:2");
   await page.keyboard.press("Enter");
   await shows("#answer .verdict.good", "2001:db8::a02:0/");
@@ -35,7 +37,6 @@ await onPage(async ({ page, picture, shows }) => {
   await shows("#answer tr", /10.2.0.0\/24.*lost/);
   await page.getByRole("button", { name: "to r1" }).click();
   await shows("#answer tr", /10.2.0.0\/24.*eth0.*eth1/);
-  await page.emulateMedia({ colorScheme: "dark" });
   await picture("dark");
 
   // Every router can be reached without a pointer.

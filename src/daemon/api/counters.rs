@@ -2,7 +2,6 @@
 
 use crate::config::Config;
 use crate::daemon::control::tasks::Daemon;
-use crate::daemon::traffic;
 use crate::filter::Filter;
 use crate::status::FilterHits;
 use crate::status::counters::Counters;
@@ -19,10 +18,9 @@ pub enum Since {
 
 pub async fn read(daemon: &Daemon, since: Since) -> Result<Counters> {
     let totals = daemon.control.borrow().observer.totals.clone();
-    let (all, config) = (daemon.links.latest(), daemon.control.borrow().router.config.clone());
+    let (meter, config) = (daemon.meter.clone(), daemon.control.borrow().router.config.clone());
     let read = move || {
-        let ports = totals.ports();
-        let interfaces = traffic::of_interfaces(&all, &config, &totals, &ports);
+        let (ports, interfaces) = meter.read(&config);
         Counters { ports, interfaces, workers: totals.by_worker(), frames: totals.frames(), ..Counters::default() }
     };
     let of_ports = spawn_blocking(read).await?;

@@ -132,9 +132,9 @@ fn render_filters(filters: &BTreeMap<String, FilterHits>) -> Result<String> {
     let page = Page(Registry::new());
     let kinds: [Kind<RuleCounts, u64>; 4] = [
         ("hits", "Packets that a rule of a filter has decided.", |it| it.hits),
-        ("bytes", "The bytes of those.", |it| it.bytes),
+        ("bytes", "Bytes that a rule of a filter has decided.", |it| it.bytes),
         ("policed_packets", "The part of a rule's packets that was beyond its rate.", |it| it.policed),
-        ("policed_bytes", "The bytes of those.", |it| it.policed_bytes),
+        ("policed_bytes", "The part of a rule's bytes that was beyond its rate.", |it| it.policed_bytes),
     ];
     for (name, help, count) in kinds {
         let samples = filters.values().flat_map(|FilterHits { filter, hits, .. }| {

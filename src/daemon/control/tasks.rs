@@ -5,6 +5,7 @@ use super::turn::Control;
 use crate::daemon::links::Links;
 use crate::daemon::machine::Supervision;
 use crate::daemon::sampling::Sampler;
+use crate::daemon::traffic::Meter;
 use crate::host::table::Table;
 use crate::status::counters::Counters;
 use anyhow::{Result, ensure};
@@ -41,6 +42,7 @@ pub struct Daemon {
     pub wakeup: Arc<Notify>,
     pub table: Table,
     pub links: Links,
+    pub meter: Meter,
     pub sampler: Sampler,
     pub config_path: PathBuf,
     /// What a restart runs.

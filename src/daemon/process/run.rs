@@ -8,6 +8,7 @@ use crate::daemon::control::tasks::{Daemon, Exit, Tasks, notify};
 use crate::daemon::control::turn::Control;
 use crate::daemon::control::{hindrance_log, ipv6};
 use crate::daemon::sampling::Sampler;
+use crate::daemon::traffic::Meter;
 use crate::dataplane::OnClose;
 use crate::host::store::applied::Applied;
 use crate::host::store::files;
@@ -61,13 +62,21 @@ async fn serve(options: &Options, program: PathBuf, confirmed: Running, table: T
 
     let (tasks, (cleared, exit)) =
         (Tasks { confirmed, applied, rollback: None, metrics: None }.into(), Default::default());
-    let sampler = Sampler::new(table.clone(), links.clone(), control.observer.clone(), control.installer.fib.clone());
+    let meter = Meter::new(links.clone(), control.observer.totals.clone());
+    let sampler = Sampler::new(
+        table.clone(),
+        links.clone(),
+        meter.clone(),
+        control.observer.clone(),
+        control.installer.fib.clone(),
+    );
     sampler.configure(&config, control.router.router_id);
     let daemon = Rc::new(Daemon {
         control: control.into(),
         wakeup,
         table,
         links,
+        meter,
         sampler,
         config_path: options.config.clone(),
         program,

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
 use crate::daemon::threads::mailbox::{self, Mailbox};
-use crate::daemon::traffic;
+use crate::daemon::traffic::Meter;
 use crate::dataplane::observe::Observer;
 use crate::dataplane::observe::course::Course;
 use crate::dataplane::observe::samples::{Sampled, Samples};
@@ -43,6 +43,7 @@ enum Order {
 struct Surroundings {
     table: Table,
     links: Links,
+    meter: Meter,
     observer: Observer,
     fib: Arc<FibWriter>,
 }
@@ -58,8 +59,8 @@ fn logs_packets(config: &Config) -> bool {
 }
 
 impl Sampler {
-    pub fn new(table: Table, links: Links, observer: Observer, fib: Arc<FibWriter>) -> Self {
-        Self { around: Surroundings { table, links, observer, fib }, orders: OnceCell::new() }
+    pub fn new(table: Table, links: Links, meter: Meter, observer: Observer, fib: Arc<FibWriter>) -> Self {
+        Self { around: Surroundings { table, links, meter, observer, fib }, orders: OnceCell::new() }
     }
 
     fn send(&self, order: Order) {
@@ -136,7 +137,7 @@ impl Thread {
             self.take_samples(&all);
             orders.take().into_iter().for_each(|order| self.carry_out(order, &all));
             self.watchers.retain_mut(|watcher| watcher.serve(self.rate));
-            self.poll_counters(&all);
+            self.poll_counters();
             self.exporter.flush_if_due();
             self.adjust_rate();
             if turn == 0 {
@@ -207,15 +208,14 @@ impl Thread {
         self.kernel_logs.iter_mut().flat_map(Logs::take).for_each(|logged| self.lines.of_kernel(all, &logged));
     }
 
-    fn poll_counters(&mut self, all: &Interfaces) {
+    fn poll_counters(&mut self) {
         let interval = Duration::from_secs(self.sflow().map_or(0, |it| it.polling_interval).into());
         if let Some(config) = &self.config
             && !interval.is_zero()
             && self.polled_at.is_none_or(|at| at.elapsed() >= interval)
         {
-            let totals = &self.around.observer.totals;
             self.polled_at = Some(Instant::now());
-            self.exporter.add_counters(&traffic::of_interfaces(all, config, totals, &totals.ports()));
+            self.exporter.add_counters(&self.around.meter.read(config).1);
         }
     }
 

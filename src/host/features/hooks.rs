@@ -13,10 +13,11 @@ const FUNCTION: u16 = 4;
 
 /// The starts of the names of functions that do nothing to a transit packet by themselves: what they act on is read
 /// apart, or they only track it, or they are for the machine's own sockets.
-const KNOWN: [&str; 26] = [
+const KNOWN: [&str; 27] = [
     // What stands for a moment in the place of a hook that is being removed (`nf_remove_net_hook`).
     "accept_all",
     "nft_do_chain",
+    "nft_nat_do_chain",
     "nf_route_table_hook",
     "ipt_do_table",
     "iptable_",
