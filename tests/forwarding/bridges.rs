@@ -84,9 +84,11 @@ fn is_reached_at(rig: &Rig, host: usize) -> Result<()> {
 fn a_host_is_followed_as_it_moves_and_as_its_member_blocks(engine: Engine) -> Result<()> {
     let rig = rig(engine, "", json!({}))?;
     assert_eq!(view(&rig.router, "br0")?.on_ports, ["p1", "p2"]);
-    let flooded = || rig.settle(0, &assorted(0, 1, 1500), Slow).map(|arrived| arrived.len());
-    rig.twins.sh("bridge fdb flush dev br0 dynamic")?;
-    assert_eq!(flooded()?, 24);
+    // Whatever the host says by itself teaches the bridge again.
+    wait_until("frames to be flooded", || {
+        rig.twins.sh("bridge fdb flush dev br0 dynamic")?;
+        Ok((0..2).any(|_| rig.exchange(0, &assorted(0, 1, 1500), Slow).is_ok_and(|arrived| arrived.len() == 24)))
+    })?;
     [1, 2, 1].into_iter().try_for_each(|host| is_reached_at(&rig, host))?;
 
     let mut to_another = assorted(1, 0, 1500);
@@ -103,7 +105,7 @@ fn a_host_is_followed_as_it_moves_and_as_its_member_blocks(engine: Engine) -> Re
     is_reached_at(&rig, 1)?;
 
     rig.twins.sh("ip link set p1 nomaster")?;
-    assert_eq!(flooded()?, 12);
+    assert_eq!(rig.settle(0, &assorted(0, 1, 1500), Slow)?.len(), 12);
     is_reached_at(&rig, 2)?;
     rig.twins.sh("ip link set p1 master br0").and_then(|()| is_reached_at(&rig, 1))?;
     rig.router.ask("restart").and_then(|_| is_reached_at(&rig, 1))

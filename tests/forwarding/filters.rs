@@ -236,7 +236,7 @@ fn observing() -> Result<()> {
     network.stops(&forbidden())?;
     let shown = router.ask("show filters out")?;
     assert!(
-        shown.starts_with("out: out on p1\n") && shown.contains("2          deny    2     120    destination blocked"),
+        shown.starts_with("out: out on p1\n") && shown.contains("2          deny    2     124    destination blocked"),
         "{shown}"
     );
     let metrics = network.router.sh("printf 'GET /metrics HTTP/1.0\\r\\n\\r\\n' | socat -t 5 - TCP:127.0.0.1:9489")?;

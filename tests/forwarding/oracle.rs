@@ -74,7 +74,7 @@ impl Rig {
         )
     }
 
-    fn exchange(&self, host: usize, frames: &[Frame], pace: Pace) -> Result<Arrived> {
+    pub fn exchange(&self, host: usize, frames: &[Frame], pace: Pace) -> Result<Arrived> {
         let both = [&self.twins.linux, &self.twins.ours];
         let counts = || both.iter().map(|it| forwarded_by_kernel(&it.router)).collect::<Result<Vec<_>>>();
         let (before, mut arrived) = (counts()?, both.map(|network| (arrivals(network), Vec::new()).1));

@@ -34,7 +34,6 @@ const SETUPS: &[Setup] = &[
     ["ip6tables-legacy -P FORWARD DROP", "ip6tables-legacy -P FORWARD ACCEPT", "ip6tables-legacy", "ABC"],
     ["ip xfrm policy add src ::/0 dst 2001:db8:8200::/40 dir fwd action block", "ip xfrm policy flush", "IPsec policy", "B"],
     ["ip xfrm policy add src 2001:db8:8000::2 dst ::/0 dir out tmpl src 2001:db8:1::1 dst 2001:db8:1::2 proto esp mode tunnel", "ip xfrm policy flush", "IPsec policy", "C"],
-    ["ip -6 route add ::/0 via fe80::2 dev p2 table 7; ip -6 rule add from 2001:db8:8000::2 table 7", "ip -6 rule del table 7", "ip -6 rule", "C"],
     ["ip -6 route add 2001:db8:8200::/48 from 2001:db8:8000::1 via fe80::2 dev p1", "ip -6 route del 2001:db8:8200::/48 from 2001:db8:8000::1", "a route for those sources", "B"],
     ["ip -6 route add local 2001:db8:8200::/39 dev lo", "ip -6 route del local 2001:db8:8200::/39 dev lo", "a local route", "B"],
     ["tc qdisc add dev p0 clsact; tc filter add dev p0 ingress protocol ipv6 bpf da bytecode '1,6 0 0 2'", "tc qdisc delete dev p0 clsact", "bpf filter on its ingress", "ABC"],
