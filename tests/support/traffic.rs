@@ -28,6 +28,7 @@ pub fn tcp_transfer(from: &Namespace, to: &Namespace, address: &str, length: usi
     // This also bounds `accept`, should the handshake's last packet never arrive.
     socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE / 4))?;
     let (mut receiver, _) = listener.accept().context("cannot accept")?;
+    receiver.set_read_timeout(Some(PATIENCE / 4))?;
     sender.set_write_timeout(Some(PATIENCE / 4))?;
     let (mut sent, mut received) = (vec![0; length], vec![0; length]);
     fastrand::Rng::with_seed(1).fill(&mut sent);

@@ -162,6 +162,8 @@ fn real_tcp_crosses_a_masquerade_with_default_offloads(engine: Engine) -> Result
     network.forward_ipv6(true)?;
     let router = network.start(fast_flows())?;
     network.router.sh(&format!("nft '{}'", super::HOME))?;
+    // A handshake that came before the news of the commit would not be translated, and the rest of its connection would.
+    wait_until("the ruleset to be followed", || Ok(view(&router, "p0")?.notes().contains("outside established")))?;
     for server in ["10.0.1.2", "2001:db8:1::2"] {
         let count =
             || anyhow::Ok([forwarded_by_kernel(&network.router)?, total(&router.counters()?, |it| it.forwarded)]);
