@@ -79,6 +79,7 @@ fn header() -> Result<String, std::fmt::Error> {
         "src/firewall/layout.rs",
         "src/plan/layout.rs",
         "src/dataplane/bpf/layout.rs",
+        "src/dataplane/tables/layouts/blocks.rs",
         "src/dataplane/tables/layouts/capture.rs",
         "src/dataplane/tables/layouts/counts.rs",
         "src/dataplane/tables/layouts/detours.rs",

@@ -83,20 +83,29 @@ pub struct Rib {
 
 type Entry<'a> = (IpNet, &'a [Candidate]);
 
-/// Returns whether the choice for the prefix changed.
+/// What [`Rib::set`] did to the choice for a prefix.
+#[derive(Debug, PartialEq)]
+pub enum Choice {
+    Kept,
+    Changed { before: Option<Candidate> },
+}
+
 fn set<P: prefix_trie::Prefix>(
     table: &mut PrefixMap<P, Candidates>,
     prefix: P,
     source: Source,
     new: Option<Candidate>,
-) -> bool {
+) -> Choice {
     let Some(candidates) = table.get_mut(&prefix) else {
-        return new.is_some_and(|new| table.insert(prefix, [new].into()).is_none());
+        let Some(new) = new else { return Choice::Kept };
+        table.insert(prefix, [new].into());
+        return Choice::Changed { before: None };
     };
     let place = candidates.iter().position(|candidate| candidate.source == source);
     if place.map(|place| &candidates[place]) == new.as_ref() {
-        return false;
+        return Choice::Kept;
     }
+    let before = candidates.first().cloned();
     candidates.retain(|candidate| candidate.source != source);
     candidates.extend(new);
     candidates.sort_by_key(Candidate::rank);
@@ -104,7 +113,7 @@ fn set<P: prefix_trie::Prefix>(
     if candidates.is_empty() {
         table.remove(&prefix);
     }
-    changed
+    if changed { Choice::Changed { before } } else { Choice::Kept }
 }
 
 fn entry<P: Into<IpNet>>((prefix, candidates): (P, &Candidates)) -> Entry<'_> {
@@ -112,8 +121,8 @@ fn entry<P: Into<IpNet>>((prefix, candidates): (P, &Candidates)) -> Entry<'_> {
 }
 
 impl Rib {
-    /// Replaces or withdraws what `source` offers. Returns whether the choice for the prefix changed.
-    pub fn set(&mut self, prefix: IpNet, source: Source, offer: Option<(u8, Arc<Route>)>) -> bool {
+    /// Replaces or withdraws what `source` offers.
+    pub fn set(&mut self, prefix: IpNet, source: Source, offer: Option<(u8, Arc<Route>)>) -> Choice {
         let new = offer.map(|(distance, route)| Candidate { source, distance, route });
         match prefix {
             IpNet::V4(prefix) => set(&mut self.ipv4, prefix, source, new),

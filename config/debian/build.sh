@@ -31,6 +31,9 @@ done
 for file in alerts.yml grafana.json; do
     put usr/share/crowfly/$file <../monitoring/$file
 done
+for recipe in ../drain/*; do
+    install -D "$recipe" "$root/usr/share/crowfly/drain/${recipe##*/}"
+done
 documents=usr/share/doc/crowfly
 {
     printf 'crowfly may be used under the MIT licence below, or under /usr/share/common-licenses/Apache-2.0.\n\n'

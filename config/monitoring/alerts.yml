@@ -60,3 +60,17 @@ groups:
         annotations:
           summary: "The kernel of {{ $labels.instance }} refuses routes"
           description: "The router's log names each route and the cause."
+      - alert: CrowflyDrainForgotten
+        expr: crowfly_drained == 1 or crowfly_interface_drained == 1
+        for: 12h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} {{ $labels.interface }} has been drained for 12 hours"
+          description: "`crowfly undrain` brings the traffic back."
+      - alert: CrowflyFileDiffers
+        expr: crowfly_config_file_differs == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The file of {{ $labels.instance }} is not what runs"
+          description: "`crowfly reload --dry-run` shows the difference."

@@ -8,6 +8,7 @@
  *   admit     leaves to the kernel what it would treat otherwise
  *   validate, look up, depart, filter
  *             decide for a plain packet, on the xdp engine. src/forward has the same stages for the workers
+ *   block     drops what the operator has blocked, after the lookup or else before a worker gets it
  *
  * `redirect` sends on what has passed them all, after which `wrap` adds the headers of a tunnel.
  * `deliver` gives the rest to a worker or to the kernel.
@@ -19,6 +20,7 @@
 
 #include "stages/admit.h"
 #include "stages/arrive.h"
+#include "stages/block.h"
 #include "stages/classify.h"
 #include "stages/deliver.h"
 #include "stages/depart.h"
@@ -109,10 +111,12 @@ static __always_inline int handle(struct xdp_md *ctx, const bool reads_tags)
 		screen(ctx, &state);
 	if (verdict == GO_ON)
 		verdict = is_ipv6(&state) ? route_ipv6(ctx, &state) : route_ipv4(ctx, &state);
+	if (HAS(FORWARDING) && HAS(RULES) && verdict == BY_IPV6_RULES)
+		verdict = look_up_by_ipv6_rules(ctx, &state);
+	if (seldom(blocks.is_used[0] | blocks.is_used[1]))
+		verdict = unless_blocked(ctx, &state, verdict);
 	if (!HAS(FORWARDING))
 		return deliver(ctx, &state, verdict);
-	if (HAS(RULES) && verdict == BY_IPV6_RULES)
-		verdict = look_up_by_ipv6_rules(ctx, &state);
 	if (verdict == GO_ON && state.permit.flags & PERMIT_BY_EGRESS && !permits_egress(&state))
 		verdict = OUTCOME_KERNEL_PATH;
 	if (verdict == GO_ON)

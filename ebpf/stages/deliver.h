@@ -113,7 +113,8 @@ __noinline int deliver(struct xdp_md *ctx, struct state *state, int verdict)
 	if (verdict == GO_ON)
 		return XDP_REDIRECT;
 
-	const __u32 class = is_ruled_out(verdict) ? DENIED_CLASS : verdict == OUTCOME_OVERLOAD ? FATE_DROPPED : FATE_KERNEL;
+	const bool is_dropped = verdict == OUTCOME_OVERLOAD || verdict == OUTCOME_BLOCKED;
+	const __u32 class = is_ruled_out(verdict) ? DENIED_CLASS : is_dropped ? FATE_DROPPED : FATE_KERNEL;
 	if (capture.classes)
 		copy_for_capture(ctx, state, verdict, class);
 	/* What the kernel gets is sampled there. */

@@ -12,6 +12,7 @@
 #include "stages/deliver.h"
 #include "stages/lookup.h"
 #include "stages/validate.h"
+#include "tables/blocks.h"
 #include "tables/firewall.h"
 
 #define NOT_PLAIN (-1)
@@ -62,6 +63,7 @@ static __always_inline int shortcut(struct xdp_md *ctx, __u32 interface, __s32 l
 	REQUIRE(length >= sizeof(struct ipv4) && length <= port->mtu && (void *)packet.ip + length == packet.end);
 	REQUIRE(!is_for_dhcp_client(&state.key));
 	REQUIRE(!seldom(detours.is_used[0]) || !may_be_detoured(packet.ip->source, packet.ip->destination, state.in.interface));
+	REQUIRE(!seldom(blocks.is_used[0]) || !(may_be_blocked(packet.ip->source, false) | may_be_blocked(packet.ip->destination, false)));
 	REQUIRE(has_more || is_finished(port, &packet, &state.key));
 	REQUIRE(length <= state.entry.limit);
 	state.length = length;

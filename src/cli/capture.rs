@@ -33,6 +33,11 @@ fn open(path: Option<&Path>) -> Result<Box<dyn Write>> {
 fn line(packet: &PacketCopy) -> String {
     let time = humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + Duration::from_nanos(packet.time));
     let (what, details) = (packet::summary(&packet.frame), packet::details(&packet.frame));
+    if super::output::is_json() {
+        let mut json = serde_json::json!(packet);
+        (json["time"], json["summary"]) = (time.to_string().into(), (what + &details).into());
+        return json.to_string() + "\n";
+    }
     format!("{time} {} {what} length {} {}{details}\n", printable(&packet.interface), packet.length, packet.fate())
 }
 

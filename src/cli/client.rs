@@ -1,13 +1,13 @@
 //! Asking the running router, and printing a long answer as it comes.
 
-use super::output::print;
+use super::output::{begin_document, print};
 use crate::config::KernelTable;
 use crate::host::link::find_table;
 use crate::host::store::files;
 use crate::host::table::Table;
-use crate::status::request::{Reply, Request};
+use crate::status::request::{MAX_BODY_BYTES, Reply, Request};
 use crate::status::{Pages, Row};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io::{BufRead, BufReader, BufWriter, ErrorKind, Write};
@@ -15,8 +15,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// Long enough for a reload of the largest file.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+/// Long enough for a reload of the largest file, and for two runs of `drain.command`.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(240);
 /// Rows of a table that are held in order to align them.
 const PAGE: usize = 4096;
 
@@ -49,7 +49,10 @@ impl Socket {
         let path = self.path()?;
         let mut stream = UnixStream::connect(&path).map_err(|error| match error.kind() {
             ErrorKind::PermissionDenied => {
-                anyhow!("cannot open {}: run as root, or as the router's user", path.display())
+                anyhow!(
+                    "cannot open {}: run as root, as the router's user, or in the group of `control.read-group`",
+                    path.display()
+                )
             }
             _ => anyhow!(
                 "no router answers at {} ({error}): start one with `crowfly run`, or give its --vrf or --socket",
@@ -69,6 +72,19 @@ impl Socket {
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
         let mut reader = self.send(request)?;
         Ok(std::iter::from_fn(move || next_item(&mut reader).transpose()))
+    }
+
+    /// For a request that has a body.
+    pub fn ask_with<T: DeserializeOwned>(&self, request: &Request, body: &impl Serialize) -> Result<T> {
+        let mut reader = self.send(request)?;
+        next_item::<()>(&mut reader)?;
+        let line = serde_json::to_string(body)? + "\n";
+        ensure!((line.len() as u64) < MAX_BODY_BYTES, "that is more than the limit of {MAX_BODY_BYTES} bytes");
+        reader
+            .get_ref()
+            .write_all(line.as_bytes())
+            .map_err(|error| anyhow!("the router refused the request: {error}"))?;
+        next_item(&mut reader)?.context("the router gave no answer")
     }
 
     pub fn ask_one<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
@@ -94,6 +110,7 @@ pub fn print_list<T: Serialize>(items: impl Iterator<Item = Result<T>>) -> Resul
     let mut is_empty = true;
     for item in items {
         let item = serde_json::to_string(&item?)?;
+        begin_document();
         write!(out, "{}\n  {item}", if std::mem::take(&mut is_empty) { "[" } else { "," })?;
     }
     writeln!(out, "{}", if is_empty { "[]" } else { "\n]" })?;

@@ -1,10 +1,11 @@
 //! `crowfly lab`.
 
-use super::output::print;
+use super::output::report;
 use crate::lab::{Lab, Launch, PATIENCE, Signal, wait_within};
 use crate::status::{Row, table};
 use crate::topology::{NodeId, Topology};
 use anyhow::{Context, Result, ensure};
+use serde_json::json;
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
@@ -67,6 +68,16 @@ pub fn run(args: &Args) -> Result<()> {
 
 struct Member<'a>(&'a Lab, NodeId);
 
+impl Member<'_> {
+    fn to_json(&self) -> serde_json::Value {
+        let Self(lab, node) = *self;
+        let id = if let NodeId::Router(index) = node { Some(lab.topology.routers[index].id) } else { None };
+        let interfaces =
+            lab.topology.ends_of(node).map(|(_, end)| json!({"name": end.interface, "address": end.address}));
+        json!({"namespace": lab.namespace(node).name(), "router_id": id, "interfaces": Vec::from_iter(interfaces)})
+    }
+}
+
 impl Row for Member<'_> {
     fn headings() -> &'static [&'static str] {
         &["NAMESPACE", "ROUTER ID", "INTERFACES"]
@@ -86,12 +97,17 @@ impl Row for Member<'_> {
 fn stay_up(lab: &mut Lab) -> Result<()> {
     let (routers, hosts) = (0..lab.routers.len(), 0..lab.topology.hosts.len());
     let nodes = routers.map(NodeId::Router).chain(hosts.map(NodeId::Host));
-    print(&format!(
-        "{}\nThe lab is up until Ctrl-C. In another terminal, try:\n  sudo ip netns exec {} {} show routes\n",
-        table(&Vec::from_iter(nodes.map(|node| Member(lab, node)))),
-        lab.namespace(NodeId::Router(0)).name(),
-        std::env::current_exe()?.display(),
-    ))?;
+    let members = Vec::from_iter(nodes.map(|node| Member(lab, node)));
+    let entries = Vec::from_iter(members.iter().map(Member::to_json));
+    report(
+        &entries,
+        &format!(
+            "{}\nThe lab is up until Ctrl-C. In another terminal, try:\n  sudo ip netns exec {} {} show routes\n",
+            table(&members),
+            lab.namespace(NodeId::Router(0)).name(),
+            std::env::current_exe()?.display(),
+        ),
+    )?;
     let mut reported = vec![false; lab.routers.len()];
     while proceed().is_ok() {
         for ((router, plan), reported) in lab.routers.iter_mut().zip(&lab.topology.routers).zip(&mut reported) {

@@ -1,6 +1,6 @@
 //! `crowfly manual` and `crowfly completions`, both made from the definition of the command line.
 
-use super::output::print;
+use super::output::report;
 use anyhow::Result;
 use clap::Command;
 use clap_mangen::Man;
@@ -16,8 +16,12 @@ A control socket for each network namespace.
 /var/lib/crowfly
 The state that one run leaves for the next.
 .SH EXIT STATUS
-0 on success, 1 on failure, 2 for a wrong command line.
+0 on success, 1 on failure, 2 for a wrong command line, and 3 if import has left something out.
 ";
+
+fn print_text(text: &str) -> Result<()> {
+    report(&serde_json::json!({"text": text}), text)
+}
 
 /// One page, with a subsection for each command.
 pub fn print_manual(command: Command) -> Result<()> {
@@ -29,7 +33,7 @@ pub fn print_manual(command: Command) -> Result<()> {
     top.render_synopsis_section(&mut page)?;
     page.extend(b".SH COMMANDS\n");
     add_commands(&command, &mut page)?;
-    print(&(String::from_utf8(page)? + ENDING))
+    print_text(&(String::from_utf8(page)? + ENDING))
 }
 
 fn add_commands(parent: &Command, page: &mut Vec<u8>) -> Result<()> {
@@ -49,5 +53,5 @@ fn add_commands(parent: &Command, page: &mut Vec<u8>) -> Result<()> {
 pub fn print_completions(mut command: Command, shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, "crowfly", &mut script);
-    print(&String::from_utf8(script)?)
+    print_text(&String::from_utf8(script)?)
 }

@@ -1,11 +1,14 @@
 //! The command line.
 
+mod audit;
+mod block;
 mod capture;
 mod change;
 mod check;
 mod client;
 mod decode;
 mod doctor;
+mod drain;
 mod explain;
 mod init;
 mod keyboard;
@@ -33,6 +36,9 @@ use std::process::ExitCode;
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// Print JSON, also for an error
+    #[arg(long, global = true)]
+    json: bool,
 }
 
 #[derive(Subcommand)]
@@ -53,6 +59,8 @@ enum Command {
     Explain(explain::Args),
     /// List the routes that a failure or a new cost would change
     WhatIf(what_if::Args),
+    /// Name the weak points of the whole network
+    Audit(audit::Args),
     /// Show live rates and drops, until q is pressed
     Top(top::Args),
     /// Serve a live, read-only page of the network and its traffic
@@ -63,6 +71,16 @@ enum Command {
     Reload(change::Reload),
     /// Keep a reload that was made with --confirm
     Confirm(client::Socket),
+    /// Return to the configuration that ran before, at once
+    Rollback(change::Rollback),
+    /// Move traffic away from the router or from a link, in both directions
+    Drain(drain::Args),
+    /// Bring it back
+    Undrain(drain::Target),
+    /// Drop transit traffic from and to a prefix, with no reload
+    Block(block::Block),
+    /// End a block
+    Unblock(block::Unblock),
     /// Restart gracefully, as after an upgrade
     Restart(change::Restart),
     /// Reset a neighbor or the counters
@@ -79,15 +97,36 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+/// Exits for `--help`, and for arguments that cannot be read.
+fn parse() -> Cli {
+    Cli::try_parse().unwrap_or_else(|error| {
+        output::set_json(
+            error.use_stderr() && std::env::args_os().take_while(|it| it != "--").any(|it| it == "--json"),
+        );
+        let text = error.render().to_string();
+        let first = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+        output::report_error(&Vec::from_iter(first.split_whitespace()).join(" "));
+        error.exit()
+    })
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let Cli { command, json } = parse();
+    output::set_json(json);
+    let outcome = match command {
         Command::Run(args) => run::run(&args),
         Command::Top(args) => top::run(&args),
         Command::Web(args) => web::run(args),
         Command::Capture(args) => capture::run(&args),
         Command::Reload(args) => change::reload(&args),
         Command::Confirm(socket) => change::confirm(&socket),
+        Command::Rollback(args) => change::rollback(&args),
+        Command::Drain(args) => drain::drain(&args),
+        Command::Undrain(target) => drain::undrain(&target),
+        Command::Block(args) => block::block(&args),
+        Command::Unblock(args) => block::unblock(&args),
+        Command::Audit(args) => audit::run(&args),
         Command::Restart(args) => change::restart(&args),
         Command::Clear(args) => change::clear(&args),
         Command::Manual => manual::print_manual(Cli::command()),
@@ -114,6 +153,7 @@ pub fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
+            output::report_error(&format!("{error:#}"));
             let _ = writeln!(std::io::stderr(), "error: {error:#}");
             ExitCode::FAILURE
         }

@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    logging::start(args.log_format, args.log_level);
+    logging::start(if super::output::is_json() { logging::Format::Json } else { args.log_format }, args.log_level);
     daemon::run(&Options {
         config: args.config.clone(),
         socket: args.socket.clone(),

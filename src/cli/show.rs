@@ -5,13 +5,16 @@ use super::{print, print_json};
 use crate::config::{Prefix, yaml};
 use crate::net::{AreaId, Family, RouterId};
 use crate::ospf::wire::{LsType, Version};
+use crate::status::blocks::BlockView;
 use crate::status::counters::Counters;
-use crate::status::request::Request;
+use crate::status::overview::StatusView;
+use crate::status::request::{KeptView, Request, prefix_or_address};
 use crate::status::{
-    BfdView, Filter, FilterView, InterfaceView, NeighborChangeView, NeighborView, Picture, PictureFormat, Protection,
-    Query, RouteView, Row, SpfRunView, StoredLsa,
+    BfdView, Filter, FilterView, HistoryView, InterfaceView, NeighborChangeView, NeighborView, Picture, PictureFormat,
+    Protection, Query, RouteView, Row, Snapshot, Span, SpfRunView, StoredLsa, printable,
 };
 use anyhow::Result;
+use ipnet::IpNet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::net::IpAddr;
@@ -32,6 +35,30 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum View {
+    /// One screen: uptime, drains, a pending confirm, whether the file is what runs, and every problem
+    Status,
+    /// When routes, links and the configuration changed, and why
+    History {
+        /// Only the routes to this prefix and those inside it; or, for an address, those that hold it
+        #[arg(value_name = "PREFIX", value_parser = destination)]
+        subject: Option<Destination>,
+        /// Only so many of the latest entries
+        #[arg(long, value_name = "N")]
+        last: Option<usize>,
+        /// Only this far back, such as 10min
+        #[arg(long, value_name = "TIME", value_parser = whole_seconds)]
+        since: Option<u64>,
+    },
+    /// The prefixes that are blocked, with their hits
+    #[command(alias = "block")]
+    Blocks {
+        /// Only those that overlap this address or prefix
+        #[arg(value_parser = prefix_or_address)]
+        prefix: Option<IpNet>,
+    },
+    /// The configurations that `rollback` can return to, with their differences
+    #[command(alias = "rollback")]
+    Rollbacks,
     /// Neighbors, and why an adjacency is not forming
     #[command(alias = "neighbours", alias = "neighbor")]
     Neighbors(InArea),
@@ -66,7 +93,7 @@ enum View {
         place: InTopology,
         /// What to print
         #[arg(long, default_value = "dot", ignore_case = true, conflicts_with = "json")]
-        format: PictureFormat,
+        format: TopologyFormat,
     },
     /// Packets by port, worker and reason
     Counters,
@@ -81,6 +108,22 @@ enum View {
     /// The latest changes of neighbor state and their causes
     #[command(alias = "neighbour-log")]
     NeighborLog(InInstance),
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum TopologyFormat {
+    Dot,
+    Svg,
+    Html,
+    /// A topology file for `simulate`
+    Yaml,
+}
+
+fn whole_seconds(text: &str) -> Result<u64, &'static str> {
+    super::time::seconds(text)
+        .filter(|it| *it >= 0.0)
+        .map(|it| it.ceil() as u64)
+        .ok_or("give seconds, or a time such as 10min")
 }
 
 #[derive(clap::Args)]
@@ -215,14 +258,46 @@ impl Args {
     }
 }
 
+/// Ends a table about IPv4 with a hint, if the router has IPv6 too.
+pub fn point_to_ipv6(socket: &Socket, is_ipv6: bool) -> Result<()> {
+    // A router of an earlier release does not know the question.
+    let has_more = !is_ipv6 && socket.ask_one(&Request::Query(Query::HasIpv6)).unwrap_or(false);
+    if has_more { print("\nadd -6 for IPv6 and OSPFv3\n") } else { Ok(()) }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     show(args)?;
-    let is_plain_text = !args.json && !matches!(args.view, View::Config | View::Topology { .. } | View::Filters { .. });
-    // A router of an earlier release does not know the question.
-    if is_plain_text && !args.ipv6 && args.socket.ask_one(&Request::Query(Query::HasIpv6)).unwrap_or(false) {
-        print("\nadd -6 for IPv6 and OSPFv3\n")?;
+    match args.view {
+        _ if args.json => Ok(()),
+        View::Config | View::Topology { .. } | View::Filters { .. } => Ok(()),
+        View::Status | View::Blocks { .. } | View::Rollbacks | View::History { subject: Some(_), .. } => Ok(()),
+        _ => point_to_ipv6(&args.socket, args.ipv6),
     }
-    Ok(())
+}
+
+fn topology(args: &Args, filter: Filter, format: TopologyFormat) -> Result<()> {
+    let format = match format {
+        TopologyFormat::Dot => PictureFormat::Dot,
+        TopologyFormat::Svg => PictureFormat::Svg,
+        TopologyFormat::Html => PictureFormat::Html,
+        TopologyFormat::Yaml => {
+            anyhow::ensure!(
+                filter.area.is_none() && filter.topology.is_none(),
+                "a topology file has all areas, at their default costs"
+            );
+            let Snapshot { notes, topology } = args.socket.ask_one(&Request::Query(Query::Snapshot(filter)))?;
+            return print(
+                &(String::from_iter(notes.iter().map(|note| format!("# {note}\n"))) + &yaml::write(&topology)),
+            );
+        }
+    };
+    let picture: Picture = args.socket.ask_one(&Request::Query(Query::Topology(filter)))?;
+    if args.json { print_json(&picture) } else { print(&picture.render(format).map_err(anyhow::Error::msg)?) }
+}
+
+fn print_kept(KeptView { number, time, by, changes }: KeptView) -> Result<()> {
+    let changes = String::from_iter(changes.iter().map(|change| format!("     {}\n", printable(change))));
+    print(&format!("{number:<2} {time}  {}{}\n{changes}", printable(&by), if number == 0 { ", running" } else { "" }))
 }
 
 fn show(args: &Args) -> Result<()> {
@@ -254,10 +329,22 @@ fn show(args: &Args) -> Result<()> {
             let counters: Counters = args.socket.ask_one(&Request::Counters)?;
             args.one(&if args.ipv6 { counters.of_ipv6() } else { counters })
         }
-        View::Topology { place, format } => {
-            let picture: Picture = args.socket.ask_one(&Request::Query(Query::Topology(args.with(place.filter()))))?;
-            if args.json { print_json(&picture) } else { print(&picture.render(*format).map_err(anyhow::Error::msg)?) }
+        View::Topology { place, format } => topology(args, args.with(place.filter()), *format),
+        View::Status => args.one(&args.socket.ask_one::<StatusView>(&Request::Status)?),
+        View::History { subject, last, since } => {
+            let filter = Subject { prefix: *subject, advertising_router: None }.narrow(args.with(Filter::default()));
+            args.list::<HistoryView>(Query::History { filter, span: Span { last: *last, seconds: *since } })
         }
+        View::Blocks { prefix } => {
+            let mut blocks = args.socket.ask::<BlockView>(&Request::Blocks(prefix.map(|it| it.trunc())))?.peekable();
+            match blocks.peek() {
+                _ if args.json => print_list(blocks),
+                None => print(if prefix.is_some() { "none of it is blocked\n" } else { "nothing is blocked\n" }),
+                Some(_) => print_table(blocks),
+            }
+        }
+        View::Rollbacks if args.json => print_list(args.socket.ask::<KeptView>(&Request::Rollbacks)?),
+        View::Rollbacks => args.socket.ask(&Request::Rollbacks)?.try_for_each(|kept| print_kept(kept?)),
         View::Database { place, subject, ls_type, detail } => {
             let filter = args.with(subject.narrow(place.filter()));
             let is_ospf3 = filter.ipv6

@@ -98,6 +98,7 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(format) = args.format {
         out.write_all(picture(&network, root, class, format).map_err(|cause| anyhow!(cause))?.as_bytes())?;
     } else if args.json {
+        super::output::begin_document();
         serde_json::to_writer_pretty(&mut out, &report).map_err(std::io::Error::from)?;
         writeln!(out)?;
     } else {

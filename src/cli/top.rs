@@ -2,11 +2,12 @@
 
 use super::client::{Socket, next_item};
 use super::keyboard::Keyboard;
-use super::output::print;
+use super::output::{is_json, print, print_json_line};
 use crate::status::counters::Counters;
 use crate::status::request::{Request, Watching};
 use crate::status::talkers::{MOST_ROWS, TalkersView};
 use anyhow::{Context, Result};
+use serde::Serialize;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
@@ -31,13 +32,20 @@ pub struct Args {
     socket: Socket,
 }
 
+#[derive(Serialize)]
+struct Rates {
+    seconds: f64,
+    #[serde(flatten)]
+    rates: Counters,
+}
+
 fn interval(text: &str) -> Result<Duration, &'static str> {
     let seconds = super::time::seconds(text).filter(|seconds| (0.1..=3600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("give from 0.1 to 3600 seconds")
 }
 
 /// Prints what `read` gives after each interval.
-fn repeat(args: &Args, mut read: impl FnMut() -> Result<String>) -> Result<()> {
+fn repeat<T: Serialize>(args: &Args, mut read: impl FnMut() -> Result<T>, text: impl Fn(&T) -> String) -> Result<()> {
     let (keyboard, mut due) = (Keyboard::open(), Instant::now());
     let clear_screen = if std::io::stdout().is_terminal() { "\x1b[H\x1b[J" } else { "" };
     for _ in 0..args.count.unwrap_or(u64::MAX) {
@@ -48,7 +56,8 @@ fn repeat(args: &Args, mut read: impl FnMut() -> Result<String>) -> Result<()> {
             Some(_) => {}
             None => std::thread::sleep(wait),
         }
-        print(&format!("{clear_screen}{}\n", read()?))?;
+        let reading = read()?;
+        if is_json() { print_json_line(&reading) } else { print(&format!("{clear_screen}{}\n", text(&reading))) }?;
     }
     Ok(())
 }
@@ -58,18 +67,20 @@ pub fn run(args: &Args) -> Result<()> {
         let (interval_ms, interface) = (args.interval.as_millis() as u32, args.interface.clone());
         let mut reader =
             args.socket.send(&Request::Talkers(Watching { interval_ms, rows: args.rows.into(), interface }))?;
-        return repeat(args, || {
-            Ok(next_item::<TalkersView>(&mut reader)?.context("the router has stopped")?.to_string())
-        });
+        return repeat(
+            args,
+            || next_item::<TalkersView>(&mut reader)?.context("the router has stopped"),
+            ToString::to_string,
+        );
     }
     let read = || anyhow::Ok((args.socket.ask_one::<Counters>(&Request::Counters)?, Instant::now()));
     let mut last = read()?;
-    repeat(args, || {
+    let next = || {
         let (earlier, then) = std::mem::replace(&mut last, read()?);
         let seconds = (last.1 - then).as_secs_f64();
-        Ok(format!(
-            "Packets per second, over {seconds:.1} s\n\n{}",
-            last.0.rates(&earlier, seconds).traffic_tables::<true>()
-        ))
+        Ok(Rates { seconds, rates: last.0.rates(&earlier, seconds) })
+    };
+    repeat(args, next, |it| {
+        format!("Packets per second, over {:.1} s\n\n{}", it.seconds, it.rates.traffic_tables::<true>())
     })
 }

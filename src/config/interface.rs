@@ -228,6 +228,9 @@ pub struct OspfInterface {
     pub mtu_ignore: bool,
     /// Leaves the link's own prefixes out of the LSAs (RFC 6860).
     pub prefix_suppression: bool,
+    /// OSPF does not run here, and the other keys wait for it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub shutdown: bool,
     #[serde(alias = "neighbours")]
     pub neighbors: Vec<StaticNeighbor>,
     pub authentication: Option<Authentication>,
@@ -267,6 +270,7 @@ impl Default for OspfInterface {
             poll_interval: 60,
             mtu_ignore: false,
             prefix_suppression: false,
+            shutdown: false,
             neighbors: Vec::new(),
             authentication: None,
             hello_multiplier: None,

@@ -9,6 +9,7 @@ mod interface;
 mod interface_rules;
 mod kernel;
 mod names;
+mod operation;
 mod ospf;
 mod police;
 mod policies;
@@ -36,6 +37,7 @@ pub use interface::{
 };
 pub use kernel::{KernelConfig, KernelTable, RouteProtocol};
 pub use names::unknown_name;
+pub use operation::{ControlConfig, DrainConfig};
 pub use ospf::{AreaType, OspfConfig, Range, SpfDelays, TranslatorRole};
 pub use police::Police;
 pub use policies::{Changes, Policy, Ruling};
@@ -43,8 +45,9 @@ pub use prefix_ranges::{Base, PrefixRange};
 pub use prefix_sets::SetItem;
 pub use redistribute::Redistribution;
 pub use routes::{Distances, StaticRoute};
-pub use rule_values::{Addresses, IcmpCode, IcmpType, Port, Protocol, TcpFlag};
+pub use rule_values::{Addresses, IcmpCode, IcmpType, KernelProtocol, Port, Protocol, TcpFlag};
 pub use schema::schema;
+pub use set_file::parse as parse_prefixes;
 pub use sflow::SflowConfig;
 pub use topologies::Topologies;
 pub use values::{InterfaceAddress, MetricType, Prefix};
@@ -70,6 +73,10 @@ pub struct Config {
     pub metrics: MetricsConfig,
     #[serde(default, deserialize_with = "yaml::section")]
     pub sflow: Option<SflowConfig>,
+    #[serde(default, skip_serializing_if = "DrainConfig::is_default")]
+    pub drain: DrainConfig,
+    #[serde(default, skip_serializing_if = "ControlConfig::is_default")]
+    pub control: ControlConfig,
     pub interfaces: Ordered<Selector, InterfaceConfig>,
     #[serde(default)]
     pub static_routes: Vec<StaticRoute>,
@@ -117,6 +124,7 @@ impl Config {
         let is_plain = |name: &String| (1..=255).contains(&name.len()) && name.chars().all(|c| c.is_ascii_graphic());
         root.at("hostname")
             .require(config.hostname.iter().all(is_plain), "a name has 1 to 255 ASCII characters, and no space")?;
+        config.drain.check(&root.at("drain"))?;
         config.kernel.check(&root.at("kernel"))?;
         root.at("interfaces").require(!config.interfaces.0.is_empty(), "name at least one interface")?;
         prefix_sets::complete(&mut config.prefix_sets, &root.at("prefix-sets"), secrets)?;

@@ -156,7 +156,7 @@ fn read_line(line: &str, prefixes: &mut Vec<IpNet>) -> Result<(), String> {
 }
 
 /// Stops soon after it has more than `most` prefixes. An error starts with the number of its line.
-pub(super) fn parse(text: &str, most: usize) -> Result<Vec<IpNet>, String> {
+pub fn parse(text: &str, most: usize) -> Result<Vec<IpNet>, String> {
     const LONGEST_LINE: usize = 4096;
     let lines = text.split('\n').zip(1..).flat_map(|(line, number)| line.split('\r').map(move |part| (part, number)));
     let mut prefixes = Vec::new();

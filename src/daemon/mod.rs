@@ -2,10 +2,13 @@
 //!
 //! `process` starts the rest. `control` runs OSPF, and `api` answers requests beside it, on the same thread. Nothing that
 //! can block is done there: `machine` makes the machine match the file, `links` follows the interfaces, `watch` the
-//! kernel's features, `routes` its routes, and `stations` its bridges and tunnels. `threads` has the two ways in which they talk.
+//! kernel's features, `routes` its routes, and `stations` its bridges and tunnels. `blocks` keeps what the operator
+//! has blocked. `threads` has the two ways in which they talk.
 
+mod access;
 mod api;
 mod bfd;
+mod blocks;
 mod control;
 mod fib_writer;
 mod links;

@@ -7,6 +7,7 @@ use super::observe::totals::Totals;
 use super::ports::{Interfaces, Ports, Programs, ReadLinks};
 use super::punt::diverted::Diverted;
 use super::punt::hand_back::HandBack;
+use super::tables::blocks::BlockWriter;
 use super::tables::detours::DetourWriter;
 use super::tables::firewall::FirewallWriter;
 use super::tables::interfaces::{ClearanceWriter, StackWriter};
@@ -34,6 +35,7 @@ pub struct Dataplane {
     pub stations: StationWriter,
     pub detours: (DetourWriter, FirewallWriter, ClearanceWriter),
     pub locals: LocalWriter,
+    pub blocks: BlockWriter,
     pub diverted: Arc<Diverted>,
     pub observer: Observer,
 }
@@ -64,6 +66,7 @@ impl Dataplane {
             firewall,
             clearance,
             routes,
+            blocks,
             capture,
         } = writers;
         writer.set_rates(config);
@@ -83,6 +86,7 @@ impl Dataplane {
             stations,
             detours: (detours, firewall, clearance),
             locals,
+            blocks,
             diverted,
             observer,
         })

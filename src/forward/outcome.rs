@@ -56,6 +56,7 @@ shared! {
         Dhcp: Kernel "dhcp",
         OldProgram: Kernel "old_program",
         Overload: Dropped "overload",
+        Blocked: Dropped "blocked",
 
         Ospf: Diverted "ospf",
         NoRoute: Kernel "no_route",

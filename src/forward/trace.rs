@@ -5,6 +5,7 @@ use super::verdict::Outcome;
 use crate::fib::{Action, RuleStep};
 use crate::firewall::{Connection, Tuple};
 use crate::net::{IfIndex, MacAddr};
+use std::net::IpAddr;
 
 /// What the operator's firewall means for a packet.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,6 +34,8 @@ pub enum Step {
     Firewall(Screening),
     /// Whether it may skip the kernel.
     Admission(Result<(), Outcome>),
+    /// This address of it is blocked.
+    Block(IpAddr),
     /// The `ip rule` that decides.
     Rule(RuleStep),
     /// What the FIB has for its destination.
@@ -54,12 +57,22 @@ pub enum Step {
         permits: bool,
     },
     /// The source and the destination of the outer packet.
-    Wrapping([std::net::IpAddr; 2]),
+    Wrapping([IpAddr; 2]),
     Departure {
         interface: IfIndex,
         port: IfIndex,
         next_hop: MacAddr,
     },
+}
+
+/// The address that its connection translates its destination to, if that is another.
+pub fn new_destination(steps: &[Step]) -> Option<IpAddr> {
+    steps.iter().find_map(|step| match step {
+        Step::Firewall(Screening::Flow { connection: Some(it), seen }) => {
+            Some(it.translated.addresses[1]).filter(|new| *new != seen.addresses[1])
+        }
+        _ => None,
+    })
 }
 
 /// What a stage tells its steps to. The pipeline has `()`, which leaves no code behind.

@@ -26,6 +26,9 @@ use std::net::Ipv4Addr;
 /// 0.0.0.0/0.
 pub const DEFAULT_PREFIX: IpNet = Family::Ipv4.default_prefix();
 
+/// The prefixes that can be blocked at a time.
+pub const MOST_BLOCKS: usize = 250_000;
+
 /// The prefix that an address and a mask describe, unless the mask has holes.
 pub fn masked_prefix(address: Ipv4Addr, mask: Ipv4Addr) -> Option<IpNet> {
     Ipv4Net::with_netmask(address, mask).ok().map(|prefix| prefix.trunc().into())

@@ -21,6 +21,6 @@ mod virtual_link;
 pub mod wire;
 
 pub use database::InterfaceId;
-pub use instance::Instance;
+pub use instance::{Instance, News};
 pub use link::{Interface, InterfaceSettings, InterfaceState, Neighbor, NeighborState, Received, Transmit};
-pub use origin::Import;
+pub use origin::{DRAINED, Import};

@@ -1,6 +1,6 @@
 //! Which virtual links have a path through their transit area, and the settings that the path gives them (§15).
 
-use super::calc::Calculation;
+use super::calc::{Calculation, Index, Tree};
 use super::database::InterfaceId;
 use super::link::{InterfaceSettings, Interfaces};
 use crate::config::{OspfConfig, OspfInterface, Version};
@@ -27,6 +27,14 @@ pub fn reachable(
             Some((InterfaceId::Virtual { transit, peer: link.router_id }, settings))
         })
         .collect()
+}
+
+/// §15 takes the link down if its cost does not fit. A drained router on the path would then cut the backbone, so there
+/// it stays up at the highest cost.
+fn cost(tree: &Tree, peer: Index) -> Option<u16> {
+    let is_last_resort = |hop: &[Index]| tree.graph.between(hop[0], hop[1]).all(|edge| edge.cost == u16::MAX);
+    let fitting = u16::try_from(tree.distance(peer).0).ok();
+    fitting.or_else(|| tree.path_to(peer).windows(2).any(is_last_resort).then_some(u16::MAX))
 }
 
 /// §16.1 (4).
@@ -60,7 +68,7 @@ fn settings(
             instance_id: config.instance_id.or(first.config.instance_id.filter(|_| version != Version::Two)),
             ..config
         },
-        cost: u16::try_from(tree.distance(vertex).0).ok()?,
+        cost: cost(tree, vertex)?,
         topology_costs: Vec::new(),
         mtu: mtu(version),
         stated_mtu: mtu(version),
@@ -68,6 +76,7 @@ fn settings(
         also_receives: Default::default(),
         running: true,
         loopback: false,
+        is_drained: false,
         address,
         unnumbered: true,
         secondary: Vec::new(),

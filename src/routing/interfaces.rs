@@ -52,7 +52,7 @@ impl<'a> Entry<'a> {
         (selector, interface): (&'a Selector, &'a InterfaceConfig),
         instance: &str,
     ) -> Option<Self> {
-        let ospf = interface.ospf_sections().find(|ospf| ospf.instance == instance)?;
+        let ospf = interface.ospf_sections().find(|ospf| ospf.instance == instance && !ospf.shutdown)?;
         Some(Self { config, selector, interface, ospf })
     }
 
@@ -184,6 +184,7 @@ pub fn settings(
             stated_mtu: mtu_of(version.family()),
             running: link.running,
             loopback: link.kind == LinkKind::Loopback,
+            is_drained: false,
             address,
             next_hop,
             unnumbered: version == Version::Two && point_to_point && address.is_host() && !ospf.passive,

@@ -3,7 +3,9 @@
 //! The daemon and the simulator drive the same [`Router`].
 
 mod choices;
+mod drains;
 mod hindrances;
+pub mod history;
 mod interfaces;
 mod liveness;
 mod own_networks;
@@ -13,6 +15,7 @@ mod redistribution;
 mod statics;
 
 pub use choices::Choices;
+pub use drains::Drains;
 pub use hindrances::{closed_uplink, duplicate_addresses, foreseen};
 pub use interfaces::{NoRouterId, highest_address};
 pub use preview::{Judgement, Preview};
@@ -22,7 +25,8 @@ use crate::net::{AreaId, Family, IfIndex, Link, Links, Route, RouterId, Time, ea
 use crate::ospf::auth::AuthClock;
 use crate::ospf::wire::Envelope;
 use crate::ospf::{Instance, Interface, InterfaceId, Received, Transmit};
-use crate::rib::{Candidate, Rib, Source};
+use crate::rib::{Candidate, Choice, Rib, Source};
+use history::{History, Why};
 use ipnet::IpNet;
 use own_networks::OwnNetworks;
 use statics::Statics;
@@ -63,6 +67,10 @@ pub struct Router {
     pub router_id: RouterId,
     /// By the slot that [`Source::Ospf`] holds. The default instance has slot 0.
     pub instances: BTreeMap<u8, Named>,
+    pub history: History,
+    drains: Drains,
+    /// The interfaces that those name.
+    drained: BTreeSet<IfIndex>,
     statics: Statics,
     own_networks: OwnNetworks,
     /// Its table is neither the main one nor a VRF's, so the kernel adds no connected routes to it.
@@ -96,6 +104,9 @@ impl Router {
             own_networks: OwnNetworks::default(),
             writes_networks: false,
             choices,
+            history: History::default(),
+            drains: Drains::default(),
+            drained: BTreeSet::new(),
             statics: Statics::default(),
             config,
             links,
@@ -161,26 +172,35 @@ impl Router {
             if self.ospf().any(|ospf| ospf.config().redistribute.kernel.is_some()) && links.values().any(has_changed) {
                 self.review = Some(None);
             }
+            self.history.set_time(now);
+            self.history.note_links(&self.links, &links, |link| self.config.interface(link).is_some());
             self.links = links;
             self.apply_links(now);
         }
     }
 
     fn apply_links(&mut self, now: Time) {
-        self.statics.resolve(&self.links);
+        self.history.set_time(now);
+        let drained = self.drains.among(&self.links);
+        if drained != self.drained {
+            (self.drained, self.review) = (drained, Some(None));
+        }
+        self.statics.resolve(&self.links, &self.drained);
         let addresses =
             BTreeSet::from_iter(self.links.values().flat_map(|link| &link.addresses).map(|address| address.local));
         for instance in self.instances.values_mut().filter(|instance| !instance.retired && !instance.ospf.is_stopped())
         {
             let Ok(config) = self.config.instance(&instance.name) else { continue };
             instance.ospf.set_addresses(&addresses);
-            let settings = interfaces::settings(
+            instance.ospf.set_drained(self.drains.router);
+            let mut settings = interfaces::settings(
                 &self.config,
                 &instance.name,
                 &self.links,
                 instance.ospf.router_id(),
                 &self.choices,
             );
+            settings.iter_mut().for_each(|(index, settings)| settings.is_drained = self.drained.contains(index));
             interfaces::note_choices(&mut self.choices, &instance.name, &self.links, &settings);
             instance.ospf.configure(now, config, settings);
         }
@@ -239,13 +259,21 @@ impl Router {
                 self.ospf().flat_map(|ospf| ospf.interfaces()).map(|interface| interface.config().dead()).max();
             self.inherited_until = Some(now + longest.unwrap_or_default() + CALM * 2);
         }
-        self.offer(prefix, source, route);
+        self.history.set_time(now);
+        self.offer(prefix, source, route, Why::Source);
     }
 
-    fn offer(&mut self, prefix: IpNet, source: Source, route: Option<Arc<Route>>) {
+    fn offer(&mut self, prefix: IpNet, source: Source, route: Option<Arc<Route>>, why: Why) {
+        self.set_candidate(prefix, source, route, why);
+        self.rank_drained_statics(prefix);
+    }
+
+    fn set_candidate(&mut self, prefix: IpNet, source: Source, route: Option<Arc<Route>>, why: Why) {
         let offer = route.map(|route| (self.distance_for(prefix, source, &route), route));
-        if self.rib.set(prefix, source, offer) {
-            self.changes.push((prefix, self.rib.selected(prefix).cloned()));
+        if let Choice::Changed { before } = self.rib.set(prefix, source, offer) {
+            let after = self.rib.selected(prefix);
+            self.history.note_route(prefix, [before.as_ref(), after], source, why);
+            self.changes.push((prefix, after.cloned()));
             self.redistribute(prefix);
         } else if self.own_networks.contains(prefix) {
             // An address of our own is always the choice, and hides what is redistributed.
@@ -277,8 +305,9 @@ impl Router {
 
     /// Does what is due, or one slice of it.
     pub fn advance(&mut self, now: Time) {
+        self.history.set_time(now);
         for (prefix, distance, route) in self.statics.take_slice(SLICE) {
-            self.offer(prefix, Source::Static(distance), route);
+            self.offer(prefix, Source::Static(distance), route, Why::Source);
         }
         for slot in Vec::from_iter(self.instances.keys().copied()) {
             let Some(instance) = self.instances.get_mut(&slot) else { continue };
@@ -287,8 +316,10 @@ impl Router {
             if was_restarting && !instance.ospf.is_restarting() {
                 self.inherited_until = self.inherited_until.map(|_| now);
             }
-            for (prefix, route) in instance.ospf.take_routes() {
-                self.offer(prefix, Source::Ospf(slot), route);
+            let whose = (slot, instance.ospf.version().family());
+            instance.ospf.take_news().into_iter().for_each(|news| self.history.note_ospf(whose, news));
+            for (prefix, route, trigger) in instance.ospf.take_routes() {
+                self.offer(prefix, Source::Ospf(slot), route, Why::Ospf(trigger));
             }
         }
         for _ in 0..SLICE {
@@ -304,10 +335,9 @@ impl Router {
         self.instances.values().find_map(|instance| instance.quotas.next_in_line())
     }
 
-    /// Routes of an earlier run stand in until this one has learned its own.
-    fn expire_inherited(&mut self, now: Time) {
-        let Some(until) = self.inherited_until else { return };
-        let is_calm = self.ospf().all(|ospf| {
+    /// Whether every interface that speaks has had an adjacency for a while, and its neighbors are reached.
+    pub fn is_calm(&self, now: Time) -> bool {
+        self.ospf().all(|ospf| {
             ospf.interfaces().filter(|interface| interface.speaks()).all(|interface| {
                 // A neighbor's MinLSInterval can hold back the LSA with its link to us for seconds after it is Full.
                 let is_reached =
@@ -315,8 +345,13 @@ impl Router {
                 let mut full = interface.neighbors().iter().filter(|neighbor| neighbor.is_full());
                 full.clone().all(|it| is_reached(it.router_id())) && full.any(|it| now - it.since() >= CALM)
             })
-        });
-        if (is_calm || until <= now) && self.is_settled() && !self.ospf().any(Instance::is_exchanging) {
+        })
+    }
+
+    /// Routes of an earlier run stand in until this one has learned its own.
+    fn expire_inherited(&mut self, now: Time) {
+        let Some(until) = self.inherited_until else { return };
+        if (self.is_calm(now) || until <= now) && self.is_settled() && !self.ospf().any(Instance::is_exchanging) {
             (self.inherited_until, self.keeps_inherited, self.review) = (None, false, Some(None));
         } else if until <= now {
             self.inherited_until = Some(now + Duration::from_millis(100));
@@ -335,7 +370,7 @@ impl Router {
                     Source::Ospf(slot) => self.instances.get(&slot).is_some_and(|instance| !instance.retired),
                     _ => true,
                 };
-                self.offer(prefix, source, stays.then_some(route));
+                self.offer(prefix, source, stays.then_some(route), Why::Review);
             }
             self.redistribute(prefix);
         }

@@ -1,5 +1,6 @@
 //! Policy: each source's distance, and which chosen routes are advertised into which instance.
 
+use super::history::Why;
 use super::own_networks::OwnNetworks;
 use super::{Named, Router};
 use crate::config::{Changes, OspfConfig, Policy, Redistribution, Ruling};
@@ -21,13 +22,16 @@ pub(super) struct Claim<'a> {
     import: Import,
     /// The route's metric where it comes from.
     own_metric: u32,
+    /// It leaves only by drained links.
+    is_drained: bool,
 }
 
 impl Claim<'_> {
     pub fn import(&self) -> Option<Import> {
         let unchanged = Changes::default();
         let set = self.ruling.map_or(Some(&unchanged), Ruling::permit)?;
-        Some(Import { metric: self.rule.metric_of(self.own_metric, set), ..self.import.changed_by(set) })
+        let import = Import { metric: self.rule.metric_of(self.own_metric, set), ..self.import.changed_by(set) };
+        Some(if self.is_drained { import.drained() } else { import })
     }
 
     /// The rule's key and its `max-prefixes`, if the route counts towards that.
@@ -55,11 +59,13 @@ impl Router {
 
     /// A floating static route loses to an earlier run's route that leads elsewhere, as that stands in for OSPF's.
     pub(super) fn distance_for(&self, prefix: IpNet, source: Source, route: &Route) -> u8 {
-        let is_floating = matches!(source, Source::Static(distance) if distance > self.config.distances.ospf);
+        let Source::Static(distance) = source else { return self.distance(source, route) };
+        let is_floating = distance > self.config.distances.ospf || self.is_drained(route);
         let stands_in = |it: &Candidate| it.source == Source::Inherited && it.route.path.target != route.path.target;
         match is_floating && self.keeps_inherited && self.rib.candidates(prefix).iter().any(stands_in) {
             true => INHERITED_DISTANCE,
-            false => self.distance(source, route),
+            false if self.is_drained(route) => self.stepping_back(prefix, distance),
+            false => distance,
         }
     }
 
@@ -122,7 +128,7 @@ impl Router {
             .chain([Family::Ipv4, Family::Ipv6].map(Family::default_prefix));
         for prefix in Vec::from_iter(prefixes) {
             if self.writes_networks {
-                self.offer(prefix, Source::Network, self.network_route(prefix));
+                self.offer(prefix, Source::Network, self.network_route(prefix), Why::Source);
             }
             self.redistribute(prefix);
         }
@@ -197,7 +203,11 @@ impl Router {
         let is_due = default.always || if default.policy.is_some() { met.is_some() } else { has_default() };
         let import =
             Import { nssa_only: default.nssa_only, ..Import::new(default.metric_type, default.metric, default.tag) };
-        is_due.then(|| met.map_or(import, |set| import.changed_by(set)))
+        let import = met.map_or(import, |set| import.changed_by(set));
+        // With `always`, it is advertised also after a static route has stepped back.
+        let mut candidates = self.rib.candidates(config.default_prefix()).iter();
+        let exit = candidates.find(|it| it.source != Source::Ospf(slot) && it.source != Source::Inherited);
+        is_due.then(|| if exit.is_some_and(|it| self.is_drained(&it.route)) { import.drained() } else { import })
     }
 
     /// For any prefix but the default.
@@ -220,6 +230,7 @@ impl Router {
                 rule,
                 ruling: ruling(),
                 import,
+                is_drained: self.is_drained(route),
                 // The top byte of a kernel's metric is a distance.
                 own_metric: if route.route_type == RouteType::Kernel {
                     route.path.cost % (1 << 24)

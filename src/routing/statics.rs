@@ -1,9 +1,9 @@
 //! Static routes, resolved against the links that are up.
 
 use crate::config::{Config, StaticRoute};
-use crate::net::{Link, Links, NextHop, NextHops, Path, Route, RouteType, Target};
+use crate::net::{IfIndex, Link, Links, NextHop, NextHops, Path, Route, RouteType, Target};
 use ipnet::IpNet;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -67,7 +67,7 @@ impl Way {
         })
     }
 
-    fn resolve(&self, links: &Links) -> Option<Route> {
+    fn resolve(&self, links: &Links, drained: &BTreeSet<IfIndex>) -> Option<Route> {
         let hop = |(via, name): &(Option<IpAddr>, Option<String>)| {
             let nearness = |link: &Link| match name {
                 Some(name) => (*name == link.name).then_some(0),
@@ -87,6 +87,8 @@ impl Way {
             Some(NextHop::new(index, *via))
         };
         let hops: NextHops = self.gateways.iter().filter_map(hop).collect();
+        let hops =
+            Some(hops.filtered(|hop| !drained.contains(&hop.interface))).filter(|it| !it.is_empty()).unwrap_or(hops);
         let target = if hops.is_empty() { self.discard.clone()? } else { Target::Forward(hops) };
         Some(Route { tag: self.tag, ..Route::new(RouteType::Static, Path::new(target, 0)) })
     }
@@ -126,9 +128,9 @@ impl Statics {
         (self.routes, self.ways, self.next) = (routes, ways.into_iter().map(|(way, _)| (way, None)).collect(), 0);
     }
 
-    pub fn resolve(&mut self, links: &Links) {
+    pub fn resolve(&mut self, links: &Links, drained: &BTreeSet<IfIndex>) {
         for (way, resolved) in &mut self.ways {
-            let route = way.resolve(links);
+            let route = way.resolve(links, drained);
             if route.as_ref() != resolved.as_deref() {
                 (*resolved, self.next) = (route.map(Arc::new), 0);
             }

@@ -33,6 +33,17 @@ pub trait Host {
     fn problems_of(&self, _interface: &str) -> Vec<String> {
         Vec::new()
     }
+    /// Since 1970.
+    fn date(&self) -> std::time::Duration {
+        Default::default()
+    }
+    fn drains(&self) -> Vec<super::drain::DrainView> {
+        Vec::new()
+    }
+    /// The longest block that holds an address.
+    fn block_of(&self, _address: IpAddr) -> Option<ipnet::IpNet> {
+        None
+    }
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State>;
     fn bfd_sessions(&self) -> Vec<(bfd::Peer, bfd::Watch, bfd::Status)> {
         Vec::new()

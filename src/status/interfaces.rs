@@ -8,7 +8,7 @@ use crate::net::{AreaId, Family, Link, Time};
 use crate::ospf::{Instance, Interface, InterfaceId, auth};
 use crate::routing::{Router, duplicate_addresses};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,6 +39,8 @@ pub struct InterfaceView {
     pub instance: Option<String>,
     pub problems: Vec<String>,
     pub description: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub drained: bool,
 }
 
 pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter) -> Result<Vec<InterfaceView>, String> {
@@ -64,6 +66,7 @@ pub(super) fn list(router: &Router, host: &dyn Host, now: Time, filter: &Filter)
     let by_name = BTreeMap::from_iter(router.links.values().map(|link| (&link.name, link)));
     for view in &mut views {
         view.problems.extend(host.problems_of(&view.name));
+        view.drained = router.drains().interfaces.contains(&view.name);
         let Some(link) = by_name.get(&view.name) else { continue };
         view.problems.extend(duplicate_addresses(link));
         let tentative = link.tentative.iter().filter(|_| link.running && filter.family(router) == Family::Ipv6);
@@ -108,6 +111,7 @@ fn with_ospf(ospf: &Instance, interface: &Interface, host: &dyn Host, now: Time)
         instance: None,
         problems: refusals.chain(symptoms).chain(no_path).collect(),
         description: None,
+        drained: false,
     }
 }
 
@@ -123,9 +127,13 @@ fn without_ospf(router: &Router, link: &Link, family: Family, host: &dyn Host) -
     let (_, config) = router.config.interface(link).filter(|_| !runs_ospf)?;
     let address = link.routable_addresses(family).next().map(ToString::to_string);
     let has_link_local = link.routable_addresses(family).any(|address| address.is_link_local());
+    let is_shut_down = match family {
+        Family::Ipv4 => config.ospf.iter().all(|ospf| ospf.shutdown),
+        Family::Ipv6 => config.ospf3.iter().all(|ospf| ospf.shutdown),
+    };
     let waits_for = match family {
-        Family::Ipv4 => (config.ospf.is_some() && address.is_none()).then_some("OSPF is waiting for an IPv4 address"),
-        Family::Ipv6 if config.ospf3.is_empty() => None,
+        _ if is_shut_down => None,
+        Family::Ipv4 => address.is_none().then_some("OSPF is waiting for an IPv4 address"),
         Family::Ipv6 if link.tentative.iter().any(|address| address.is_link_local()) => {
             Some("OSPFv3 is waiting for a link-local address to pass duplicate address detection")
         }
@@ -153,8 +161,9 @@ fn without_ospf(router: &Router, link: &Link, family: Family, host: &dyn Host) -
 }
 
 fn missing(router: &Router) -> impl Iterator<Item = InterfaceView> {
-    let named = router.config.interfaces.iter().filter(|(selector, _)| matches!(selector, Selector::Name(_)));
-    named.filter(|(selector, _)| !router.links.values().any(|link| selector.matches(link))).map(|(selector, _)| {
+    let present = BTreeSet::from_iter(router.links.values().map(|link| &link.name));
+    let is_missing = move |selector: &Selector| matches!(selector, Selector::Name(name) if !present.contains(name));
+    router.config.interfaces.iter().filter(move |(selector, _)| is_missing(selector)).map(|(selector, _)| {
         InterfaceView {
             name: selector.to_string(),
             state: "Missing".to_owned(),
@@ -189,7 +198,7 @@ impl Row for InterfaceView {
         vec![
             self.name.clone(),
             text(&self.address),
-            self.state.clone(),
+            if self.drained { format!("{}, drained", self.state) } else { self.state.clone() },
             text(&self.area),
             text(&self.cost),
             text(&self.hello_interval.zip(self.dead_interval).map(|(hello, dead)| format!("{hello}/{dead}"))),

@@ -1,13 +1,15 @@
 //! Questions for a running router, answered a slice at a time so that none stalls it.
 
+use super::audit::{Audit, CutOff};
 use super::filter::Filter;
 use super::what_if::{Event, WhatIf};
-use super::{Host, Picture, database, explain, interfaces, logs, neighbors, routes};
+use super::{Host, Picture, Snapshot, Span, database, explain, history, interfaces, logs, neighbors, routes};
 use crate::net::{Family, Time};
 use crate::routing::Router;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 /// Each is answered with items of one type, which its comment names.
@@ -42,6 +44,14 @@ pub enum Query {
     ExplainFlow { address: IpAddr, dscp: Option<u8>, filter: Filter, flow: Box<super::flow::Flow> },
     /// [`super::RouteChange`].
     WhatIf { events: Vec<Event>, filter: Filter },
+    /// [`super::HistoryView`].
+    History { filter: Filter, span: Span },
+    /// [`super::Finding`].
+    Audit(Filter),
+    /// [`super::Finding`], for a drain of these interfaces, or without any of the router.
+    CutOff(BTreeSet<String>),
+    /// One [`Snapshot`].
+    Snapshot(Filter),
 }
 
 pub enum Step {
@@ -56,11 +66,15 @@ pub struct Answer {
     last_prefix: Option<IpNet>,
     last_lsa: Option<database::Cursor>,
     what_if: WhatIf,
+    history: history::Reading,
+    audit: Audit,
+    cut_off: CutOff,
 }
 
 impl Answer {
     pub fn new(query: Query) -> Self {
-        Self { query, last_prefix: None, last_lsa: None, what_if: WhatIf::default() }
+        let (last_prefix, last_lsa, what_if, history, audit, cut_off) = Default::default();
+        Self { query, last_prefix, last_lsa, what_if, history, audit, cut_off }
     }
 
     pub fn step(&mut self, router: &Router, host: &dyn Host, now: Time) -> Result<Step, String> {
@@ -90,6 +104,12 @@ impl Answer {
             Query::WhatIf { events, filter } => {
                 step(self.what_if.slice(router, filter, events)?, !self.what_if.is_done())
             }
+            Query::History { filter, span } => {
+                step(self.history.slice(router, host, now, (filter, span)), !self.history.is_done())
+            }
+            Query::Audit(filter) => step(self.audit.slice(router, host, filter)?, !self.audit.is_done()),
+            Query::CutOff(interfaces) => step(self.cut_off.slice(router, now, interfaces)?, !self.cut_off.is_done()),
+            Query::Snapshot(filter) => step(vec![Snapshot::new(router, filter)?], false),
             Query::Database { filter, detail } => {
                 step(database::slice(router, now, filter, *detail, &mut self.last_lsa)?, self.last_lsa.is_some())
             }

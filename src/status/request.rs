@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// A request that has a body is first answered with `()`, and the client then sends that on a line of its own.
+pub const MAX_BODY_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,8 +26,44 @@ pub enum Request {
     Reload {
         dry_run: bool,
         confirm: Option<u32>,
+        /// The loss of an adjacency does not end the trial.
+        #[serde(default)]
+        allows_resets: bool,
+        /// For how long a dry run samples the traffic.
+        #[serde(default)]
+        sample_ms: u32,
+    },
+    /// A dry run of the file that is its body. Answered with a [`Reloaded`].
+    Candidate {
+        sample_ms: u32,
     },
     Confirm,
+    /// To the configuration that is so many back. Answered with a [`Reloaded`].
+    Rollback {
+        back: usize,
+        dry_run: bool,
+    },
+    /// Answered with a [`KeptView`] for each configuration that is kept.
+    Rollbacks,
+    /// Answered with the text of the configuration that is so many back.
+    KeptText(usize),
+    /// Answered with a [`super::overview::StatusView`].
+    Status,
+    /// Answered with the names of the interfaces that a drain of this one takes in.
+    Stacked(String),
+    /// Of an interface or the router. Answered with a [`super::drain::Drained`].
+    Drain(Option<String>),
+    Undrain(Option<String>),
+    /// Answered with a [`super::drain::Transit`].
+    Transit(Option<String>),
+    /// Its body lists the prefixes. This and the next are answered with a [`super::blocks::Changed`].
+    Block {
+        for_ms: Option<u64>,
+    },
+    /// Its body lists the prefixes, or is `null` for all.
+    Unblock,
+    /// Answered with a [`super::blocks::BlockView`] for each that overlaps the prefix.
+    Blocks(Option<IpNet>),
     /// Answered with whether an earlier configuration runs in the place of a file that has been tried.
     HasFallenBack,
     /// Answered with whether it is graceful. The connection closes when the old process has gone.
@@ -36,6 +74,34 @@ pub enum Request {
     Capture(Selection),
     /// Answered with a [`super::talkers::TalkersView`] after each interval, until the client hangs up.
     Talkers(Watching),
+}
+
+impl Request {
+    /// Whether it changes nothing, and its answer holds neither packets nor secrets.
+    pub fn only_reads(&self) -> bool {
+        matches!(
+            self,
+            Self::Query(_)
+                | Self::Counters
+                | Self::Filters
+                | Self::Config
+                | Self::Rollbacks
+                | Self::Status
+                | Self::Stacked(_)
+                | Self::Transit(_)
+                | Self::Blocks(_)
+        )
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KeptView {
+    /// What `rollback` takes. The one that runs has 0.
+    pub number: usize,
+    pub time: String,
+    /// `start`, `reload` or `rollback`, or `trial` until it is confirmed.
+    pub by: String,
+    pub changes: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,6 +140,9 @@ pub struct Reloaded {
     /// What the file cannot have meant, and what it asks for and the machine does not give.
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// In a dry run that changes filters, what would happen to the traffic.
+    #[serde(default)]
+    pub traffic: Option<super::forecast::Forecast>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]

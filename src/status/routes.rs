@@ -2,6 +2,7 @@
 
 use super::Row;
 use super::filter::{Filter, admits, label};
+use crate::config::KernelProtocol;
 use crate::net::{AreaId, NextHop, RouteType, Target, TopologyId};
 use crate::rib::{Candidate, Source};
 use crate::routing::Router;
@@ -47,6 +48,9 @@ pub struct RouteView {
     pub area: Option<AreaId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tag: Option<u32>,
+    /// Of a kernel route, as `ip route` names it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<String>,
     /// Absent for the default instance.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub instance: Option<String>,
@@ -56,6 +60,11 @@ pub struct RouteView {
     /// An earlier run left it in the kernel.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub inherited: bool,
+}
+
+pub(super) fn protocol_of(candidate: &Candidate) -> Option<String> {
+    let number = candidate.route.kernel_protocol.filter(|_| candidate.source == Source::Kernel)?;
+    Some(KernelProtocol(number.into(), number.into()).to_string())
 }
 
 impl HopView {
@@ -109,6 +118,7 @@ impl RouteView {
             action: action.map(str::to_owned),
             area: route.area,
             tag: Some(route.tag).filter(|tag| *tag != 0),
+            protocol: protocol_of(candidate),
             instance: instance.and_then(label),
             fallback: topology != TopologyId::DEFAULT && instance.is_some() && route.own_path(topology).is_none(),
             inherited: candidate.source == Source::Inherited,
@@ -173,6 +183,7 @@ impl Row for RouteView {
 
     fn cells(&self) -> Vec<String> {
         let notes = [
+            self.protocol.as_ref().map(|protocol| format!("proto {protocol}")),
             self.tag.map(|tag| format!("tag {tag}")),
             self.fallback.then(|| "default topology".to_owned()),
             self.inherited.then(|| "from an earlier run".to_owned()),

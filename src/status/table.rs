@@ -1,6 +1,7 @@
 //! Aligned tables.
 
 use std::fmt::Display;
+use std::time::Duration;
 
 /// A value that is one line of a table.
 pub trait Row {
@@ -21,12 +22,35 @@ pub(super) fn text(value: &Option<impl Display>) -> String {
 }
 
 /// A length of time, in its two largest units.
-pub(super) fn span(seconds: u64) -> String {
+pub fn span(seconds: u64) -> String {
     match seconds {
         0..60 => format!("{seconds}s"),
         60..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
         3600..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
         _ => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
+/// A time since 1970 as the log writes it, in UTC. It has milliseconds if it `is_fine`.
+pub fn clock_time(date: Duration, is_fine: bool) -> String {
+    const LAST_OF_9999: Duration = Duration::from_secs(253_402_300_799);
+    let time = std::time::UNIX_EPOCH + date.min(LAST_OF_9999);
+    if is_fine { humantime::format_rfc3339_millis(time) } else { humantime::format_rfc3339_seconds(time) }.to_string()
+}
+
+/// Such as `1 route` and `2 routes`.
+pub fn counted(count: usize, noun: &str) -> String {
+    let ending = if noun.ends_with('x') { "es" } else { "s" };
+    format!("{count} {noun}{}", if count == 1 { "" } else { ending })
+}
+
+/// The first few of `count` things, such as `a, b, c and 9 more`.
+pub fn some_of(first: impl IntoIterator<Item = impl Display>, count: usize) -> String {
+    let mut names = Vec::from_iter(first.into_iter().take(3).map(|it| it.to_string()));
+    names.extend((count > names.len()).then(|| format!("{} more", count - names.len())));
+    match names.split_last() {
+        Some((last, others)) if !others.is_empty() => format!("{} and {last}", others.join(", ")),
+        _ => names.concat(),
     }
 }
 

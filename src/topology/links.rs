@@ -32,7 +32,9 @@ pub fn wire(file: &File<'_>, pool: &mut Pool) -> Result<Vec<Link>, Error> {
         place.at("delay-ms").within(delay, 0.001, 10_000.0)?;
         let mut ends = Vec::new();
         for (&node, address) in nodes.iter().zip(addresses(entry, &nodes, pool)?) {
-            if let Some(address) = address.filter(|address| !used.insert(address.addr())) {
+            // A network of one router's own may be given another's address, as for an anycast service.
+            let may_share = nodes.len() == 1 && !wiring.addresses.is_empty();
+            if let Some(address) = address.filter(|address| !may_share && !used.insert(address.addr())) {
                 return Err(place.error(format!("another end already has the address {}", address.addr())));
             }
             let count = counts.entry(node).or_default();

@@ -1,12 +1,17 @@
 //! A running router as its operator meets it.
 
+mod automation;
 mod capture;
 mod control;
+mod drain;
+mod edge;
 mod install;
 mod interfaces;
 mod observe;
 mod reload;
+mod rollback;
 mod state;
+mod status;
 #[path = "../support/mod.rs"]
 pub mod support;
 

@@ -1,6 +1,7 @@
 //! Every version of the state file that was ever written must open whole.
 
 use crowfly::internals::host::state::{Ending, State};
+use crowfly::internals::host::{blocks::BlockList, drains::DrainList, kept::KeptConfig, lasting::Lasting};
 use serde_json::{Value, json};
 
 fn version_1(ending: Value) -> Value {
@@ -71,6 +72,25 @@ fn a_real_copy_of_an_applied_configuration_opens_whole() -> anyhow::Result<()> {
         stored.sources[0].unpack()?.open("crowfly.yaml".as_ref(), &Default::default(), drop)?.0.interfaces.0.len(),
         2
     );
+    Ok(())
+}
+
+/// As after a reboot.
+fn opens_whole<T: Lasting>(bytes: &[u8]) -> anyhow::Result<T> {
+    let mut file: serde_json::Map<String, Value> = serde_json::from_slice(bytes)?;
+    file["kernel"] = json!("an earlier boot/1");
+    let read = T::parse(&serde_json::to_vec(&file)?)?.expect("it is this namespace's");
+    file.retain(|field, _| field != "version" && field != "kernel");
+    assert_eq!(serde_json::to_value(&read)?, Value::Object(file));
+    Ok(read)
+}
+
+#[test]
+fn real_files_of_blocks_drains_and_earlier_configurations_open_whole() -> anyhow::Result<()> {
+    assert_eq!(opens_whole::<BlockList>(include_bytes!("states/blocks-version-1.json"))?.blocks.len(), 4);
+    assert!(opens_whole::<DrainList>(include_bytes!("states/drains-version-1.json"))?.interfaces.contains_key("eth1"));
+    let kept = opens_whole::<KeptConfig>(include_bytes!("states/kept-version-1.json"))?;
+    assert_eq!(kept.source.unpack()?.open("crowfly.yaml".as_ref(), &Default::default(), drop)?.0.interfaces.0.len(), 4);
     Ok(())
 }
 

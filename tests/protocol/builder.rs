@@ -6,6 +6,7 @@ use crowfly::internals::net::{Family, IfIndex, RouterId};
 use crowfly::internals::ospf::database::Scope;
 use crowfly::internals::ospf::wire::{Envelope, LsType, Lsa, LsaKey, Origin, Packet, Version, all_spf_routers};
 use crowfly::internals::ospf::{Instance, Interface, InterfaceId, auth};
+use crowfly::internals::routing::Drains;
 use crowfly::internals::sim::{Frame, Network};
 use crowfly::internals::topology::{Action, Topology};
 use serde_json::{Value, json};
@@ -216,6 +217,17 @@ impl Net {
         let router = self.node(name);
         self.apply(&Action::Router { router, up });
         self.settle();
+    }
+
+    /// Makes these the drains of a router: `router`, and names of interfaces. Time does not pass.
+    pub fn drain(&mut self, name: &str, what: &str) {
+        let (router, interfaces): (Vec<_>, Vec<_>) =
+            what.split_whitespace().map(str::to_owned).partition(|it| it == "router");
+        let (node, drains) =
+            (self.node(name), Drains { router: !router.is_empty(), interfaces: interfaces.into_iter().collect() });
+        for network in [&mut self.network].into_iter().chain(&mut self.twin) {
+            network.with_router(node, |now, router| router.set_drains(now, drains.clone()));
+        }
     }
 
     /// Reloads a router with `yaml` laid over its file. Time does not pass.

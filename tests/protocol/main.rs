@@ -12,6 +12,7 @@ mod config_files;
 mod config_forms;
 mod defaults;
 mod doubts;
+mod drains;
 mod externals;
 mod failover;
 mod features;

@@ -58,9 +58,13 @@ impl Bird {
         self.wait_ready()
     }
 
+    pub fn socket(&self) -> std::path::PathBuf {
+        self.folder.path().join("bird.ctl")
+    }
+
     /// Runs a birdc command.
     pub fn ask(&self, command: &str) -> Result<String> {
-        output_of(Command::new("/usr/sbin/birdc").arg("-s").arg(self.folder.path().join("bird.ctl")).arg(command))
+        output_of(Command::new("/usr/sbin/birdc").arg("-s").arg(self.socket()).arg(command))
     }
 
     pub fn reconfigure(&self, config: &str) -> Result<()> {

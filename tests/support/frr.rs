@@ -98,6 +98,11 @@ impl Frr {
         Ok(printed)
     }
 
+    /// It has the daemons' sockets.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     pub fn has_lost_a_daemon(&mut self) -> bool {
         self.daemons.iter_mut().any(|(_, process)| process.ended().is_some())
     }

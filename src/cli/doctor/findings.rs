@@ -1,15 +1,20 @@
 //! The lines that `doctor` prints, each with its grade and its remedy.
 
 use crate::status::printable;
+use serde_json::{Value, json};
 
 #[derive(Default)]
 pub struct Findings {
     text: String,
+    entries: Vec<Value>,
     failures: usize,
 }
 
 impl Findings {
     fn add(&mut self, grade: &str, subject: &str, finding: &str, remedy: &str) {
+        let advice = Some(remedy).filter(|remedy| !remedy.is_empty());
+        self.entries
+            .push(json!({"grade": grade.to_lowercase(), "subject": subject, "finding": finding, "remedy": advice}));
         self.text += &format!("{grade:5} {:11} {}\n", printable(subject), printable(finding));
         if !remedy.is_empty() {
             self.text += &format!("{:17} -> {}\n", "", printable(remedy));
@@ -30,8 +35,8 @@ impl Findings {
         self.add("FAIL", subject, finding, remedy);
     }
 
-    pub fn text(&self) -> &str {
-        &self.text
+    pub fn print(&self) -> anyhow::Result<()> {
+        crate::cli::output::report(&self.entries, &self.text)
     }
 
     pub fn failures(&self) -> usize {

@@ -35,6 +35,21 @@ fn read(path: &str) -> String {
     std::fs::read_to_string(path).unwrap_or_default()
 }
 
+fn check_operation(findings: &mut Findings, config: &Config) {
+    let can_run =
+        |path: &&PathBuf| path.is_file() && nix::unistd::access(*path, nix::unistd::AccessFlags::X_OK).is_ok();
+    if let Some(path) = config.drain.command.as_ref().filter(|path| !can_run(path)) {
+        findings.advise(
+            "drain",
+            &format!("{} is not a program that can be run", path.display()),
+            "create it, and `chmod +x` it",
+        );
+    }
+    if let Some(Err(error)) = config.control.read_group.as_deref().map(crate::host::system::groups::find) {
+        findings.advise("control", &format!("{error:#}"), "make it with `groupadd`");
+    }
+}
+
 fn check_system(findings: &mut Findings, is_running: bool) {
     let release = version::release();
     let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None);
@@ -211,7 +226,8 @@ pub fn run(args: &Args) -> Result<()> {
     for hindrance in BTreeSet::from_iter(crate::routing::foreseen(&config, &all.links).into_iter().chain(uplinks)) {
         findings.advise("routing", &hindrance, "");
     }
-    super::print(findings.text())?;
+    check_operation(&mut findings, &config);
+    findings.print()?;
     ensure!(findings.failures() == 0, "the router would not start: mend what is marked FAIL");
     Ok(())
 }

@@ -48,5 +48,8 @@ pub fn run(Args { listen, host, socket }: Args) -> Result<()> {
     let warning =
         if listen.ip().is_loopback() { "" } else { "; whoever reaches that address sees the network and its traffic" };
     let _ = writeln!(std::io::stderr(), "the page is at http://{}/{warning}", listener.local_addr()?);
+    if super::output::is_json() {
+        super::output::print_json_line(&serde_json::json!({"url": format!("http://{}/", listener.local_addr()?)}))?;
+    }
     runtime.block_on(http::serve(listener, http::Site::new(socket, board, host)))
 }

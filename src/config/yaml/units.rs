@@ -3,7 +3,7 @@
 use super::same_word;
 use std::time::Duration;
 
-const IN_SECONDS: [&str; 10] = [
+const IN_SECONDS: [&str; 11] = [
     "hello-interval",
     "dead-interval",
     "retransmit-interval",
@@ -13,6 +13,7 @@ const IN_SECONDS: [&str; 10] = [
     "on-startup",
     "on-shutdown",
     "grace-period",
+    "timeout",
     "at",
 ];
 

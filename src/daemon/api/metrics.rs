@@ -1,6 +1,7 @@
 //! Prometheus metrics and a health check, over as little HTTP as they need.
 
 use super::counters::{self, Since};
+use super::status;
 use crate::bfd;
 use crate::daemon::control::tasks::Daemon;
 use crate::daemon::control::turn::Control;
@@ -10,6 +11,7 @@ use crate::net::Family;
 use crate::ospf::NeighborState;
 use crate::routing::Router;
 use crate::status::counters::{ByReason, Counters, InterfaceTraffic, OspfCounters, PortCounters};
+use crate::status::overview::StatusView;
 use crate::status::{FilterHits, printable};
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
@@ -53,7 +55,8 @@ async fn respond(daemon: Rc<Daemon>, mut stream: TcpStream) -> Result<()> {
         Some("/metrics") => {
             let (_, hits) = counters::filter_hits(&daemon, Since::Start).await?;
             let filters = tokio::task::spawn_blocking(move || render_filters(&hits)).await??;
-            ("200 OK", render(&counters::read(&daemon, Since::Start).await?, &daemon.control.borrow())? + &filters)
+            let (counters, status) = (counters::read(&daemon, Since::Start).await?, status::read(&daemon).await?);
+            ("200 OK", render(&counters, &status, &daemon.control.borrow())? + &filters)
         }
         Some("/health") if daemon.exit.get().is_none() => ("200 OK", "ok\n".to_owned()),
         Some("/health") => ("503 Service Unavailable", "stopping\n".to_owned()),
@@ -93,8 +96,9 @@ impl Page {
     }
 }
 
-fn render(counters: &Counters, control: &Control) -> Result<String> {
+fn render(counters: &Counters, status: &StatusView, control: &Control) -> Result<String> {
     let (page, router) = (Page(Registry::new()), &control.router);
+    add_status(&page, status)?;
     add_bfd(&page, control)?;
     add_forwarding(&page, counters)?;
     add_kernel_path(&page, &control.supervision.decision().detours)?;
@@ -177,6 +181,30 @@ fn add_ospf(page: &Page, transport: Family, ospf: &OspfCounters, router: &Router
     let full = neighbors().filter(|(_, state)| *state == NeighborState::Full).count() as u64;
     page.add(&name("full_neighbors"), "Neighbors in the state Full.", [], [([], full)])?;
     Ok(())
+}
+
+fn add_status(page: &Page, status: &StatusView) -> Result<()> {
+    let of_router = status.drains.iter().find(|drain| drain.interface.is_none());
+    for (name, help, value) in [
+        ("uptime_seconds", "Since this process started.", status.uptime_seconds),
+        ("config_file_differs", "1 while a reload would change anything, or be refused.", status.file_differs.into()),
+        ("confirm_pending", "1 while a reload waits to be confirmed.", status.confirm_seconds_left.is_some().into()),
+        ("config_rolled_back", "1 if the last change was a rollback.", status.rolled_back.is_some().into()),
+        ("drained", "1 while the whole router is drained.", of_router.is_some().into()),
+        ("blocks", "Prefixes that are blocked.", status.blocks as u64),
+    ] {
+        page.add(name, help, [], [([], value)])?;
+    }
+    let interfaces = status.drains.iter().filter_map(|drain| Some(([drain.interface.clone()?], 1)));
+    page.add("interface_drained", "1 for each interface that is drained.", ["interface"], interfaces)?;
+    let families = [("ipv4", Some(Family::Ipv4)), ("ipv6", Some(Family::Ipv6)), ("both", None)];
+    let count = |family| status.problems.iter().filter(|problem| problem.family == family).count() as u64;
+    page.add(
+        "problems",
+        "What `show status` lists.",
+        ["family"],
+        families.map(|(name, it)| ([name.to_owned()], count(it))),
+    )
 }
 
 fn add_bfd(page: &Page, control: &Control) -> Result<()> {

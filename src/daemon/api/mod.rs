@@ -6,3 +6,4 @@ mod counters;
 pub mod listener;
 mod metrics;
 pub mod server;
+mod status;

@@ -1,14 +1,16 @@
 //! The control socket.
 
-use super::capture;
-use super::changes::{reload, restart};
+use super::changes::{blocks, drain, reload, restart, rollback};
 use super::counters::{self, Since};
 use super::listener::READER_PATIENCE;
+use super::{capture, status};
+use crate::daemon::access::Rights;
 use crate::daemon::control::tasks::Daemon;
-use crate::status::request::{MAX_REQUEST_BYTES, Reply, Request};
+use crate::status::request::{MAX_BODY_BYTES, MAX_REQUEST_BYTES, Reply, Request};
 use crate::status::{Answer, FilterView, Query, Step};
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -17,40 +19,63 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+/// Those who may only read have as many of their own, so that they cannot lock the operator out.
 const MOST_CLIENTS: usize = 64;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(5);
+const BODY_PATIENCE: Duration = Duration::from_secs(60);
 
 pub async fn serve(daemon: Rc<Daemon>, listener: UnixListener) {
-    let mut clients = JoinSet::new();
+    let (mut operators, mut readers) = (JoinSet::new(), JoinSet::new());
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
+        let rights = daemon.access.rights_of(&stream);
+        let clients = if rights == Some(Rights::All) { &mut operators } else { &mut readers };
         while clients.try_join_next().is_some() {}
-        if clients.len() < MOST_CLIENTS {
-            clients.spawn_local(converse(daemon.clone(), Client(stream)));
-        } else {
-            let refusal =
-                Reply::<()>::Error(format!("the router already has {MOST_CLIENTS} clients, which is the limit")).line();
-            let _ = stream.into_std().map(|stream| std::io::Write::write(&mut &stream, &refusal));
-        }
+        let refusal = match rights {
+            Some(rights) if clients.len() < MOST_CLIENTS => {
+                clients.spawn_local(converse(daemon.clone(), Client(stream), rights));
+                continue;
+            }
+            Some(_) => format!("the router already has {MOST_CLIENTS} clients, which is the limit"),
+            None => "run as root, as the router's user, or in the group of `control.read-group`".to_owned(),
+        };
+        let _ =
+            stream.into_std().map(|stream| std::io::Write::write(&mut &stream, &Reply::<()>::Error(refusal).line()));
     }
 }
 
 struct Client(UnixStream);
 
+fn parse<T: DeserializeOwned>(line: &[u8]) -> Result<T> {
+    serde_json::from_slice(line)
+        .map_err(|error| anyhow!("the router cannot read the request ({error}): is it another version?"))
+}
+
 impl Client {
-    async fn request(&mut self) -> Result<Request> {
-        let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut self.0).take(MAX_REQUEST_BYTES)));
-        let read = timeout(REQUEST_PATIENCE, reader.read_until(b'\n', &mut line)).await;
-        read.map_err(|_| anyhow!("no request came in {} s", REQUEST_PATIENCE.as_secs()))??;
+    async fn line(&mut self, most: u64, patience: Duration) -> Result<Vec<u8>> {
+        let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut self.0).take(most)));
+        let read = timeout(patience, reader.read_until(b'\n', &mut line)).await;
+        read.map_err(|_| anyhow!("no request came in {} s", patience.as_secs()))??;
+        ensure!((line.len() as u64) < most, "the request is longer than the limit of {most} bytes");
+        Ok(line)
+    }
+
+    async fn request(&mut self, rights: Rights) -> Result<Request> {
+        let request: Request = parse(&self.line(MAX_REQUEST_BYTES, REQUEST_PATIENCE).await?)?;
         ensure!(
-            (line.len() as u64) < MAX_REQUEST_BYTES,
-            "the request is longer than the limit of {MAX_REQUEST_BYTES} bytes"
+            rights == Rights::All || request.only_reads(),
+            "the group of `control.read-group` may only read, and sees neither packets nor secrets: run as root"
         );
-        serde_json::from_slice(&line)
-            .map_err(|error| anyhow!("the router cannot read the request ({error}): is it another version?"))
+        Ok(request)
+    }
+
+    async fn body<T: DeserializeOwned + Send + 'static>(&mut self) -> Result<T> {
+        self.send(()).await?;
+        let line = self.line(MAX_BODY_BYTES, BODY_PATIENCE).await?;
+        tokio::task::spawn_blocking(move || parse(&line)).await?
     }
 
     async fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -67,8 +92,8 @@ impl Client {
     }
 }
 
-async fn converse(daemon: Rc<Daemon>, mut client: Client) {
-    match client.request().await {
+async fn converse(daemon: Rc<Daemon>, mut client: Client, rights: Rights) {
+    match client.request(rights).await {
         Ok(Request::Capture(selection)) => {
             let _ = client.0.into_std().map(|stream| capture::start(&daemon.control.borrow(), selection, stream));
         }
@@ -122,7 +147,39 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
             });
             client.send(count).await
         }
-        Request::Reload { dry_run, confirm } => client.send(reload::reload(daemon, dry_run, confirm).await?).await,
+        Request::Reload { dry_run: true, sample_ms, .. } => {
+            client.send(reload::rehearse(daemon, None, Duration::from_millis(sample_ms.into())).await?).await
+        }
+        Request::Reload { confirm, allows_resets, .. } => {
+            client
+                .send(reload::reload(daemon, confirm.map(|seconds| reload::Terms { seconds, allows_resets })).await?)
+                .await
+        }
+        Request::Candidate { sample_ms } => {
+            let source = client.body().await?;
+            client.send(reload::rehearse(daemon, Some(source), Duration::from_millis(sample_ms.into())).await?).await
+        }
+        Request::Rollback { back, dry_run } => client.send(rollback::roll_back(daemon, back, dry_run).await?).await,
+        Request::Rollbacks => {
+            client
+                .write(&Vec::from_iter(rollback::list(daemon).into_iter().flat_map(|it| Reply::Item(it).line())))
+                .await
+        }
+        Request::KeptText(back) => client.send(rollback::source(daemon, back).await?.text()).await,
+        Request::Status => client.send(status::read(daemon).await?).await,
+        Request::Stacked(name) => client.send(drain::stacked(daemon, &name)?).await,
+        Request::Drain(interface) => client.send(drain::drain(daemon, interface).await?).await,
+        Request::Undrain(interface) => client.send(drain::undrain(daemon, interface).await?).await,
+        Request::Transit(interface) => client.send(drain::transit(daemon, interface).await?).await,
+        Request::Block { for_ms } => {
+            let prefixes = client.body().await?;
+            client.send(blocks::block(daemon, prefixes, for_ms.map(Duration::from_millis)).await?).await
+        }
+        Request::Unblock => {
+            let prefixes = client.body().await?;
+            client.send(blocks::unblock(daemon, prefixes).await?).await
+        }
+        Request::Blocks(within) => client.write(&blocks::list(daemon, within).await?).await,
         Request::HasFallenBack => {
             let is_settled = daemon.tasks.lock().await.confirmed.is_settled();
             client.send(!is_settled).await

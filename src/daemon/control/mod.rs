@@ -8,6 +8,7 @@ pub mod installer;
 pub mod ipv6;
 pub mod ospf_io;
 pub mod running;
+pub mod standing;
 pub mod tasks;
 pub mod turn;
 mod view;

@@ -21,7 +21,8 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    fn open(mut source: Source, path: &Path, running: &Filters) -> Result<(Self, Vec<String>)> {
+    /// Like [`Self::read`], for a file that is to stand for the one at `path`.
+    pub fn open(mut source: Source, path: &Path, running: &Filters) -> Result<(Self, Vec<String>)> {
         let mut warnings = Vec::new();
         let (config, filters) = source.open(path, running, |warning| warnings.push(warning))?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -90,6 +91,11 @@ impl Running {
         trying.unconfirmed.retain(|digest| *digest != file.source.digest);
         trying.unconfirmed.push(file.source.digest.clone());
         trying
+    }
+
+    /// With an earlier configuration in its place, which a start then runs rather than this one's file.
+    pub fn returned_to(&self, loaded: Loaded) -> Self {
+        Self { loaded, ..self.trying(&self.loaded) }
     }
 
     /// With a file that needs no more confirming in its place.

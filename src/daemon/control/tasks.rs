@@ -1,13 +1,18 @@
 //! What the tasks of the control thread share, and the loop that gives the router its turns.
 
 use super::running::{Loaded, Running};
+use super::standing::Standing;
 use super::turn::Control;
+use crate::daemon::access::Access;
+use crate::daemon::blocks::Blocker;
 use crate::daemon::links::Links;
 use crate::daemon::machine::Supervision;
 use crate::daemon::sampling::Sampler;
 use crate::daemon::traffic::Meter;
 use crate::host::table::Table;
+use crate::routing::history::{Event, Kind};
 use crate::status::counters::Counters;
+use crate::status::printable;
 use anyhow::{Result, ensure};
 use sd_notify::NotifyState;
 use std::cell::{Cell, RefCell};
@@ -44,11 +49,17 @@ pub struct Daemon {
     pub links: Links,
     pub meter: Meter,
     pub sampler: Sampler,
+    pub blocker: Blocker,
+    pub access: Access,
     pub config_path: PathBuf,
+    pub state_folder: PathBuf,
     /// What a restart runs.
     pub program: PathBuf,
     /// Held for the whole of a reload or a restart.
     pub tasks: tokio::sync::Mutex<Tasks>,
+    /// Held for the whole of a drain, which may come during those.
+    pub draining: tokio::sync::Mutex<()>,
+    pub standing: RefCell<Standing>,
     /// What `clear counters` found.
     pub cleared: RefCell<Counters>,
     pub exit: Cell<Option<Exit>>,
@@ -65,20 +76,25 @@ impl Daemon {
         self.control.borrow().supervision.clone()
     }
 
-    /// Refuses a reload or a restart while another is unfinished.
-    pub fn check_idle(&self, tasks: &Tasks) -> Result<()> {
+    /// Logs it, and puts it into the history.
+    pub fn note(&self, kind: Kind, text: &str) {
+        tracing::info!("{}", printable(text));
+        self.change(|control| control.router.history.note(Event::new(control.clock.now(), kind, text)));
+    }
+
+    pub fn check_running(&self) -> Result<()> {
         ensure!(self.exit.get().is_none() && !self.control.borrow().is_leaving, "the router is stopping");
-        ensure!(
-            tasks.rollback.is_none(),
-            "the last reload is not confirmed: run `crowfly confirm`, or wait for it to roll back"
-        );
         Ok(())
     }
 
-    /// Steers traffic away, withdraws and exits. A second call skips the wait.
-    pub fn stop(&self, runs_again: bool) {
-        self.exit.set(Some(Exit { hands_over: false, runs_again }));
-        self.change(|control| control.router.ospf_mut().for_each(|ospf| ospf.stop(control.clock.now())));
+    /// Refuses a reload or a restart while another is unfinished.
+    pub fn check_idle(&self, tasks: &Tasks) -> Result<()> {
+        self.check_running()?;
+        ensure!(
+            tasks.rollback.is_none(),
+            "the last reload is not confirmed: run `crowfly confirm` or `crowfly rollback`"
+        );
+        Ok(())
     }
 
     pub async fn drive(&self) -> Result<Exit> {

@@ -3,17 +3,21 @@
 use super::installer::Installer;
 use super::ospf_io::OspfIo;
 use crate::daemon::bfd::Liveness;
+use crate::daemon::blocks;
 use crate::daemon::machine::Supervision;
 use crate::daemon::routes::Kernel;
 use crate::daemon::threads::clock::Clock;
 use crate::daemon::threads::events::Event;
 use crate::dataplane::observe::Observer;
+use crate::host::store::drains::DrainList;
 use crate::net::{Family, Time, earliest};
 use crate::ospf::NeighborState;
 use crate::routing::{Choices, Router};
 use crate::status::counters::{Counters, OspfCounters, RouteCounters};
+use arc_swap::ArcSwap;
 use crossbeam::channel::Receiver;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// So many changes of routes leave enough freed memory behind to be worth giving back.
@@ -31,6 +35,8 @@ pub struct Control {
     pub kernel: Kernel,
     pub liveness: Liveness,
     pub supervision: Supervision,
+    pub blocks: Arc<ArcSwap<blocks::Snapshot>>,
+    pub drains: DrainList,
     /// The neighbours have been told, or are being told, that this process ends.
     pub is_leaving: bool,
     pub last_shared: Time,

@@ -2,12 +2,16 @@
 
 use super::turn::Control;
 use crate::bfd;
+use crate::daemon::threads::clock;
 use crate::dataplane::observe::trace;
 use crate::forward::trace::Trace;
-use crate::net::{Family, IfIndex, MacAddr, NextHop};
-use crate::status::Host;
+use crate::net::{Family, IfIndex, MacAddr, NextHop, covering};
+use crate::status::drain::DrainView;
+use crate::status::{Host, clock_time};
+use ipnet::IpNet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 impl Host for Control {
     fn port_mode(&self, interface: IfIndex) -> Option<String> {
@@ -37,6 +41,25 @@ impl Host for Control {
 
     fn problems_of(&self, interface: &str) -> Vec<String> {
         self.supervision.report.load().problems_of(interface)
+    }
+
+    fn date(&self) -> Duration {
+        clock::date()
+    }
+
+    fn drains(&self) -> Vec<DrainView> {
+        let view = |(interface, since): (Option<String>, u64)| DrainView {
+            interface,
+            since: clock_time(Duration::from_secs(since), false),
+            seconds: clock::date().as_secs().saturating_sub(since),
+        };
+        let interfaces = self.drains.interfaces.iter().map(|(name, since)| (Some(name.clone()), *since));
+        self.drains.router.map(|since| (None, since)).into_iter().chain(interfaces).map(view).collect()
+    }
+
+    fn block_of(&self, address: IpAddr) -> Option<IpNet> {
+        let published = self.blocks.load();
+        covering(address).find(|prefix| published.list.blocks.contains_key(prefix))
     }
 
     fn bfd_state(&self, interface: IfIndex, neighbor: IpAddr) -> Option<bfd::State> {

@@ -11,11 +11,13 @@ use crate::dataplane::OnClose;
 use crate::host::store::state::{Ending, Handover};
 use crate::kernel_path::{self, Decision};
 use crate::net::IfIndex;
+use crate::plan::Screening;
 use crate::routing::Choices;
 use crate::status::PortView;
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use arc_swap::ArcSwapOption;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use tokio::sync::oneshot::{self, Sender};
 
@@ -25,6 +27,7 @@ pub(super) enum Order {
     GiveMemoryBack,
     Remember(Choices),
     Check(Arc<Config>, Sender<Result<()>>),
+    Screenings(Target, Sender<Result<BTreeMap<String, Screening>>>),
     Change(Target, Demands, Sender<Result<Switched>>),
     FinishChange { digest: String, is_rollback: bool, done: Sender<()> },
     HandOver(Ending, Handover, Sender<Result<()>>),
@@ -70,6 +73,11 @@ impl Supervision {
     /// Refuses a file for what a reload would, as far as that is known without changing anything.
     pub async fn check(&self, config: Arc<Config>) -> Result<()> {
         self.ask(|answer| Order::Check(config, answer)).await?
+    }
+
+    /// By interface, what would judge its packets with this file.
+    pub async fn screenings(&self, target: Target) -> Result<BTreeMap<String, Screening>> {
+        self.ask(|answer| Order::Screenings(target, answer)).await?
     }
 
     /// All or nothing. Unless it fails, [`Self::finish_change`] must follow.

@@ -12,6 +12,8 @@ pub struct Report {
     pub screenings: BTreeMap<String, Screening>,
     /// All that the file asks for and the machine does not have.
     pub problems: BTreeSet<Problem>,
+    /// Why the state file is not where it should be.
+    pub state_fault: Option<String>,
 }
 
 impl Report {

@@ -106,6 +106,7 @@ impl Thread {
                 self.save_or_warn();
             }
             Order::Check(config, answer) => _ = answer.send(machine.check(&config, Demands::New).map(drop)),
+            Order::Screenings(target, answer) => _ = answer.send(machine.screenings(target)),
             Order::Change(target, demands, answer) => _ = answer.send(self.change(target, demands)),
             Order::FinishChange { digest, is_rollback, done } => {
                 let spared = is_rollback.then(|| std::mem::take(&mut machine.spared));

@@ -2,7 +2,9 @@
 
 use super::preflight;
 use crate::config::Config;
+use crate::daemon::api::changes::drain;
 use crate::daemon::bfd::Liveness;
+use crate::daemon::blocks::Blocker;
 use crate::daemon::control::installer::Installer;
 use crate::daemon::control::ospf_io::OspfIo;
 use crate::daemon::control::running::Loaded;
@@ -17,10 +19,12 @@ use crate::daemon::threads::events::Events;
 use crate::daemon::watch::{self, Watch};
 use crate::dataplane::observe::Observer;
 use crate::dataplane::punt::diverted::Diverted;
+use crate::dataplane::tables::blocks::BlockWriter;
 use crate::dataplane::{Dataplane, Ports};
 use crate::fib::Compiler;
 use crate::host::features;
 use crate::host::link::Reader;
+use crate::host::store::drains::DrainList;
 use crate::host::store::state::{Ending, Handover, StateFile};
 use crate::host::system::privileges;
 use crate::host::table::Table;
@@ -47,7 +51,7 @@ pub struct Parts {
 
 /// Checks the machine, claims its table, and hands each of the dataplane's tables to its writer. Nothing that this does
 /// outlives the process.
-pub fn prepare(config: &Config, table: Table) -> Result<Parts> {
+pub fn prepare(config: &Config, table: Table) -> Result<(Parts, BlockWriter)> {
     preflight::check_privileges()?;
     privileges::raise_limits();
     let ports = Plan::new(config, &inventory::read_afresh(config, &table)?).ports();
@@ -56,7 +60,7 @@ pub fn prepare(config: &Config, table: Table) -> Result<Parts> {
         ports.first().map_or(0, |port| port.mac.0.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)));
     let compiler =
         Compiler::new(fastrand::Rng::with_seed(config.router_id.map_or(first_mac, |id| id.0.into())).u64(..));
-    let Dataplane { ports, routes, stacks, stations, detours, locals, diverted, observer } =
+    let Dataplane { ports, routes, stacks, stations, detours, locals, blocks, diverted, observer } =
         Dataplane::new(&config.dataplane, &table, &inventory::worker_cpus(config, &ports)?, compiler.published())?;
     await_other_programs(config, &table)?;
     let fib = Arc::new(FibWriter::new(compiler, routes));
@@ -65,7 +69,7 @@ pub fn prepare(config: &Config, table: Table) -> Result<Parts> {
     let (watch, reading) = (watch.context("cannot follow the firewall, IPsec and tc")?, links.clone());
     let stations = Stations::new(stations, &table, links.clone(), watch.clone());
     let ports = (ports.with_links(Box::new(move || reading.afresh()))?, stations);
-    Ok(Parts { table, links, diverted, watch, installer: Installer::new(fib, locals), ports, observer })
+    Ok((Parts { table, links, diverted, watch, installer: Installer::new(fib, locals), ports, observer }, blocks))
 }
 
 /// An XDP program that is tied to a process which has just ended takes a moment to go.
@@ -82,7 +86,13 @@ fn await_other_programs(config: &Config, table: &Table) -> Result<()> {
 }
 
 /// If this fails, the machine is as it was. For `earlier`, see [`Loaded::earlier`].
-pub fn start(loaded: &Loaded, earlier: Vec<Target>, parts: Parts, file: StateFile) -> Result<Control> {
+pub fn start(
+    loaded: &Loaded,
+    earlier: Vec<Target>,
+    parts: Parts,
+    (file, drains): (StateFile, DrainList),
+    blocker: &Blocker,
+) -> Result<Control> {
     let (Loaded { config, source, .. }, Parts { table, links, diverted, watch, mut installer, ports, observer }) =
         (loaded, parts);
     let state = file.state().clone();
@@ -104,10 +114,12 @@ pub fn start(loaded: &Loaded, earlier: Vec<Target>, parts: Parts, file: StateFil
     };
     let mut take_over = || {
         let prepared = machine.prepare(loaded.target(), demands)?;
+        let drained = drain::drains_of(&drains, &links.latest());
         let (links, last_id) = (links.tell_control(events.clone()), state.handover.router_id);
         let choices =
             state.handover.addresses.clone().or(last_id.map(|_| Choices::unrecorded(&links))).unwrap_or_default();
         let mut router = Router::succeeding(clock.now(), config.clone(), links, fastrand::u64(..), last_id, choices)?;
+        router.set_drains(clock.now(), drained);
         if !table.is_main() && table.vrf.is_none() {
             router.write_networks();
         }
@@ -149,6 +161,8 @@ pub fn start(loaded: &Loaded, earlier: Vec<Target>, parts: Parts, file: StateFil
         kernel,
         liveness,
         supervision,
+        blocks: blocker.published.clone(),
+        drains,
         is_leaving: false,
         last_shared: Time::START,
         route_changes: 0,

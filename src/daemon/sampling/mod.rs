@@ -1,7 +1,8 @@
-//! Samples of the traffic on every path, for sFlow and for `top --flows`, and the lines of the rules that log.
+//! Samples of the traffic on every path, for sFlow, `top --flows` and a dry run, and the lines of the rules that log.
 //!
 //! The engines sample what they forward or drop, and the kernel what reaches it, so no packet can be sampled twice.
 
+mod collection;
 mod exporter;
 mod lines;
 mod thread;

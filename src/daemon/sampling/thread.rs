@@ -1,5 +1,6 @@
 //! The thread itself: it sets the rate, and hands each sample to those who want it. It starts when somebody first does.
 
+use super::collection::{Collected, Collection};
 use super::exporter::Exporter;
 use super::lines::Lines;
 use super::watcher::Watcher;
@@ -20,12 +21,13 @@ use crate::host::sockets::sampled::{Arrived, KernelSamples};
 use crate::host::table::Table;
 use crate::net::{LinkKind, MacAddr, RouterId};
 use crate::status::request::Watching;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::cell::OnceCell;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tokio::sync::oneshot;
 
 const TICK: Duration = Duration::from_millis(20);
 const MOST_WATCHERS: usize = 16;
@@ -37,6 +39,7 @@ const DENSEST: u32 = 16;
 enum Order {
     Configure(Arc<Config>, RouterId),
     Watch(UnixStream, Watching),
+    Collect(Duration, oneshot::Sender<Collected>),
 }
 
 #[derive(Clone)]
@@ -87,6 +90,16 @@ impl Sampler {
         }
     }
 
+    pub async fn collect(&self, length: Duration) -> Result<Collected> {
+        let (sender, receiver) = oneshot::channel();
+        self.send(Order::Collect(length, sender));
+        tokio::time::timeout(length * 2 + Duration::from_secs(10), receiver)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .context("cannot sample the traffic")
+    }
+
     /// The `stream` must not block.
     pub fn watch(&self, stream: UnixStream, watching: Watching) {
         self.send(Order::Watch(stream, watching));
@@ -104,6 +117,7 @@ struct Thread {
     exporter: Exporter,
     polled_at: Option<Instant>,
     watchers: Vec<Watcher>,
+    collections: Vec<Collection>,
     /// When the rate was last adjusted, and the packets that the samples since then stand for.
     adjusted: (Instant, u64),
     lines: Lines,
@@ -122,6 +136,7 @@ impl Thread {
             exporter: Exporter::new(if around.table.is_main() { 0 } else { around.table.id }),
             polled_at: None,
             watchers: Vec::new(),
+            collections: Vec::new(),
             adjusted: (Instant::now(), 0),
             lines: Lines::default(),
             has_logs: false,
@@ -137,6 +152,7 @@ impl Thread {
             self.take_samples(&all);
             orders.take().into_iter().for_each(|order| self.carry_out(order, &all));
             self.watchers.retain_mut(|watcher| watcher.serve(self.rate));
+            self.collections.extract_if(.., |it| it.is_complete()).for_each(Collection::finish);
             self.poll_counters();
             self.exporter.flush_if_due();
             self.adjust_rate();
@@ -162,6 +178,7 @@ impl Thread {
                 let open = || Logs::open(&self.around.table).inspect_err(warn).ok();
                 self.kernel_logs = if self.has_logs { self.kernel_logs.take().or_else(open) } else { None };
             }
+            Order::Collect(length, answer) => self.collections.push(Collection::new(length, answer)),
             Order::Watch(stream, watching) => {
                 let only = all
                     .links
@@ -190,14 +207,20 @@ impl Thread {
         };
         let mut samples = self.engines.take();
         samples.extend(self.kernel.iter().flat_map(|kernel| kernel.take(4096)).filter_map(of_kernel));
-        for sampled in &samples {
+        for sampled in &mut samples {
             if sampled.rate == 0 {
                 self.lines.of_engine(all, sampled);
                 continue;
             }
             self.adjusted.1 += u64::from(sampled.rate);
             self.watchers.iter_mut().for_each(|watcher| watcher.add(sampled));
-            if self.sflow().is_some() {
+            if !self.collections.is_empty() {
+                let egress = whereabouts::egress(&mut self.netlink, &self.around.fib, sampled);
+                self.collections.iter_mut().for_each(|collection| collection.add(all, sampled, egress));
+            }
+            // Collectors get their own rate, also while a dry run has a denser one.
+            if let Some(sflow) = self.sflow().filter(|sflow| fastrand::u32(..sflow.sampling) < sampled.rate) {
+                sampled.rate = sampled.rate.max(sflow.sampling);
                 self.exporter.add_flow(
                     sampled,
                     whereabouts::of(&mut self.netlink, &self.around.fib, sampled),
@@ -223,14 +246,17 @@ impl Thread {
         let (elapsed, packets) = (self.adjusted.0.elapsed(), self.adjusted.1);
         let is_due = elapsed >= AIM.1 || packets > 4 * AIM.0 * u64::from(self.rate);
         let fitting = (packets as f64 / AIM.0 as f64 * AIM.1.div_duration_f64(elapsed.max(TICK))) as u32;
-        let rate = match self.sflow() {
-            Some(sflow) => sflow.sampling,
+        let (exported, is_collecting) = (self.sflow().map(|sflow| sflow.sampling), !self.collections.is_empty());
+        let following = match self.rate {
+            0 => DENSEST,
+            rate if is_due && !(rate / 2..=rate * 2).contains(&fitting) => fitting.max(rate / 8).min(1 << 24),
+            rate => rate,
+        };
+        let rate = match exported {
+            _ if is_collecting => following.clamp(1, exported.unwrap_or(u32::MAX)),
+            Some(rate) => rate,
             None if self.watchers.is_empty() => 0,
-            None if self.rate == 0 => DENSEST,
-            None if is_due && !(self.rate / 2..=self.rate * 2).contains(&fitting) => {
-                fitting.max(self.rate / 8).clamp(DENSEST, 1 << 24)
-            }
-            None => self.rate,
+            None => following.max(DENSEST),
         };
         if is_due || self.rate == 0 {
             self.adjusted = (Instant::now(), 0);

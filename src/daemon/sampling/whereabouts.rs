@@ -7,12 +7,12 @@ use crate::forward::key::Parsed;
 use crate::forward::{Fate, Outcome};
 use crate::host::netlink::Netlink;
 use crate::host::routes::transit::route_of;
-use crate::net::Family;
+use crate::net::{Family, IfIndex};
 use crate::status::sflow::{Discard, Output, Routing};
 
 fn discard(outcome: Outcome) -> Discard {
     match outcome {
-        Outcome::Denied | Outcome::RpFilter => Discard::Filter,
+        Outcome::Denied | Outcome::Blocked | Outcome::RpFilter => Discard::Filter,
         Outcome::Policed | Outcome::ExceptionRate | Outcome::KernelRate | Outcome::OspfRate => Discard::Policer,
         Outcome::Overload | Outcome::TxFull | Outcome::OspfQueueFull => Discard::NoBuffer,
         Outcome::Blackhole => Discard::NoRoute,
@@ -47,5 +47,13 @@ pub fn of(netlink: &mut Netlink, fib: &FibWriter, sampled: &Sampled) -> (Output,
         Fate::Dropped => (Output::Dropped(discard(sampled.course.outcome)), None),
         Fate::Forwarded | Fate::Kernel => routed(netlink, fib, sampled)
             .unwrap_or((sampled.course.egress.map_or(Output::Unknown, Output::Interface), None)),
+    }
+}
+
+/// The interface whose filter it meets, if it gets as far as any.
+pub fn egress(netlink: &mut Netlink, fib: &FibWriter, sampled: &Sampled) -> Option<IfIndex> {
+    match sampled.course.egress {
+        None if let (Output::Interface(egress), _) = of(netlink, fib, sampled) => Some(egress),
+        known => known,
     }
 }

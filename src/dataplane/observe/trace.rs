@@ -9,7 +9,7 @@ use crate::fib::{INTERFACES, SLOTS};
 use crate::firewall::{Connection, PERMIT_FLOW, Ticket, Tuple, WayIn};
 use crate::forward::interfaces::{Arrival, BRIDGED};
 use crate::forward::key::Parsed;
-use crate::forward::trace::{Screening, Step, Trace};
+use crate::forward::trace::{Screening, Step, Trace, new_destination};
 use crate::forward::{Outcome, ROOM, is_special};
 use crate::net::IfIndex;
 use crate::plan::Forwarder;
@@ -62,6 +62,12 @@ fn of_arrival(
     steps.push(Step::Admission(admission));
     if let Err(outcome) = admission {
         return Trace::ended(steps, outcome);
+    }
+    let translated = new_destination(&steps);
+    let [source, destination] = Parsed::of(packet.1).map_or([None; 2], |it| it.addresses.map(Some));
+    if let Some(address) = source.into_iter().chain(translated.or(destination)).find(|it| tables.blocks.holds(*it)) {
+        steps.push(Step::Block(address));
+        return Trace::ended(steps, Outcome::Blocked);
     }
     let (fib, filtering) = (tables.fib.load_full(), tables.filters.in_force());
     let stages = tables.for_pipeline(slot, &fib, filtering.as_deref().zip(Some(0)));

@@ -3,6 +3,7 @@
 //! Each table has one writer, which cannot be cloned, and so belongs to one thread. Everybody else gets [`Tables`], which
 //! only reads. `layouts` declares the memory for both languages.
 
+pub mod blocks;
 pub mod capture;
 mod clocks;
 pub mod counts;
@@ -34,6 +35,7 @@ pub struct Tables {
     pub locals: Arc<locals::Locals>,
     pub detours: Arc<detours::Detours>,
     pub firewall: Arc<firewall::Firewall>,
+    pub blocks: Arc<blocks::Blocks>,
     pub capture: Arc<capture::Capture>,
     pub counts: counts::CountPages,
     routes: Arc<routes::Routes>,
@@ -57,6 +59,8 @@ pub struct Writers {
     pub clearance: interfaces::ClearanceWriter,
     /// For whoever changes the FIB.
     pub routes: routes::RouteWriter,
+    /// For the thread that keeps the blocks.
+    pub blocks: blocks::BlockWriter,
     /// For the one capture that runs.
     pub capture: capture::CaptureWriter,
 }
@@ -71,7 +75,9 @@ impl Tables {
         let ((ports, port_writer), (filters, filter_writer)) =
             (ports::create()?, filters::create(workers, capture.clone())?);
         let (counts, (firewall, firewall_writer)) = (counts::CountPages::new()?, firewall::create()?);
+        let (blocks, block_writer) = blocks::create()?;
         let writers = Writers {
+            blocks: block_writer,
             ports: port_writer,
             rows,
             filters: filter_writer,
@@ -93,6 +99,7 @@ impl Tables {
                 locals,
                 detours,
                 firewall,
+                blocks,
                 capture,
                 counts,
                 routes,
@@ -105,7 +112,8 @@ impl Tables {
     /// What the programs of all ports share.
     pub fn maps(&self) -> Vec<Named<'_>> {
         let single = [self.ports.map(), (".bss.interfaces", &self.interfaces.map)];
-        let pairs = [self.locals.maps(), self.detours.maps(), self.firewall.maps(), self.routes.maps()];
+        let pairs =
+            [self.locals.maps(), self.detours.maps(), self.firewall.maps(), self.routes.maps(), self.blocks.maps()];
         [single, self.counts.maps()]
             .into_iter()
             .chain(pairs)

@@ -22,3 +22,14 @@ pub fn read() -> BTreeMap<String, Statistics> {
         .filter_map(parse)
         .collect()
 }
+
+/// The packets of both families that the kernel itself has forwarded in this namespace.
+pub fn forwarded() -> u64 {
+    let read = |file: &str| std::fs::read_to_string(format!("/proc/thread-self/net/{file}")).unwrap_or_default();
+    let (ipv4, ipv6) = (read("snmp"), read("snmp6"));
+    let mut rows = ipv4.lines().filter(|line| line.starts_with("Ip:")).map(str::split_whitespace);
+    let of_ipv4 =
+        rows.next().zip(rows.next()).and_then(|(names, values)| names.zip(values).find(|it| it.0 == "ForwDatagrams"));
+    let of_ipv6 = ipv6.lines().find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
+    of_ipv4.map(|it| it.1).into_iter().chain(of_ipv6).filter_map(|count| count.trim().parse::<u64>().ok()).sum()
+}

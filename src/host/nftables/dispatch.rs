@@ -118,7 +118,7 @@ impl<'a> Writer<'a> {
             self.rule(chain, Conditions::default().name_starts_with(way, start), Verdict::Jump(&target));
         }
         if stops_macvlans {
-            self.rule(chain, Conditions::default().on_macvlan(way), Verdict::Drop);
+            self.rule(chain, Conditions::default().on_kind(way, "macvlan"), Verdict::Drop);
         }
     }
 

@@ -50,7 +50,7 @@ pub(super) fn install(session: &mut Session, served: &Table, policy: &Policy, ve
         let mut guarded = writer.among(way, &checked);
         guarded.extend(newcomers.map(|it| Conditions::default().name_starts_with(way, &it.name)));
         guarded.extend(checked.iter().filter_map(|it| renamed(way, it)));
-        guarded.extend(macvlans.then(|| Conditions::default().on_macvlan(way)));
+        guarded.extend(macvlans.then(|| Conditions::default().on_kind(way, "macvlan")));
         for conditions in guarded {
             writer.rule(&before, conditions.has_major(UNMARKED), Verdict::SetMajor(MARKED));
         }

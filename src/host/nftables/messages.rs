@@ -16,7 +16,9 @@ pub const DELETE_RULE: u16 = 8;
 const NEW_SET: u16 = 9;
 pub const GET_SET: u16 = 10;
 pub const DELETE_SET: u16 = 11;
-const NEW_ELEMENTS: u16 = 12;
+pub const NEW_ELEMENTS: u16 = 12;
+pub const GET_ELEMENTS: u16 = 13;
+pub const DELETE_ELEMENTS: u16 = 14;
 
 /// The first attribute of every message names its table.
 pub const TABLE: u16 = 1;
@@ -32,6 +34,10 @@ pub const SET_NAME: u16 = 2;
 pub const SET_FLAGS: u16 = 3;
 pub const ANONYMOUS: u32 = 1;
 const INTERVALS: u32 = 4;
+pub const TIMEOUTS: u32 = 0x10;
+/// In a message about elements, and in each of those.
+pub const ELEMENTS: u16 = 3;
+pub const ELEMENT_KEY: u16 = 1;
 pub const NESTED: u16 = libc::NLA_F_NESTED as u16;
 /// So that their attribute stays within 64 KiB.
 const ELEMENTS_IN_A_MESSAGE: usize = 1024;
@@ -179,25 +185,31 @@ impl Field {
     }
 }
 
-/// A set of ranges, or of names if that is its field. `id` is unique in its transaction.
-pub fn set(table: &str, name: &str, id: u32, field: Field, ranges: &[(u128, u128)]) -> Vec<Request> {
+/// `id` is unique in its transaction.
+pub fn empty_set(table: &str, name: &str, id: u32, field: Field, flags: u32) -> Request {
     let is_of_names = matches!(field, Field::Name(_));
-    let flags = if is_of_names { 0 } else { INTERVALS };
     // A note for `nft list` of the keys' byte order.
     let byte_order = [&[0, 4][..], &(if is_of_names { 1u32 } else { 2 }).to_ne_bytes()].concat();
     let numbers = [(SET_FLAGS, flags), (4, field.printed_as()), (5, field.length() as u32), (10, id)];
     let new = message(NEW_SET, netlink::CREATE, table).with(SET_NAME, &text(name)).with(13, &byte_order);
-    let new = numbers.into_iter().fold(new, |new, (kind, number)| new.with(kind, &number.to_be_bytes()));
+    numbers.into_iter().fold(new, |new, (kind, number)| new.with(kind, &number.to_be_bytes()))
+}
+
+/// A set of ranges, or of names if that is its field.
+pub fn set(table: &str, name: &str, id: u32, field: Field, ranges: &[(u128, u128)]) -> Vec<Request> {
+    let is_of_names = matches!(field, Field::Name(_));
+    let new = empty_set(table, name, id, field, if is_of_names { 0 } else { INTERVALS });
     let elements = |ranges: &[(u128, u128)]| {
         let mut list = Vec::new();
         for (first, last) in ranges {
             let end = (!is_of_names && *last < field.most()).then(|| (last + 1, 1u32));
             for (key, flags) in [(*first, 0)].into_iter().chain(end) {
-                let element = attributes(&[(1 | NESTED, &value(&field.bytes(key))), (3, &flags.to_be_bytes())]);
+                let element =
+                    attributes(&[(ELEMENT_KEY | NESTED, &value(&field.bytes(key))), (3, &flags.to_be_bytes())]);
                 netlink::append_attribute(&mut list, 1 | NESTED, &element);
             }
         }
-        message(NEW_ELEMENTS, netlink::CREATE, table).with(SET_NAME, &text(name)).with(3 | NESTED, &list)
+        message(NEW_ELEMENTS, netlink::CREATE, table).with(SET_NAME, &text(name)).with(ELEMENTS | NESTED, &list)
     };
     [new].into_iter().chain(ranges.chunks(ELEMENTS_IN_A_MESSAGE / 2).map(elements)).collect()
 }

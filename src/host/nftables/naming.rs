@@ -13,6 +13,8 @@ const SECOND_CHOICE: &str = "-filters";
 /// than this one, which no other process may touch. That other table goes again when `nft` exits.
 const GUARD: &str = "-guard ";
 
+const BLOCKS: &str = "-blocks";
+
 fn usual_name(served: &Table) -> String {
     match served {
         served if served.is_main() => "crowfly".to_owned(),
@@ -27,6 +29,11 @@ pub(super) fn table_names(served: &Table) -> [String; 2] {
 
 pub(super) fn guard_name(served: &Table) -> String {
     usual_name(served) + GUARD
+}
+
+/// That of the blocks which outlasts the process, and that of its guard.
+pub(super) fn block_table_names(served: &Table) -> [String; 2] {
+    [usual_name(served) + BLOCKS, usual_name(served) + BLOCKS + GUARD]
 }
 
 /// The number in a name such as `v1.edge`. A table is crowfly's if it has a chain with such a name.
@@ -54,12 +61,12 @@ pub fn is_plain_name(interface: &str) -> bool {
 }
 
 /// Given the message about a chain: its table, if the chain shows that the table does nothing to this router's packets
-/// that the fast path does not. That is a guard, the router's own table, or that of a router for another VRF.
+/// that the fast path does not. That is a guard, the router's own tables, or those of a router for another VRF.
 pub fn harmless_table(served: &Table, chain: Message<'_>) -> Option<String> {
     let (_, attributes) = chain.split::<4>().filter(|(fixed, _)| i32::from(fixed[0]) == libc::NFPROTO_INET)?;
     version_of(&attributes.text(messages::CHAIN_NAME)?)?;
     let table = attributes.text(messages::TABLE)?;
-    let name = table.strip_suffix(SECOND_CHOICE).unwrap_or(&table);
+    let name = table.strip_suffix(SECOND_CHOICE).or(table.strip_suffix(BLOCKS)).unwrap_or(&table);
     let is_of = |kind: &str| name.strip_prefix(kind).is_some_and(|id| id.parse::<u32>().is_ok());
     let is_harmless = name == usual_name(served)
         || (name.starts_with("crowfly") && name.trim_end().ends_with(GUARD.trim_end()))

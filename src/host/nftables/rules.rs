@@ -98,10 +98,20 @@ impl Conditions {
 
     /// The field has just these bits under the mask, or else any others.
     pub fn masked(self, field: Field, mask: u16, bits: u16, is_equal: bool) -> Self {
-        let [mask, none] = [mask, 0].map(|number| value(&field.bytes(number.into())));
+        self.load_under(field, mask.into()).compare((!is_equal).into(), &field.bytes(bits.into()))
+    }
+
+    fn load_under(self, field: Field, mask: u128) -> Self {
+        let [mask, none] = [mask, 0].map(|number| value(&field.bytes(number)));
         let length = (field.length() as u32).to_be_bytes();
         let data = [(1, &REGISTER[..]), (2, &REGISTER), (3, &length), (4 | NESTED, &mask), (5 | NESTED, &none)];
-        self.load(field).then("bitwise", &data).compare((!is_equal).into(), &field.bytes(bits.into()))
+        self.load(field).then("bitwise", &data)
+    }
+
+    /// The first so many bits of the field, followed by zeros, are in a set.
+    pub fn start_in_set(self, field: Field, bits: u8, name: &str) -> Self {
+        let mask = field.most() ^ field.most().checked_shr(bits.into()).unwrap_or(0);
+        self.load_under(field, mask).then("lookup", &[(1, &text(name)), (2, &REGISTER)])
     }
 
     pub fn in_set(self, field: Field, name: &str) -> Self {
@@ -144,8 +154,9 @@ impl Conditions {
         }
     }
 
-    pub fn on_macvlan(self, way: Way) -> Self {
-        self.meta(way.keys()[2]).compare(libc::NFT_CMP_EQ, &name_as_number("macvlan").to_be_bytes())
+    /// Such as `macvlan`.
+    pub fn on_kind(self, way: Way, kind: &str) -> Self {
+        self.meta(way.keys()[2]).compare(libc::NFT_CMP_EQ, &name_as_number(kind).to_be_bytes())
     }
 
     pub fn not_decrypted(self) -> Self {

@@ -6,6 +6,7 @@ use std::io;
 
 /// Each transaction also walks the sets that it adds to, so they must not be too many.
 const TRANSACTION_BYTES: usize = 1 << 20;
+const NEWS_GROUP: u32 = 7;
 
 /// The names of a table's chains and sets.
 #[derive(Default)]
@@ -44,6 +45,17 @@ pub(super) fn attributes_in<'a>(table: &str, message: Message<'a>) -> Option<Att
 }
 
 impl Session {
+    /// With a socket that is told what others change.
+    pub fn with_news() -> (Self, Option<Netlink>) {
+        let open = || {
+            let (requests, news) =
+                (Netlink::open(libc::NETLINK_NETFILTER)?, Netlink::subscribe(libc::NETLINK_NETFILTER, &[NEWS_GROUP])?);
+            news.ignore(&requests).map(|()| (requests, news))
+        };
+        let (requests, news) = open().ok().unzip();
+        (Self(requests), news)
+    }
+
     pub fn dump<T>(&mut self, table: &str, kind: u16, parse: impl Fn(Attributes<'_>) -> Option<T>) -> Vec<T> {
         let Some(netlink) = &mut self.0 else { return Vec::new() };
         netlink.dump(&message(kind, 0, table), |message| parse(attributes_in(table, message)?)).unwrap_or_default()

@@ -24,7 +24,6 @@ use std::sync::Arc;
 const FORWARD: &str = "forward";
 /// Only a VRF's table has this one.
 const PREROUTING: &str = "prerouting";
-const NEWS_GROUP: u32 = 7;
 
 /// The chains and sets of some filters.
 struct Loaded {
@@ -64,17 +63,12 @@ pub struct Table {
 impl Table {
     /// Changes nothing yet.
     pub fn new(served: &table::Table) -> Self {
-        let open = || {
-            let (requests, news) =
-                (Netlink::open(libc::NETLINK_NETFILTER)?, Netlink::subscribe(libc::NETLINK_NETFILTER, &[NEWS_GROUP])?);
-            news.ignore(&requests).map(|()| (requests, news))
-        };
-        let ((requests, news), [name, _]) = (open().ok().unzip(), table_names(served));
+        let ((session, news), [name, _]) = (Session::with_news(), table_names(served));
         Self {
             served: served.clone(),
             meter: Meter::default(),
             name,
-            session: Session(requests),
+            session,
             news,
             loaded: Vec::new(),
             in_force: None,

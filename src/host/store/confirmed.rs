@@ -56,7 +56,6 @@ impl ConfirmedFile {
     }
 
     pub fn delete(&self) -> Result<()> {
-        let removed = if self.0.exists() { std::fs::remove_file(&self.0) } else { Ok(()) };
-        removed.with_context(|| format!("cannot delete {}", self.0.display()))
+        super::lasting::delete(&self.0)
     }
 }

@@ -10,7 +10,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Source {
     text: String,
     /// The secrets and the prefix sets, by the names that the text gives them.
@@ -47,6 +47,34 @@ impl Source {
             Ok(files.entry(name.to_owned()).or_insert(text).clone())
         };
         parse_config(&self.text, path, &read, earlier, warn)
+    }
+
+    /// A file that may take the place of the one at `running`. What it names is read beside it, or else beside that.
+    pub fn of_candidate(path: &Path, running: &Path) -> Result<Self> {
+        let (text, files) = (read_text(path)?, RefCell::new(BTreeMap::new()));
+        let read = |name: &Path| {
+            let text = secrets_beside(path)(name).or_else(|error| secrets_beside(running)(name).or(Err(error)))?;
+            files.borrow_mut().insert(name.to_owned(), text.clone());
+            Ok(text)
+        };
+        parse_config(&text, path, &read, &Filters::default(), drop)?;
+        Ok(Self { text, files: files.into_inner() })
+    }
+
+    /// What the file and those that this one names hold now. It reads none that could keep it waiting, such as a pipe.
+    pub fn as_on_disk(&self, path: &Path) -> Result<Self> {
+        let read = |path: &Path| {
+            let is_special = std::fs::metadata(path).is_ok_and(|it| !it.is_file());
+            anyhow::ensure!(!is_special, "{} is not a regular file", path.display());
+            read_text(path)
+        };
+        let beside = |name: &PathBuf| Some((name.clone(), read(&path.parent().unwrap_or(path).join(name)).ok()?));
+        Ok(Self { text: read(path)?, files: self.files.keys().filter_map(beside).collect() })
+    }
+
+    /// As it was typed, with any secrets in it.
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn pack(&self) -> Result<Packed> {

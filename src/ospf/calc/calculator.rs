@@ -5,6 +5,7 @@ use super::calculation::Calculation;
 use super::classes::Classes;
 use super::external::External;
 use super::losses::{lost_in_lsa, lost_in_root};
+use super::reasons::{self, Reasons, Trigger, Triggers};
 use super::root::Root;
 use crate::config::OspfConfig;
 use crate::net::{RouterId, Time, earliest};
@@ -36,6 +37,8 @@ pub struct Calculator {
     classes: Classes,
     /// The first change since the last run, and the number of changes.
     cause: Option<(String, u32)>,
+    reasons: Reasons,
+    triggers: Triggers,
     /// The next run owes nothing to the last, and so starts no local delay.
     starts_over: bool,
     log: VecDeque<SpfRun>,
@@ -50,6 +53,8 @@ impl Calculator {
             backoff: Backoff::default(),
             classes: Classes::new(first_class_id),
             cause: None,
+            reasons: Reasons::default(),
+            triggers: Triggers::default(),
             starts_over: false,
             log: VecDeque::new(),
         }
@@ -86,6 +91,8 @@ impl Calculator {
     pub fn set_root(&mut self, now: Time, config: &OspfConfig, root: Root) {
         if root != self.root {
             let lost = lost_in_root(&self.root, &root);
+            self.reasons.add(|| reasons::of_root(&self.root, &root));
+            self.reasons.own_change.get_or_insert(now);
             self.root = root;
             self.schedule(now, config, || "our own links changed".to_owned());
             self.backoff.links_failed(now, &config.spf, &lost);
@@ -100,12 +107,14 @@ impl Calculator {
     /// Schedules SPF without the back-off's delay.
     pub fn schedule_at_once(&mut self, now: Time, config: &OspfConfig, cause: &str) {
         self.schedule(now, config, || cause.to_owned());
+        self.reasons.add(|| cause.to_owned());
         self.backoff.hurry(now);
         self.starts_over = true;
     }
 
     fn links_changed(&mut self, now: Time, config: &OspfConfig, old: Option<&Lsa>, new: &Lsa) {
         self.schedule(now, config, || new.key().to_string());
+        self.reasons.add(|| reasons::of_lsa(old, new));
         self.backoff.links_failed(now, &config.spf, &lost_in_lsa(old, new));
     }
 
@@ -124,7 +133,8 @@ impl Calculator {
             LsType::NETWORK => self.links_changed(now, config, old, new),
             // The prefixes of our own router come from the root, and those of our networks from the database.
             LsType::INTRA_AREA_PREFIX if key.advertising_router != self.router_id || key.id != 0 => {
-                self.schedule(now, config, || key.to_string())
+                self.schedule(now, config, || key.to_string());
+                self.reasons.add(|| reasons::of_lsa(old, new));
             }
             // No route rests on our other LSAs, but a prefix that lost its Link State ID needs a new one.
             _ if key.advertising_router == self.router_id => {
@@ -145,6 +155,7 @@ impl Calculator {
                         backlog.note(Subject::Boundaries);
                     }
                     backlog.note(Subject::Prefix(prefix));
+                    self.triggers.note(prefix, old, new);
                 }
             }
         }
@@ -170,6 +181,21 @@ impl Calculator {
             areas.for_each(|scope| backlog.sweep(scope));
         }
         is_due
+    }
+
+    /// Those of the run that has just been made.
+    pub fn take_reasons(&mut self) -> Reasons {
+        std::mem::take(&mut self.reasons)
+    }
+
+    /// Why a prefix is being calculated again.
+    pub fn take_trigger(&mut self, prefix: IpNet) -> Trigger {
+        self.triggers.take(prefix)
+    }
+
+    /// Call it when no prefix waits any more.
+    pub fn forget_triggers(&mut self) {
+        self.triggers = Triggers::default();
     }
 
     /// Recalculates each class of external routes. Returns one prefix of every class that moved: updating that one

@@ -26,6 +26,8 @@ pub struct LocalDelay {
     place: usize,
     interface: IfIndex,
     failed: Failures,
+    /// It has only been drained, and still carries packets.
+    works: bool,
 }
 
 fn name(graph: &Graph, vertex: Index) -> Name {
@@ -70,7 +72,8 @@ impl LocalDelay {
         let [(area, place, own)] = Vec::from_iter(lost)[..] else { return None };
         let (interface, mut failed) = (own.interface, Failures::default());
         failed.set(interface, own.gateway, true);
-        (interface != VIRTUAL).then_some(Self { until, root, planes, area, place, interface, failed })
+        let works = new.0.left_out.contains(&interface);
+        (interface != VIRTUAL).then_some(Self { until, root, planes, area, place, interface, failed, works })
     }
 
     /// §5.3: whether nothing has changed but the failed link, whichever of its ends have reported it so far.
@@ -132,7 +135,7 @@ impl LocalDelay {
         };
         let target = match &survivors[..] {
             _ if path.target.next_hops().iter().all(is_safe) => return None,
-            [] => view.config.spf.local_delay_unprotected.then_some(target)?,
+            [] => (self.works || view.config.spf.local_delay_unprotected).then_some(target)?,
             hops => Target::Forward(hops.iter().copied().collect()),
         };
         Some(Path { target, backup: None, ..*path })

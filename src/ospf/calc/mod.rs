@@ -14,12 +14,16 @@ mod graph;
 mod internal;
 mod local_delay;
 mod losses;
+mod reasons;
 mod root;
 mod tree;
+mod way_round;
 
 pub use calculation::Calculation;
 pub use calculator::{Calculator, SpfRun};
 pub use external::External;
-pub use graph::Vertex;
+pub use graph::{Graph, Index, ROOT, Vertex};
+pub use internal::LAST_RESORT;
+pub use reasons::{Reasons, Trigger};
 pub use root::{Gateways, NOWHERE, OwnArea, OwnLink, OwnPrefix, Root, VIRTUAL};
 pub use tree::Tree;

@@ -55,6 +55,8 @@ pub struct Root {
     pub gateways: Option<Gateways>,
     /// Of our interfaces, for the policies.
     pub names: BTreeMap<IfIndex, String>,
+    /// The drained interfaces whose links are not listed, although they work.
+    pub left_out: BTreeSet<IfIndex>,
 }
 
 impl Root {

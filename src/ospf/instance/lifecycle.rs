@@ -1,11 +1,12 @@
-//! What follows when the router stops (RFC 6987) or restarts gracefully (RFC 3623).
+//! What follows when the router is drained, stops (RFC 6987) or restarts gracefully (RFC 3623).
 
 use super::Instance;
-use crate::net::Time;
+use crate::net::{IfIndex, Time};
 use crate::ospf::backlog::Subject;
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::lifecycle::Phase;
 use crate::ospf::link::Interface;
+use crate::ospf::origin::has_way_round;
 use crate::ospf::restart::{Restart, grace_lsa};
 use crate::ospf::wire::{LsAge, Lsa};
 use std::time::Duration;
@@ -16,13 +17,30 @@ impl Instance {
         self.config.stub_router.always || self.is_overflowing() || self.phase != Phase::Running
     }
 
+    /// The whole router. An interface is drained by its settings.
+    pub fn set_drained(&mut self, is_drained: bool) {
+        if std::mem::replace(&mut self.is_drained, is_drained) != is_drained {
+            self.backlog.note(Subject::Links);
+        }
+    }
+
+    /// Whether an interface's link could be left out, if all those that are `drained` were.
+    pub fn can_leave_out(&self, now: Time, interface: &Interface, drained: &dyn Fn(IfIndex) -> bool) -> bool {
+        has_way_round(self.view(now, &self.config), interface, drained)
+    }
+
+    /// For how long a stop would now steer traffic away.
+    pub fn wait_before_stop(&self) -> Duration {
+        let has_to_wait = self.neighbors().any(|(_, neighbor)| neighbor.is_full()) && !self.phase.is_leaving();
+        Duration::from_secs(if has_to_wait { self.config.stub_router.on_shutdown.into() } else { 0 })
+    }
+
     /// Begins to stop: first steers traffic away, then withdraws every LSA. A second call skips the wait.
     pub fn stop(&mut self, now: Time) {
-        let adjacent = self.neighbors().any(|(_, neighbor)| neighbor.is_full());
-        let wait = if adjacent && !self.phase.is_leaving() { self.config.stub_router.on_shutdown } else { 0 };
+        let wait = self.wait_before_stop();
         if !self.phase.is_withdrawn() {
             self.end_restart(now, "the router is stopping");
-            self.phase = Phase::Draining(now + Duration::from_secs(wait.into()));
+            self.phase = Phase::Draining(now + wait);
             self.backlog.note(Subject::Links);
         }
     }
@@ -77,7 +95,9 @@ impl Instance {
     /// Enters graceful restart. Call it once the interfaces are set, before the first `advance`.
     pub fn resume(&mut self, now: Time, left: Duration, planned: bool) {
         tracing::info!("OSPFv{}: restarting gracefully, for up to {} s", self.version().number(), left.as_secs());
-        self.restart = Some(Restart::new(now, left));
+        let period = Duration::from_secs(self.config.graceful_restart.grace_period.into());
+        let absence = planned.then(|| period.saturating_sub(left));
+        self.restart = Some(Restart::new(now, left, absence));
         self.phase = Phase::Running;
         self.begin_silence(now);
         if !planned {

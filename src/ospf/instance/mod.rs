@@ -9,7 +9,7 @@ mod routes;
 
 use super::auth::AuthClock;
 use super::backlog::{Backlog, Subject};
-use super::calc::{Calculation, Calculator, SpfRun};
+use super::calc::{Calculation, Calculator, Reasons, SpfRun, Trigger};
 use super::database::{Ageing, Database, InterfaceId, Overflow};
 use super::history::{Counters, log};
 use super::lifecycle::Phase;
@@ -23,6 +23,16 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
+
+/// What the router's history is told.
+pub enum News {
+    /// A neighbor has reached the state Full, or left it.
+    Adjacency(NeighborChange),
+    Spf(Reasons),
+}
+
+/// A prefix that has been calculated, with its route.
+pub type Calculated = (IpNet, Option<Arc<Route>>, Trigger);
 
 pub struct Instance {
     router_id: RouterId,
@@ -40,11 +50,13 @@ pub struct Instance {
     originator: Originator,
     backlog: Backlog,
     phase: Phase,
+    is_drained: bool,
     restart: Option<Restart>,
     helper: Helper,
     counters: Counters,
     neighbor_log: VecDeque<NeighborChange>,
-    route_changes: Vec<(IpNet, Option<Arc<Route>>)>,
+    route_changes: Vec<Calculated>,
+    news: Vec<News>,
     /// The last call of `advance` put off an SPF run, so that packets could leave first.
     held_calculation: bool,
 }
@@ -65,11 +77,13 @@ impl Instance {
             originator: Originator::default(),
             backlog: Backlog::default(),
             phase: Phase::starting(now, &config),
+            is_drained: false,
             restart: None,
             helper: Helper::default(),
             counters: Counters::default(),
             neighbor_log: VecDeque::new(),
             route_changes: Vec::new(),
+            news: Vec::new(),
             held_calculation: false,
             config,
         }
@@ -111,8 +125,12 @@ impl Instance {
     }
 
     /// The prefixes that were calculated since the last call, changed or not.
-    pub fn take_routes(&mut self) -> Vec<(IpNet, Option<Arc<Route>>)> {
+    pub fn take_routes(&mut self) -> Vec<Calculated> {
         std::mem::take(&mut self.route_changes)
+    }
+
+    pub fn take_news(&mut self) -> Vec<News> {
+        std::mem::take(&mut self.news)
     }
 
     /// Whether the routes that were handed out are all that the database gives.
@@ -204,6 +222,7 @@ impl Instance {
             self.counters.adjacencies_lost += u64::from(*from == NeighborState::Full);
             if [*from, *to].contains(&NeighborState::Full) {
                 tracing::info!("{interface}: neighbor {router_id} at {address} went from {from} to {to}: {cause}");
+                self.news.push(News::Adjacency(change.clone()));
             } else {
                 tracing::debug!("{interface}: neighbor {router_id} at {address} went from {from} to {to}: {cause}");
             }
@@ -218,6 +237,23 @@ impl Instance {
         self.counters.sent += self.interfaces.transmit(now, &mut self.database, self.clock) as u64;
     }
 
+    /// For a question about what would be advertised with a `config`, by the last calculation.
+    fn view<'a>(&'a self, now: Time, config: &'a OspfConfig) -> View<'a> {
+        View {
+            now,
+            router_id: self.router_id,
+            config,
+            phase: self.phase,
+            is_restarting: false,
+            is_drained: self.is_drained,
+            own_addresses: &self.own_addresses,
+            interfaces: &self.interfaces,
+            database: &self.database,
+            root: self.calculation().root(),
+            calculation: self.calculation(),
+        }
+    }
+
     /// Lets the originator act on a view of the other parts, then floods and installs what it has issued.
     fn originate<T>(&mut self, now: Time, act: impl FnOnce(&mut Originator, View<'_>, &mut Backlog) -> T) -> T {
         let view = View {
@@ -226,6 +262,7 @@ impl Instance {
             config: &self.config,
             phase: self.phase,
             is_restarting: self.restart.is_some(),
+            is_drained: self.is_drained || self.phase.is_leaving(),
             own_addresses: &self.own_addresses,
             interfaces: &self.interfaces,
             database: &self.database,

@@ -1,11 +1,11 @@
 //! Working off the backlog: running SPF, then updating each route and our LSAs that depend on it.
 
-use super::Instance;
+use super::{Instance, News};
 use crate::config::{OspfConfig, Policy, Ruling, Version};
 use crate::net::{AreaId, Route, Time};
 use crate::ospf::backlog::{Backlog, SLICE, Subject};
 use crate::ospf::database::Scope;
-use crate::ospf::origin::{Import, View, choose_addresses, current_root, network_costs};
+use crate::ospf::origin::{Import, choose_addresses, current_root, network_costs};
 use ipnet::IpNet;
 
 impl Instance {
@@ -16,6 +16,11 @@ impl Instance {
 
     pub fn imports(&self, prefix: IpNet) -> bool {
         self.originator.imports(prefix)
+    }
+
+    /// In order.
+    pub fn imported(&self) -> impl Iterator<Item = IpNet> {
+        self.originator.imports_after(None)
     }
 
     /// The NSSAs into which we would redistribute, but cannot for lack of an address in them.
@@ -54,8 +59,12 @@ impl Instance {
     pub(super) fn calculate(&mut self, now: Time) {
         if self.calculator.run_if_due(now, &self.config, &self.database, &mut self.backlog) {
             self.counters.spf_runs += 1;
+            self.news.push(News::Spf(self.calculator.take_reasons()));
             self.update_virtual_links(now);
-            self.choose_addresses(now).then(|| self.backlog.note(Subject::Links));
+            // Whether a drained link is left out depends on the other ways.
+            if self.choose_addresses(now) || self.interfaces().any(|interface| interface.settings().is_drained) {
+                self.backlog.note(Subject::Links);
+            }
         }
         self.originator.release(now, &mut self.backlog);
         // A restarting router changes neither routes nor LSAs, and reviews them all when the restart ends.
@@ -76,6 +85,7 @@ impl Instance {
     }
 
     fn sweep(&mut self, now: Time) {
+        self.calculator.forget_triggers();
         for prefix in self.backlog.take_swept(&self.database, |position| self.originator.imports_after(position)) {
             self.update_prefix(now, prefix);
         }
@@ -114,8 +124,9 @@ impl Instance {
         let route = route.and_then(|route| self.calculation().root().installed(&self.config, prefix, route));
         // Externals that are offered alike share one route, and should go on to when a policy has changed them alike.
         let last =
-            self.route_changes.last().and_then(|(_, last)| last.clone()).filter(|_| self.config.install.is_some());
-        self.route_changes.push((prefix, route.map(|route| last.filter(|last| *last == route).unwrap_or(route))));
+            self.route_changes.last().and_then(|(_, last, _)| last.clone()).filter(|_| self.config.install.is_some());
+        let route = route.map(|route| last.filter(|last| *last == route).unwrap_or(route));
+        self.route_changes.push((prefix, route, self.calculator.take_trigger(prefix)));
     }
 
     /// The route that the last calculation gives a prefix with this configuration, before `install` has its say.
@@ -135,18 +146,7 @@ impl Instance {
         mut note: impl FnMut(AreaId, &'static str, &'a Policy, Ruling<'a>),
     ) -> Vec<AreaId> {
         let (calculation, root) = (self.calculation(), self.calculation().root());
-        let view = View {
-            now,
-            router_id: self.router_id,
-            config,
-            phase: self.phase,
-            is_restarting: false,
-            own_addresses: &self.own_addresses,
-            interfaces: &self.interfaces,
-            database: &self.database,
-            root,
-            calculation,
-        };
+        let view = self.view(now, config);
         let route =
             calculation.internal_route(config, &self.database, prefix).filter(|it| !root.refuses(config, prefix, it));
         root.areas

@@ -21,6 +21,7 @@ pub struct InterfaceSettings {
     pub stated_mtu: u32,
     pub running: bool,
     pub loopback: bool,
+    pub is_drained: bool,
     /// The address that OSPF speaks from: borrowed from elsewhere when `unnumbered`, and link-local in OSPFv3.
     pub address: Address,
     /// What neighbors forward to. It differs from `address` only for IPv4 routes in OSPFv3.

@@ -1,6 +1,7 @@
 //! Our AS-external-LSAs (§12.4.4) and type-7 LSAs (RFC 3101 §2.3, §2.4).
 
 use super::aggregate::Aggregates;
+use super::drain::summary_cost;
 use super::import::Import;
 use super::issuer::Issuer;
 use super::translation::Translator;
@@ -23,6 +24,7 @@ struct Context {
     /// An attached area takes type 5.
     type5: bool,
     border: bool,
+    is_drained: bool,
     /// The attached NSSAs, each with an address of ours to forward to.
     nssas: BTreeMap<AreaId, Option<IpAddr>>,
     /// The networks on which other routers can reach a gateway directly.
@@ -72,8 +74,8 @@ impl Externals {
 
     /// Reads the interfaces again. Returns whether the LSAs of every import may have to change.
     pub fn review_context(&mut self, view: View<'_>) -> bool {
-        let mut context = Context { border: view.root.is_border(), ..Context::default() };
-        // A router that is stopping withdraws its externals first, as no metric steers type 2 away.
+        let mut context = Context { border: view.root.is_border(), is_drained: view.is_drained, ..Context::default() };
+        // A router that is stopping withdraws its externals first, so that others' floating routes take over in time.
         for interface in view.interfaces.iter().filter(|interface| interface.is_up() && !view.phase.is_leaving()) {
             let (area, settings) = (interface.area(), interface.settings());
             // RFC 6860 §4.1: nobody can forward to an address in a hidden network.
@@ -104,6 +106,7 @@ impl Externals {
         learned: Option<&External>,
     ) -> Option<Arc<Route>> {
         let (import, summarizes) = self.import_for(view, backlog, prefix);
+        let import = import.map(|import| if view.is_drained { import.drained() } else { import });
         let (translation, aggregates) = translator.translate(view, backlog, prefix, learned);
         let context = &self.context;
         let own = import.filter(|import| context.type5 && !import.nssa_only).map(|import| {
@@ -170,7 +173,7 @@ impl Externals {
         let (import, propagate) = match prefix.prefix_len() {
             0 if context.border && config.has_summary_default() => return None,
             0 if context.border && !config.no_default => {
-                let metric = view.calculation.default_cost(view.config, area).0;
+                let metric = summary_cost(view, view.calculation.default_cost(view.config, area)).0;
                 (Import::new(MetricType::Two, metric, 0), false)
             }
             _ => (import?, !context.type5 && !import?.nssa_only),

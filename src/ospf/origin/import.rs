@@ -28,6 +28,14 @@ impl Import {
         Self { metric_type: set.metric_type.unwrap_or(self.metric_type), metric, tag, ..self }
     }
 
+    /// As a drained router or link offers it. Type 1 beats type 2 at any metric, so it becomes type 2. Two routers that are
+    /// both drained keep their order.
+    pub fn drained(self) -> Self {
+        const FLOOR: u32 = 0x00ff_0000;
+        let metric = if self.metric < FLOOR { FLOOR + self.metric.min(0xfff0) } else { self.metric };
+        Self { metric_type: MetricType::Two, metric, ..self }
+    }
+
     /// An import is offered in every topology.
     pub(super) fn lsa(self, config: &OspfConfig, prefix: IpNet, forwarding_address: Option<IpAddr>) -> ExternalLsa {
         let route = ExternalRoute {

@@ -2,7 +2,7 @@
 
 use super::issuer::Issuer;
 use super::view::View;
-use super::{parts, prefixes};
+use super::{drain, parts, prefixes};
 use crate::config::{AreaType, NetworkType, TranslatorRole, Version};
 use crate::net::{Address, AreaId, RouterId, ipv4};
 use crate::ospf::backlog::Subject;
@@ -20,16 +20,20 @@ use std::net::{IpAddr, Ipv4Addr};
 /// The links of this router as the interfaces show them now. `addresses` are all those of the host.
 pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bool) -> Root {
     let gateways = (view.version() != Version::Two).then(|| prefixes::gateways(view));
-    let mut root = Root { router_id: view.router_id, addresses, gateways, ..Root::default() };
+    let left_out = drain::left_out(view);
+    let mut root = Root { router_id: view.router_id, addresses, gateways, left_out, ..Root::default() };
     for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
-        let links = links(interface, view.interfaces.active_for(interface), &root, stub_router);
+        let is_listed = interface.is_virtual() || !root.left_out.contains(&interface.settings().egress);
+        let mut links = links(interface, view.interfaces.active_for(interface), &root, stub_router);
+        links.retain(|_| is_listed);
+        let is_transit = is_listed && interface.transit_network().is_some();
         root.names
             .extend((!interface.is_virtual()).then(|| (interface.settings().egress, interface.name().to_owned())));
         let area = root.areas.entry(interface.area()).or_default();
         area.links.extend(links);
         match view.version() {
-            Version::Two => area.links.extend(stub_links(interface)),
-            Version::Three(_) => area.prefixes.extend(prefixes::of_interface(interface)),
+            Version::Two => area.links.extend(stub_links(interface, is_transit)),
+            Version::Three(_) => area.prefixes.extend(prefixes::of_interface(interface, is_transit)),
         }
         let adjacent = interface.neighbors().iter().any(|neighbor| neighbor.is_advertised());
         root.backbone_connection |= adjacent && interface.area() == AreaId::BACKBONE;
@@ -42,6 +46,7 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     if view.version() != Version::Two {
         prefixes::add_virtual_link_addresses(view, &mut root);
     }
+    drain::raise_costs(view, &mut root);
     let border = root.is_border();
     // RFC 3101 §3.1: any border router of an NSSA may come to translate.
     let boundary = view.config.is_boundary()
@@ -215,16 +220,16 @@ fn network_link(interface: &Interface, address: &Address) -> Option<OwnLink> {
     stub_link(interface, if is_host { address.local.into() } else { address.subnet }, None)
 }
 
-/// The networks that OSPFv2 lists in the router-LSA.
-fn stub_links(interface: &Interface) -> Vec<OwnLink> {
+/// The networks that OSPFv2 lists in the router-LSA. A transit link stands for its own.
+fn stub_links(interface: &Interface, is_transit: bool) -> Vec<OwnLink> {
     let (settings, network) = (interface.settings(), |address| network_link(interface, address));
-    let mut links = Vec::from_iter(match interface.transit_network() {
-        _ if interface.is_hidden() => None,
-        None if interface.speaks() && interface.config().network == NetworkType::PointToMultipoint => {
+    let mut links = Vec::from_iter(match interface.config().network {
+        _ if interface.is_hidden() || is_transit => None,
+        NetworkType::PointToMultipoint if interface.speaks() => {
             stub_link(interface, interface.address().into(), Some(0))
         }
-        None if !settings.unnumbered => network(&settings.address),
-        _ => None,
+        _ if settings.unnumbered => None,
+        _ => network(&settings.address),
     });
     let is_new = |address: &&Address| settings.loopback || address.subnet != settings.address.subnet;
     for own in settings.secondary.iter().filter(is_new).filter_map(network) {

@@ -6,6 +6,7 @@
 
 mod addresses;
 mod aggregate;
+mod drain;
 mod duplicate_id;
 mod externals;
 mod import;
@@ -19,6 +20,7 @@ mod translation;
 mod view;
 
 pub use addresses::choose_addresses;
+pub use drain::{DRAINED, has_way_round};
 pub use import::Import;
 pub use links::current_root;
 pub use originator::Originator;

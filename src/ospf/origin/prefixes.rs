@@ -49,13 +49,13 @@ pub fn of_address(interface: &Interface, address: &Address) -> OwnPrefix {
 }
 
 /// What the router itself advertises for an interface. The designated router speaks for a transit network.
-pub fn of_interface(interface: &Interface) -> Vec<OwnPrefix> {
+pub fn of_interface(interface: &Interface, is_transit: bool) -> Vec<OwnPrefix> {
     let settings = interface.settings();
     let is_multipoint = interface.speaks() && interface.config().network == NetworkType::PointToMultipoint;
     let only_addresses = is_multipoint || (settings.loopback && !interface.is_point_to_point());
     let hosts = settings.advertised().filter(|address| (only_addresses && !interface.is_hidden()) || address.is_host());
     let hosts = hosts.map(|address| local_address(address, if is_multipoint { 0 } else { settings.cost }));
-    let is_left_to_us = interface.transit_network().is_none() || !for_link_lsa(interface).1;
+    let is_left_to_us = !is_transit || !for_link_lsa(interface).1;
     let networks = on_link(interface, settings.cost).filter(|_| !only_addresses && is_left_to_us);
     hosts.chain(networks).map(|listed| OwnPrefix { listed, interface: settings.egress }).collect()
 }

@@ -1,5 +1,6 @@
 //! Our summary-LSAs (§12.4.3, RFC 3509 §2.2 (3)).
 
+use super::drain::summary_cost;
 use super::issuer::Issuer;
 use super::view::View;
 use crate::config::{AreaType, Policy, Range, Ruling};
@@ -13,12 +14,12 @@ use std::collections::BTreeSet;
 /// A destination's cost in each topology that reaches it, the default one first.
 type Costs = Vec<(TopologyId, Cost)>;
 
-fn body(about: About, costs: &Costs) -> Option<Body> {
+fn body(view: View<'_>, about: About, costs: &Costs) -> Option<Body> {
     let ((_, metric), others) = costs.split_first().filter(|((_, metric), _)| *metric < Cost::INFINITY)?;
     Some(Body::Summary(SummaryLsa {
         about,
-        metric: *metric,
-        other_metrics: others.iter().map(|(id, cost)| (id.0, *cost)).collect(),
+        metric: summary_cost(view, *metric),
+        other_metrics: others.iter().map(|(id, cost)| (id.0, summary_cost(view, *cost))).collect(),
     }))
 }
 
@@ -27,7 +28,7 @@ pub fn summarize(issuer: &mut Issuer, view: View<'_>, prefix: IpNet, route: Opti
     if view.calculation.root().is_border() || issuer.names_prefixes() {
         for area in view.known_areas() {
             let body = network_costs(view, area, prefix, route, |_, _, _, _| ())
-                .and_then(|costs| body(About::network(view.version(), prefix), &costs));
+                .and_then(|costs| body(view, About::network(view.version(), prefix), &costs));
             issuer.advertise(
                 view,
                 Scope::Area(area),
@@ -127,8 +128,8 @@ pub fn summarize_boundaries(issuer: &mut Issuer, view: View<'_>) {
         let takes_them =
             borders(view, area) && view.config.area(area).r#type == AreaType::Normal && !view.phase.is_withdrawn();
         for (router, route) in routes.iter().filter(|_| takes_them) {
-            let Some(body) =
-                route_costs(view, area, route).and_then(|costs| body(About::router(view.version(), *router), &costs))
+            let Some(body) = route_costs(view, area, route)
+                .and_then(|costs| body(view, About::router(view.version(), *router), &costs))
             else {
                 continue;
             };

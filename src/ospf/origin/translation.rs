@@ -91,6 +91,7 @@ impl Translator {
                 metric.min(Cost::INFINITY.0 - 1),
                 range.and_then(|range| range.tag).unwrap_or(0),
             );
+            let import = if view.is_drained { import.drained() } else { import };
             return (Some(import.lsa(view.config, prefix, None)), true);
         }
         // (2).

@@ -17,6 +17,8 @@ pub struct View<'a> {
     pub config: &'a OspfConfig,
     pub phase: Phase,
     pub is_restarting: bool,
+    /// The whole router, by the operator or because it is stopping.
+    pub is_drained: bool,
     /// By area, an NSSA's forwarding address or the end of the virtual links that cross it.
     pub own_addresses: &'a BTreeMap<AreaId, IpAddr>,
     pub interfaces: &'a Interfaces,

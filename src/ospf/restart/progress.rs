@@ -1,7 +1,7 @@
 //! Whether a graceful restart is complete, still under way, or has failed (RFC 3623 §2.2).
 
 use crate::net::{AreaId, RouterId};
-use crate::ospf::database::{Database, Scope};
+use crate::ospf::database::{Database, Entry, Scope};
 use crate::ospf::link::{Interface, Interfaces, Neighbor, NeighborState};
 use crate::ospf::wire::{Body, LinkType, LsType, RouterLink};
 use std::time::Duration;
@@ -16,15 +16,15 @@ pub enum Progress {
 
 const NOT_HELPING: Progress = Progress::Inconsistent("a neighbor is not helping");
 
-/// `waited` counts from our first hello.
+/// `waited` counts from our first hello. `is_from_before` tells an LSA that is older than the restart.
 pub fn progress(
     router_id: RouterId,
     interfaces: &Interfaces,
-    database: &Database,
+    (database, is_from_before): (&Database, &dyn Fn(&Entry) -> bool),
     area: AreaId,
     waited: Duration,
 ) -> Progress {
-    let view = View { router_id, interfaces, database, area, waited };
+    let view = View { router_id, interfaces, database, is_from_before, area, waited };
     let Some(links) = view.links_of(router_id) else {
         let is_alone = view.interfaces().all(|interface| waited > interface.config().dead())
             && !view.neighbors().any(Neighbor::floods);
@@ -53,6 +53,7 @@ struct View<'a> {
     router_id: RouterId,
     interfaces: &'a Interfaces,
     database: &'a Database,
+    is_from_before: &'a dyn Fn(&Entry) -> bool,
     area: AreaId,
     waited: Duration,
 }
@@ -69,6 +70,15 @@ impl View<'_> {
     fn links_of(&self, router: RouterId) -> Option<Vec<RouterLink>> {
         let version = self.interfaces().next()?.version();
         self.database.router(Scope::Area(self.area), version, router).map(|body| body.links)
+    }
+
+    /// Those of a neighbor, if it may have changed them since the restart began. §2.2 (2) takes any missing link for a
+    /// refusal to help, but one that the neighbor has drained was missing before.
+    fn newer_links_of(&self, router: RouterId) -> Option<Vec<RouterLink>> {
+        let (scope, version) = (Scope::Area(self.area), self.interfaces().next()?.version());
+        let mut held =
+            self.database.live_of_router(scope, version, router).filter_map(|it| self.database.get(scope, it.key()));
+        self.links_of(router).filter(|_| !held.all(self.is_from_before))
     }
 
     /// The routers on the network that a transit link leads to.
@@ -117,7 +127,7 @@ impl View<'_> {
         }
         let is_on_it =
             |other: &RouterLink| other.link_type == LinkType::TRANSIT && other.network_name() == link.network_name();
-        let of_router = |router: RouterId| match self.links_of(router) {
+        let of_router = |router: RouterId| match self.newer_links_of(router) {
             Some(theirs) if !theirs.iter().any(is_on_it) => NOT_HELPING,
             _ => self.adjacency(interface, |neighbor| neighbor.router_id() == router),
         };
@@ -132,7 +142,7 @@ impl View<'_> {
     fn links_to_router(&self, link: &RouterLink, count: usize) -> Progress {
         let peer = RouterId::from(link.id);
         let links_back =
-            self.links_of(peer).map(|theirs| theirs.iter().filter(|back| leads_to(back, self.router_id)).count());
+            self.newer_links_of(peer).map(|theirs| theirs.iter().filter(|back| leads_to(back, self.router_id)).count());
         if links_back.is_some_and(|back| back < count) {
             return NOT_HELPING;
         }

@@ -2,13 +2,15 @@
 
 use super::progress::{Progress, progress};
 use crate::net::{AreaId, RouterId, Time, ipv4};
-use crate::ospf::database::{Database, Scope};
+use crate::ospf::database::{Database, Entry, Scope};
 use crate::ospf::link::{Interface, Interfaces};
 use crate::ospf::wire::{Grace, Lsa, SequenceNumber};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 const CHECK_GAP: Duration = Duration::from_millis(100);
+/// An LSA grows older with each hop that it is flooded over.
+const AGE_ERROR: Duration = Duration::from_secs(3);
 
 /// A grace-LSA makes BIRD calculate within a second, and it then routes around a neighbor that is not
 /// Full, even one that it helps. So the new process waits this long before it disturbs any adjacency.
@@ -21,11 +23,13 @@ pub struct Restart {
     started: Time,
     end: Time,
     next_check: Time,
+    /// When this process began, and how long before that a planned restart was announced.
+    announced: Option<(Time, Duration)>,
 }
 
 impl Restart {
-    pub fn new(now: Time, left: Duration) -> Self {
-        Self { started: now, end: now + left, next_check: now }
+    pub fn new(now: Time, left: Duration, absence: Option<Duration>) -> Self {
+        Self { started: now, end: now + left, next_check: now, announced: absence.map(|absence| (now, absence)) }
     }
 
     pub fn deadline(&self) -> Time {
@@ -60,7 +64,11 @@ impl Restart {
         self.next_check = now + CHECK_GAP;
         let areas: BTreeSet<AreaId> =
             interfaces.iter().filter(|interface| interface.speaks()).map(Interface::area).collect();
-        match areas.into_iter().map(|area| progress(us, interfaces, database, area, now - self.started)).max() {
+        let lasted = self.announced.map(|(began, absence)| absence + (now - began) + AGE_ERROR);
+        let is_from_before =
+            |entry: &Entry| lasted.is_some_and(|it| u64::from(entry.age(now).seconds()) > it.as_secs());
+        let of_area = |area| progress(us, interfaces, (database, &is_from_before), area, now - self.started);
+        match areas.into_iter().map(of_area).max() {
             Some(Progress::Inconsistent(cause)) => Some(cause),
             Some(Progress::Waiting) => (now >= self.end).then_some("the grace period is over"),
             // A pending calculation may yet bring up a virtual link.

@@ -126,6 +126,9 @@ pub(super) fn explain(
     };
     let hops = winner.map_or(&[][..], |(_, best)| best.route.path_in(topology).target.next_hops());
     let ports = Vec::from_iter(hops.iter().map(|hop| hop.interface));
+    let blocked = host
+        .block_of(address)
+        .map(|prefix| format!("{prefix} is blocked, so transit packets from and to it are dropped"));
     let mut explanation = Explanation {
         kernel_path: match host.kernel_path() {
             decision if address.is_ipv6() && !decision.covers_ipv6 => {
@@ -135,7 +138,7 @@ pub(super) fn explain(
         },
         address,
         prefix: Some(destination).filter(|destination| !crate::net::is_host_prefix(*destination)),
-        problems: router.hindrances_for(address),
+        problems: blocked.into_iter().chain(router.hindrances_for(address)).collect(),
         topology: filter.topology.clone().filter(|_| topology != TopologyId::DEFAULT),
         route: winner.map(view),
         losers: candidates.filter_map(loser).collect(),
@@ -189,7 +192,7 @@ impl Explanation {
         let trace = host.trace(ingress.index, &packet);
         self.steps =
             trace.as_ref().map_or_else(|| steps::of_kernel(&ingress.name), |trace| steps::views(router, trace));
-        if let Some(address) = trace.as_ref().and_then(steps::new_destination) {
+        if let Some(address) = trace.as_ref().and_then(|trace| crate::forward::trace::new_destination(&trace.steps)) {
             self.problems
                 .push(format!("this flow is translated, so it takes the route to {address} and not the one above"));
             return Ok(());

@@ -11,11 +11,11 @@ use crate::routing::Router;
 use crate::status::filters::RuleView;
 use crate::status::table::Row;
 use serde::{Deserialize, Serialize};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StepView {
-    /// `arrive`, `firewall`, `admit`, `rule`, `lookup`, `path`, `source`, `filter`, `wrap`, `depart` or `outcome`.
+    /// `arrive`, `firewall`, `admit`, `block`, `rule`, `lookup`, `path`, `source`, `filter`, `wrap`, `depart` or `outcome`.
     pub stage: String,
     pub result: String,
     /// The one that it comes in by or leaves by.
@@ -89,16 +89,6 @@ pub(super) fn of_kernel(interface: &str) -> Vec<StepView> {
     vec![StepView { stage: "outcome".to_owned(), result, interface: None }]
 }
 
-/// The address that its connection translates its destination to, if that is another.
-pub(super) fn new_destination(trace: &Trace) -> Option<IpAddr> {
-    trace.steps.iter().find_map(|step| match step {
-        Step::Firewall(Screening::Flow { connection: Some(it), seen }) => {
-            Some(it.translated.addresses[1]).filter(|new| *new != seen.addresses[1])
-        }
-        _ => None,
-    })
-}
-
 /// The priority of the `ip rule` that keeps it from the router's own table, if one does.
 pub(super) fn diverting_rule(trace: &Trace) -> Option<u32> {
     trace.steps.iter().find_map(|step| match step {
@@ -128,6 +118,9 @@ pub(super) fn views(router: &Router, trace: &Trace) -> Vec<StepView> {
             Step::Firewall(ref it) => ("firewall", screening(it), None),
             Step::Admission(Ok(())) => ("admit", "it may skip the kernel".to_owned(), None),
             Step::Admission(Err(_)) => ("admit", "the kernel must see it".to_owned(), None),
+            Step::Block(address) => {
+                ("block", format!("{address} is blocked: see `crowfly show blocks {address}`"), None)
+            }
             Step::Rule(rule) if rule.deed == Deed::Lookup => {
                 ("rule", format!("ip rule {} finds its route in table {}", rule.priority, rule.table), None)
             }

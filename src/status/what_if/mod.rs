@@ -60,11 +60,21 @@ impl WhatIf {
     }
 
     pub fn slice(&mut self, router: &Router, filter: &Filter, events: &[Event]) -> Result<Vec<RouteChange>, String> {
+        if events.len() > MOST_EVENTS {
+            return Err(format!("more than the limit of {MOST_EVENTS} events"));
+        }
+        self.slice_of_any(router, filter, events)
+    }
+
+    /// For as many events as the router has interfaces.
+    pub fn slice_of_any(
+        &mut self,
+        router: &Router,
+        filter: &Filter,
+        events: &[Event],
+    ) -> Result<Vec<RouteChange>, String> {
         let ((slot, named), topology) = (filter.one_instance(router)?, filter.topology(router)?);
         match std::mem::replace(self, Self::Done) {
-            Self::Copying(..) if events.len() > MOST_EVENTS => {
-                Err(format!("more than the limit of {MOST_EVENTS} events"))
-            }
             Self::Copying(mut copy, position) => {
                 let mut last = None;
                 let entries = named.ospf.database().after(position).take_while(|(scope, ..)| *scope != Scope::As);

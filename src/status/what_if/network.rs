@@ -42,6 +42,9 @@ impl Network {
                 }
                 self.failed_interfaces.extend(cost.is_none().then_some(index));
             }
+            Event::FailLink(name) if let Some(index) = self.without_ospf(name, router) => {
+                self.failed_interfaces.insert(index);
+            }
             Event::FailLink(name) => self.named(name, router)?.iter().for_each(|end| self.fail_link(end)),
             Event::Cost(name, cost) => {
                 self.named(name, router)?.iter().for_each(|end| self.set_cost(end, topology, *cost));
@@ -51,6 +54,19 @@ impl Network {
         let backbone = self.root.areas.get(&AreaId::BACKBONE).into_iter().flat_map(|area| &area.links);
         self.root.backbone_connection &= backbone.into_iter().any(|own| own.link.link_type != LinkType::STUB);
         Ok(())
+    }
+
+    /// The interface that is named, if it is up and no LSA of this family has anything of it, as with an uplink.
+    fn without_ospf(&self, name: &LinkName, router: &Router) -> Option<IfIndex> {
+        let link =
+            router.links.values().find(|link| link.running && *name == LinkName::Interface(link.name.clone()))?;
+        let kin = router.ospf().filter(|ospf| ospf.version().family() == self.version.family());
+        let mut areas = kin.flat_map(|ospf| ospf.calculation().root().areas.values());
+        let has_it = |area: &OwnArea| {
+            area.links.iter().any(|own| own.interface == link.index)
+                || area.prefixes.iter().any(|own| own.interface == link.index)
+        };
+        (!areas.any(has_it)).then_some(link.index)
     }
 
     /// The interface that is named, if OSPFv3 advertises prefixes for it and no link.

@@ -68,6 +68,19 @@ fn two_vrfs() -> Result<()> {
 
     holds_in_the_kernel(&network)?;
 
+    // Both VRFs have this address, and the options take a packet through the kernel.
+    let to_both = |host: usize| {
+        [vec![], vec![1; 4]].map(|options| Datagram {
+            options,
+            destination: [242, 0, 0, 66].into(),
+            ..flows(host, 1, 1).remove(0)
+        })
+    };
+    blue.ask("block 242.0.0.66")?;
+    network.passes_only_from(2, &network.hosts[2].frames(&flows(2, 1, 1)), &network.hosts[2].frames(&to_both(2)))?;
+    network.passes_only_from(0, &network.hosts[0].frames(&to_both(0)), &[])?;
+    wait_until("red's fast path beside blue's block", is_fast_in_red)?;
+
     red.stop()?;
     wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;
     assert!(!network.router.ip("route show vrf red")?.contains("242."));

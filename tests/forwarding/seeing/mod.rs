@@ -1,5 +1,7 @@
-//! Seeing the traffic: bytes, the rules that police and log, sFlow and the heaviest flows.
+//! Seeing the traffic: bytes, the rules that police and log, sFlow, the heaviest flows, dry runs and blocks.
 
+mod blocks;
+mod forecast;
 mod rules;
 mod samples;
 

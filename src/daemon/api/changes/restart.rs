@@ -1,12 +1,13 @@
 //! A planned graceful restart, up to the end of this process (RFC 3623 §2.1).
 
-use super::reload;
+use super::{apply, reload, stop};
 use crate::daemon::control::tasks::{Daemon, Exit, notify};
 use crate::daemon::control::turn::Control;
 use crate::daemon::threads::clock;
 use crate::host::store::state::{Ending, Handover};
 use anyhow::{Context, Result, ensure};
 use sd_notify::NotifyState;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 /// For the neighbours to acknowledge. Longer than a retransmission takes by default.
@@ -33,7 +34,8 @@ async fn check_successor(daemon: &Daemon) -> Result<()> {
 pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
     let tasks = daemon.tasks.lock().await;
     daemon.check_idle(&tasks)?;
-    let (file, _) = reload::read(daemon).await.map_err(|error| error.context("the router would not start again"))?;
+    let (file, _) =
+        reload::read(daemon, None).await.map_err(|error| error.context("the router would not start again"))?;
     ensure!(
         !tasks.confirmed.has_rejected(&file),
         "{} is the file that has been tried and rolled back: undo the edit, or apply it with `crowfly reload`",
@@ -43,7 +45,7 @@ pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
     if runs_again {
         check_successor(daemon).await.context("the router would not start again")?;
         // `doctor` cannot tell who holds an address.
-        reload::check_metrics(&daemon.control.borrow().router.config, &config)
+        apply::check_metrics(&daemon.control.borrow().router.config, &config)
             .context("the router would not start again")?;
         if config != tasks.confirmed.loaded.config {
             let confirmed = tasks.confirmed.clone();
@@ -51,7 +53,7 @@ pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
             saved.context("the router could not return to this configuration if the new one failed")?;
         }
     }
-    if !reload::changed_router_ids(&daemon.control.borrow().router, &config).is_empty() {
+    if !apply::changed_router_ids(&daemon.control.borrow().router, &config).is_empty() {
         return Ok(false);
     }
     let period = {
@@ -97,11 +99,11 @@ async fn save(daemon: &Daemon, ending: Ending) -> Result<()> {
     daemon.supervision().hand_over(ending, handover).await
 }
 
-pub fn finish(daemon: &Daemon, is_graceful: bool, runs_again: bool) {
+pub fn finish(daemon: &Rc<Daemon>, is_graceful: bool, runs_again: bool) {
     notify(&[if runs_again { NotifyState::Reloading } else { NotifyState::Stopping }]);
     if is_graceful {
         daemon.change(|_| daemon.exit.set(Some(Exit { hands_over: true, runs_again })));
     } else {
-        daemon.stop(runs_again);
+        stop::begin(daemon, runs_again);
     }
 }

@@ -30,7 +30,7 @@ use crate::host::routes::by_hand;
 use crate::host::store::state::StateFile;
 use crate::host::table::Table;
 use crate::plan::check_interfaces;
-use crate::plan::{History, Inventory, Need, Plan, Problem, Transition, Wanted};
+use crate::plan::{History, Inventory, Need, Plan, Problem, Screening, Transition, Wanted};
 use anyhow::Context;
 use anyhow::{Result, bail};
 use arc_swap::ArcSwap;
@@ -182,6 +182,11 @@ impl Machine {
         let running = self.running.as_ref().filter(|_| demands == Demands::New);
         let excused = running.map(|it| Plan::new(&it.config, &inventory).needs()).unwrap_or_default();
         refuse_for(Plan::new(config, &inventory).obstacles(), Some(&excused)).map(|()| Some(excused))
+    }
+
+    /// What would judge the packets of each interface with this file.
+    pub fn screenings(&mut self, target: Target) -> Result<BTreeMap<String, Screening>> {
+        Ok(self.survey(target)?.wanted.screenings)
     }
 
     /// All that is wanted and that the machine has refused, or is sure to.

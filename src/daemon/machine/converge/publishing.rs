@@ -34,12 +34,13 @@ impl Machine {
         let mut remarks =
             BTreeSet::from_iter(restored.chain(wanted.remarks).chain(problems.iter().map(Problem::to_string)));
         let unsaved = self.save_changes().err().map(|error| format!("{error:#}"));
-        remarks.extend(unsaved.or(self.state.fault.clone()));
+        let state_fault = unsaved.or(self.state.fault.clone());
+        remarks.extend(state_fault.clone());
         remarks.difference(&self.said).for_each(|remark| tracing::warn!("{}", crate::status::printable(remark)));
         self.said = remarks;
         let view = |(index, why)| (index, PortView { port_reason: Some(why), ..PortView::default() });
         let views = wanted.left_to_kernel.into_iter().map(view).chain(self.fast_path.ports.views()).collect();
-        self.report.store(Report { views, screenings: wanted.screenings, problems }.into());
+        self.report.store(Report { views, screenings: wanted.screenings, problems, state_fault }.into());
     }
 
     pub(super) fn save_changes(&mut self) -> Result<()> {
