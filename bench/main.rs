@@ -32,6 +32,7 @@ const SUITES: &[(&str, Suite)] = &[
     ("ipsec", forwarding::layers::run_ipsec),
     ("watching", forwarding::watching::run),
     ("policers", forwarding::policers::run),
+    ("blocks", forwarding::blocks::run),
     ("classify", memory::filters::run),
     ("program", memory::program::run),
     ("sets", sets::run),

@@ -5,6 +5,7 @@
 //! keys that they list, with commas, and `CROWFLY_BENCH_SECONDS` lengthens each run.
 
 mod bare;
+pub mod blocks;
 pub mod filters;
 pub mod firewall;
 mod flat;

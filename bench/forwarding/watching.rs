@@ -18,7 +18,7 @@ const ROUNDS: usize = 41;
 const SFLOW: &str = "sflow: {collectors: [127.0.0.1], sampling: 1000}";
 
 /// The rates with something and without it, each of which comes first in every other round.
-fn with_and_without(mut rate: impl FnMut(bool) -> Result<f64>) -> Result<[Vec<f64>; 2]> {
+pub fn with_and_without(mut rate: impl FnMut(bool) -> Result<f64>) -> Result<[Vec<f64>; 2]> {
     let mut rates = [Vec::new(), Vec::new()];
     for round in 0..ROUNDS {
         for side in [round % 2, 1 - round % 2] {

@@ -36,6 +36,8 @@ pub struct Outcome {
     pub lost: usize,
     /// From the first lost probe to the last, and one interval.
     pub outage: Duration,
+    /// When the last probe that arrived was sent.
+    pub last_passed: Option<Instant>,
 }
 
 impl Probe {
@@ -105,7 +107,8 @@ impl Probe {
         let probes = &record.probes[record.forgotten..];
         let lost: Vec<_> = probes.iter().filter(|(_, reached)| reached.is_none()).map(|(sent, _)| *sent).collect();
         let outage = lost.first().zip(lost.last()).map(|(first, last)| *last - *first + self.interval);
-        Ok(Outcome { sent: probes.len(), lost: lost.len(), outage: outage.unwrap_or_default() })
+        let last_passed = probes.iter().rfind(|(_, reached)| reached.is_some()).map(|(sent, _)| *sent);
+        Ok(Outcome { sent: probes.len(), lost: lost.len(), outage: outage.unwrap_or_default(), last_passed })
     }
 
     fn stop(&mut self) -> Result<()> {
