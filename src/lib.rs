@@ -17,6 +17,7 @@ mod filter;
 mod firewall;
 mod forward;
 mod host;
+mod import;
 mod kernel_path;
 mod lab;
 mod net;
@@ -48,6 +49,7 @@ pub mod internals {
         filter,
         firewall,
         forward,
+        import,
         kernel_path,
         lab,
         net,

@@ -16,6 +16,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let config = files::read_config_warning(&args.config, |warning| warn(&warning))?;
+    let config = files::read_config_warning(&args.config, |warning| warn(&warning));
+    let config = config.map_err(|error| super::import::explain_foreign(&args.config, error))?;
     if args.json { print_json(&config.to_json()) } else { print(&format!("{} is valid\n", args.config.display())) }
 }

@@ -10,6 +10,7 @@ mod decode;
 mod doctor;
 mod drain;
 mod explain;
+mod import;
 mod init;
 mod keyboard;
 mod lab;
@@ -51,6 +52,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Print or write a starting configuration from this machine's interfaces
     Init(init::Args),
+    /// Translate the configuration of FRR, BIRD or Cisco IOS
+    Import(import::Args),
     /// Print a JSON Schema of the configuration, for editors
     Schema,
     /// Ask the running router
@@ -133,6 +136,10 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => manual::print_completions(Cli::command(), shell),
         Command::Doctor(args) => doctor::run(&args),
         Command::Init(args) => init::run(&args),
+        Command::Import(args) => match import::run(&args) {
+            Ok(status) => return status,
+            Err(error) => Err(error),
+        },
         Command::Check(args) => check::run(&args),
         Command::Schema => print_json(&crate::config::schema()),
         Command::Show(args) => show::run(&args),

@@ -23,4 +23,4 @@ pub use section::{VALUE_OR_MAPPING, section, sections};
 pub use text::{MAX_FILE_BYTES, decode_text};
 pub use tree::{Node, Value, same_word};
 pub use units::unit_of;
-pub use write::{scalar, write};
+pub use write::{flow, scalar, write};

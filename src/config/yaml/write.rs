@@ -34,7 +34,8 @@ fn block(json: &Json, indent: &str, text: &mut String) {
     }
 }
 
-fn flow(json: &Json) -> String {
+/// On one line, in brackets and braces.
+pub fn flow(json: &Json) -> String {
     match json {
         Json::String(text) => scalar(text),
         Json::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(flow)).join(", ")),

@@ -1,0 +1,428 @@
+//! Reads FRR and Quagga, and Cisco IOS, whose language they took over.
+//!
+//! `lines` and `blocks` sort the commands. `ports`, `process`, `lists` and the like each collect one kind of block, as
+//! the daemon would have it after the last line. `placement` and `exchange` then join them into crowfly's keys.
+
+mod areas;
+mod bfd;
+mod blocks;
+mod exchange;
+mod filters;
+mod key_chains;
+mod lines;
+mod link;
+mod lists;
+mod names;
+mod placement;
+mod ports;
+mod process;
+mod route_maps;
+mod statics;
+
+use super::Options;
+use super::document::{Node, Settings, Value, Why};
+use super::interface::area_name;
+use super::language::Language;
+use super::notes::Notes;
+use super::router::{Identity, OSPF_DISTANCE, Router};
+use super::source::{Origin, Outcome, Text, harmless};
+use crate::config::Version;
+use crate::net::{AreaId, Family, RouterId};
+use blocks::{Block, Kind};
+use exchange::Exchange;
+use indexmap::IndexMap;
+use key_chains::KeyChains;
+use lines::{Line, after};
+use lists::{ListKind, Lists};
+use placement::{Members, OLD_REFERENCE, Shared};
+use ports::{Ports, VERSIONS};
+use process::Process;
+use route_maps::RouteMaps;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+/// What the blocks say, before they are joined.
+struct Reader<'a> {
+    shared: Shared,
+    processes: Vec<Process<'a>>,
+    lists: Lists<'a>,
+    maps: RouteMaps<'a>,
+    /// By their words, so that a `no` finds its route.
+    statics: IndexMap<Vec<&'a str>, &'a Line>,
+    /// The lines `ip protocol … route-map`, by family and protocol.
+    zebra_maps: HashMap<(Family, &'a str), &'a Line>,
+    router_id: Option<(RouterId, Origin)>,
+    routes_ipv6: bool,
+    vrf: Option<&'a str>,
+    notes: &'a Notes,
+}
+
+pub fn read(texts: &[Text], language: Language, options: &Options, router: &mut Router) -> Outcome<()> {
+    let files = texts.iter().map(|text| lines::lines(text).map(blocks::blocks)).collect::<Outcome<Vec<_>>>()?;
+    let notes = router.notes.clone();
+    let (release, by_name, chains, bfd_profiles): (_, _, KeyChains, _) = Default::default();
+    let shared =
+        Shared { language, release, ports: Ports::new(language, &options.renames), by_name, chains, bfd_profiles };
+    let (processes, lists, maps, statics, zebra_maps, router_id) = Default::default();
+    let vrf = options.vrf.as_deref();
+    let mut reader = Reader {
+        shared,
+        processes,
+        lists,
+        maps,
+        statics,
+        zebra_maps,
+        router_id,
+        routes_ipv6: false,
+        vrf,
+        notes: &notes,
+    };
+    files.iter().flatten().try_for_each(|block| reader.block(block, router))?;
+    reader.finish(router)
+}
+
+impl<'a> Reader<'a> {
+    fn is_ios(&self) -> bool {
+        self.shared.language == Language::Ios
+    }
+
+    /// Whether something in this VRF is to be translated. If not, a note says so.
+    fn is_wanted(&self, vrf: Option<&str>, origin: &Origin) -> bool {
+        match vrf {
+            _ if vrf == self.vrf => {}
+            Some(name) => {
+                self.notes.add(origin, format!("left out, as a VRF needs its own file: import it with --vrf {name}"))
+            }
+            None => self.notes.add(origin, "left out, as it is outside the VRF"),
+        }
+        vrf == self.vrf
+    }
+
+    fn block(&mut self, block: &'a Block, router: &mut Router) -> Outcome<()> {
+        let (head, words, notes) = (&block.head, block.head.words(), self.notes);
+        match block.kind {
+            Kind::Interface => self.shared.ports.add(block, notes)?,
+            Kind::Ospf => self.process(block, router)?,
+            Kind::RouteMap => self.maps.add(block, self.is_ios())?,
+            Kind::KeyChain => self.shared.chains.add(block, notes)?,
+            Kind::Bfd => self.shared.bfd_profiles.extend(bfd::profiles(block, notes)?),
+            Kind::AccessList => {
+                let key = (ListKind::Access, family_of(words[0]), head.typed(words[words.len() - 1]));
+                if head.is_negated {
+                    self.lists.add(key, &[], head, notes)?;
+                }
+                for line in &block.lines {
+                    match line.words()[..] {
+                        ["permit" | "deny" | "remark" | "sequence" | "evaluate" | "dynamic", ..] => {
+                            self.lists.add(key, &line.words(), line, notes)?
+                        }
+                        [first, ..] if first.parse::<u32>().is_ok() => {
+                            self.lists.add(key, &line.words(), line, notes)?
+                        }
+                        _ => notes.unknown(&line.origin),
+                    }
+                }
+            }
+            Kind::Vrf => {
+                let name = Some(head.typed(words[1])).filter(|name| *name != "default");
+                if !block.lines.is_empty() && self.is_wanted(name, &head.origin) {
+                    block.lines.iter().try_for_each(|line| self.command(line, name))?;
+                }
+            }
+            Kind::Foreign if head.is_negated => {}
+            Kind::Foreign if self.is_ios() => {
+                notes.add(&head.origin, "left out with its block: run FRR or BIRD beside crowfly for it")
+            }
+            Kind::Foreign => {
+                let distances = if words.contains(&"bgp") {
+                    ". Its routes beat OSPF's, which iBGP's did not, unless `distances.kernel` is above 110"
+                } else {
+                    ""
+                };
+                notes.add(
+                    &head.origin,
+                    format!(
+                        "keep {} for it, without its OSPF and its static routes{distances}",
+                        self.shared.language.name()
+                    ),
+                );
+                router.top.section("kernel").default_to(
+                    "protocol",
+                    240,
+                    "zebra stays, and would ignore routes marked `ospf`",
+                );
+            }
+            Kind::Housekeeping => {
+                if let ["frr", "version", version] | ["version", version] = words[..] {
+                    self.shared.release = version.split('.').next().and_then(|release| release.parse().ok());
+                }
+            }
+            Kind::Other => {
+                self.command(head, None)?;
+                // A command that the importer knows has no block, so these are only indented by mistake.
+                if matches!(
+                    words[..],
+                    ["access-list", ..] | ["ip" | "ipv6", "route" | "prefix-list" | "access-list" | "forwarding", ..]
+                ) {
+                    block.lines.iter().try_for_each(|line| self.command(line, None))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// One outside any block, or in that of a VRF.
+    fn command(&mut self, line: &'a Line, vrf: Option<&str>) -> Outcome<()> {
+        let (words, origin, notes) = (line.words(), &line.origin, self.notes);
+        match words[..] {
+            ["ip" | "ipv6", "route", ..] if !self.is_wanted(vrf.or(statics::vrf_of(line)), origin) => {}
+            ["ip" | "ipv6", "route", ..] if line.is_negated => _ = self.statics.swap_remove(&words),
+            ["ip" | "ipv6", "route", ..] => _ = self.statics.insert(words, line),
+            ["ip" | "ipv6", "prefix-list", "sequence-number"]
+            | ["ip", "access-list", "log-update" | "logging" | "resequence", ..] => {}
+            [ip, "prefix-list", name, ref rest @ ..] => {
+                self.lists.add((ListKind::Prefixes, family_of(ip), line.typed(name)), rest, line, notes)?
+            }
+            ["access-list", name, ref rest @ ..] | ["ipv6", "access-list", name, ref rest @ ..] => {
+                self.lists.add((ListKind::Access, family_of(words[0]), line.typed(name)), rest, line, notes)?;
+            }
+            [ip @ ("ip" | "ipv6"), "protocol", protocol @ ("ospf" | "ospf6" | "any"), ..]
+                if self.is_wanted(vrf, origin) =>
+            {
+                let key = (family_of(ip), if protocol == "any" { protocol } else { "ospf" });
+                self.zebra_maps.remove(&key);
+                self.zebra_maps.extend((!line.is_negated).then_some((key, line)));
+                if protocol == "any" {
+                    notes.add(origin, "this holds only for OSPF's routes, and no longer for the static ones");
+                }
+            }
+            ["router-id", id] | ["ip", "router-id", id] if !line.is_negated => {
+                self.router_id = Some((line.router_id(id)?, origin.clone()))
+            }
+            ["ip", "forwarding" | "routing"] if line.is_negated => {
+                notes.add(origin, "left out: crowfly forwards on the interfaces that it lists")
+            }
+            ["ipv6", "unicast-routing" | "forwarding"] => self.routes_ipv6 = !line.is_negated,
+            // These hold anyway, or turn off what crowfly does not have.
+            ["ip", "forwarding" | "routing"] => {}
+            _ if line.is_negated => {}
+            [
+                "ntp" | "snmp-server" | "aaa" | "username" | "crypto" | "license" | "clock" | "spanning-tree" | "vlan"
+                | "vtp",
+                ..,
+            ]
+            | [
+                "control-plane" | "redundancy" | "class-map" | "policy-map" | "track" | "tacacs-server"
+                | "radius-server",
+                ..,
+            ]
+            | [
+                "ip",
+                "nat" | "dhcp" | "ssh" | "http" | "domain" | "domain-name" | "name-server" | "sla" | "flow-export",
+                ..,
+            ] => {
+                notes.add(origin, "left out: set it up in Linux if you need it");
+            }
+            ["bgp", ..] | ["ip", "as-path" | "community-list" | "extcommunity-list" | "bgp-community" | "nht", ..] => {
+                notes.add(origin, "left out, as only BGP needs it");
+            }
+            _ => notes.unknown(origin),
+        }
+        Ok(())
+    }
+
+    fn process(&mut self, Block { head, lines, .. }: &'a Block, router: &mut Router) -> Outcome<()> {
+        let words = head.words();
+        let vrf = after(&words, "vrf").filter(|name| *name != "default").map(|name| head.typed(name));
+        if !self.is_wanted(vrf, &head.origin) {
+            router.why_no_ospf =
+                vrf.map_or(" in this VRF".to_owned(), |name| format!(" here: try --vrf {}", harmless(name)));
+            return Ok(());
+        }
+        let id = words
+            .iter()
+            .take_while(|word| **word != "vrf")
+            .nth(2 + usize::from(words[0] == "ipv6"))
+            .map(|id| (*id).to_owned());
+        let family = |line: &Line| match line.words()[..] {
+            ["address-family", family, ..] => Some(family_of(if family == "ipv4" { "ip" } else { "ipv6" })),
+            _ => None,
+        };
+        let mut versions = match words[..] {
+            ["router", "ospf", ..] => vec![Version::Two],
+            _ => Vec::from_iter(
+                VERSIONS
+                    .into_iter()
+                    .filter(|it| lines.iter().filter_map(family).any(|family| *it == Version::Three(family))),
+            ),
+        };
+        if versions.is_empty() {
+            versions.push(Version::Three(Family::Ipv6));
+        }
+        for version in versions {
+            let place = self.place_of(version, id.clone(), &head.origin)?;
+            if head.is_negated {
+                self.processes.remove(place);
+                continue;
+            }
+            let (mut is_own, is_ios) = (true, self.is_ios());
+            for line in lines {
+                match (family(line), &line.words()[..]) {
+                    (Some(family), words) => {
+                        is_own = family == version.family()
+                            && (!words.contains(&"vrf") || self.is_wanted(after(words, "vrf"), &line.origin))
+                    }
+                    (_, ["exit-address-family"]) => is_own = true,
+                    _ if is_own => self.processes[place].read(line, &mut self.shared.ports, is_ios, self.notes)?,
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn place_of(&mut self, version: Version, id: Option<String>, origin: &Origin) -> Outcome<usize> {
+        let known = self.processes.iter().position(|process| process.version == version && process.id == id);
+        if known.is_none() {
+            super::router::admit_instance(self.processes.len(), origin)?;
+            self.processes.push(Process::new(version, id, origin, self.is_ios()));
+        }
+        Ok(known.unwrap_or(self.processes.len() - 1))
+    }
+
+    /// IOS starts the process that an interface names. FRR does not.
+    fn find_missing_processes(&mut self) -> Outcome<()> {
+        let links = self
+            .shared
+            .ports
+            .all
+            .values()
+            .flat_map(|port| VERSIONS.map(|version| Some((version, port.link(version).area.clone()?))));
+        for (version, (_, id, origin)) in Vec::from_iter(links.flatten()) {
+            match self
+                .processes
+                .iter()
+                .any(|it| it.version == version && (id.is_none() || it.id.is_none() || it.id == id))
+            {
+                true => {}
+                false if self.is_ios() => _ = self.place_of(version, id, &origin)?,
+                false => self.notes.add(&origin, "left out, as no `router` block starts this OSPF"),
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, router: &mut Router) -> Outcome<()> {
+        self.shared.ports.select(self.vrf, self.notes);
+        self.find_missing_processes()?;
+        let is_ios = self.is_ios();
+        let Self { mut shared, processes, lists, maps, notes, .. } = self;
+        for (key, port) in &mut shared.ports.all {
+            shared.by_name.entry(port.name.clone()).or_default().push(key.clone());
+            let filter = filters::of_port(port, &lists, self.routes_ipv6, router)?;
+            if !filter.is_empty() {
+                port.settings.put("filter", Node::section(filter, Why::Unsaid));
+            }
+        }
+        for line in self.statics.values() {
+            router.statics.extend(statics::read(line, &shared.ports, notes)?);
+        }
+        (router.interfaces, router.lists_every_interface) = (shared.ports.interfaces(), is_ios);
+        let (shared, mut borders) = (Rc::new(shared), Vec::new());
+        for process in &processes {
+            borders.push(add_instance(process, &shared, self.router_id.as_ref(), router)?);
+        }
+        let budget = router.budget.clone();
+        for (place, process) in processes.iter().enumerate() {
+            let implies_subnets = shared.release.is_some_and(|release| release >= 16);
+            let (processes, lists, maps, ports, budget) = (&processes[..], &lists, &maps, &shared.ports, &*budget);
+            let exchange =
+                Exchange { process, place, processes, lists, maps, ports, is_ios, implies_subnets, notes, budget };
+            let zebra = ["ospf", "any"]
+                .into_iter()
+                .find_map(|protocol| self.zebra_maps.get(&(process.version.family(), protocol)));
+            exchange.area_filters(router)?;
+            exchange.redistribute(router)?;
+            exchange.default_route(router)?;
+            exchange.install(zebra.copied(), borders[place], router)?;
+        }
+        Ok(())
+    }
+}
+
+fn family_of(word: &str) -> Family {
+    if word == "ipv6" { Family::Ipv6 } else { Family::Ipv4 }
+}
+
+/// Returns whether it is a border router.
+fn add_instance(
+    process: &Process<'_>,
+    shared: &Rc<Shared>,
+    router_id: Option<&(RouterId, Origin)>,
+    router: &mut Router,
+) -> Outcome<bool> {
+    let (language, notes) = (shared.language, router.notes.clone());
+    let area_methods =
+        process.areas.iter().filter_map(|(id, area)| Some((*id, area.authentication.clone()?))).collect();
+    let members = Members {
+        shared: shared.clone(),
+        version: process.version,
+        process: process.id.clone(),
+        choices: process.choices.clone(),
+        area_methods,
+    };
+    let is_border = members.areas().len() > 1;
+    let mut settings = Settings::default();
+    match &process.choices.reference_bandwidth {
+        Some((speed, origin)) => settings.set("reference-bandwidth", *speed, origin),
+        None if language == Language::Ios => settings.set("reference-bandwidth", OLD_REFERENCE, "IOS's default"),
+        None => {}
+    }
+    settings.extend(process.settings.clone());
+    settings.drop_empty_lists();
+    if language != Language::Ios && settings.has("summaries") {
+        for summary in settings.list("summaries") {
+            if let Value::Leaf(keys) = &mut summary.value
+                && keys.get("cost").or(keys.get("advertise")).is_none()
+            {
+                // FRR does not go by the routes inside.
+                keys["cost"] = process.default_metric.unwrap_or(20).into();
+            }
+        }
+    }
+    for (id, area) in &process.areas {
+        let section = area.section(
+            is_border,
+            language == Language::Ios,
+            members.area_methods.get(&AreaId::BACKBONE),
+            &shared.chains,
+            &notes,
+        );
+        if !section.is_empty() {
+            settings.section("areas").put(&area_name(*id), Node::section(section, Why::Unsaid));
+        }
+    }
+    let takes_neighbors = |port: &ports::Port| {
+        ["nbma", "point-to-multipoint"].iter().any(|it| port.link(process.version).settings.is("network", *it))
+    };
+    if !shared.ports.all.values().any(takes_neighbors) {
+        let unused = process.choices.neighbors.values();
+        unused.for_each(|(_, origin)| {
+            notes.add(origin, "left out, as no interface is non-broadcast or point-to-multipoint")
+        });
+    }
+    let identity = Identity {
+        wanted_name: format!(
+            "{}-{}",
+            if process.version == Version::Two { "ospf" } else { "ospf3" },
+            process.id.as_deref().unwrap_or("1")
+        ),
+        version: process.version,
+        router_id: process.router_id.as_ref().or(router_id).map(|(id, origin)| (*id, origin.into())),
+        distance: process.distance.unwrap_or(OSPF_DISTANCE),
+        origin: process.origin.clone(),
+    };
+    let place = router.add_instance(identity, Box::new(members))?;
+    router.instances[place].settings.extend(settings);
+    Ok(is_border)
+}
