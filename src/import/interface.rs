@@ -8,6 +8,9 @@ use crate::net::{Address, AreaId, Family, Link, LinkKind};
 use ipnet::IpNet;
 use serde_json::Value as Json;
 
+/// As many as crowfly lists on an interface.
+pub const MOST_NEIGHBORS: usize = 512;
+
 /// As far as FRR's cost depends on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Device {

@@ -51,6 +51,10 @@ pub fn entries(router: &mut Router, machine: Option<&[MachineInterface]>) -> Out
             1 => entry.put("ospf3", ospf3.remove(0)),
             _ => entry.put("ospf3", Node::list(ospf3)),
         }
+        // Many interfaces may share one long list of neighbors or keys.
+        let mut text = String::new();
+        entry.write(&mut text);
+        router.budget.spend(text.len() * 4)?;
         entries.push((interface, entry));
     }
     let general = Vec::from_iter(entries.iter().filter(|(it, _)| !matches!(it.selector, Selector::Name(_))));

@@ -5,6 +5,8 @@ use super::notes::Notes;
 use super::source::Origin;
 use serde_json::json;
 
+/// On a link, or in a chain.
+pub const MOST_KEYS: usize = 256;
 const PASSWORD_BYTES: usize = 8;
 const MD5_BYTES: usize = 16;
 

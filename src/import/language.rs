@@ -24,7 +24,8 @@ impl Language {
     pub fn name(self) -> &'static str {
         match self {
             Self::Bird => "BIRD",
-            Self::Bird1 | Self::Bird6 => "BIRD 1",
+            Self::Bird1 => "BIRD 1 for IPv4",
+            Self::Bird6 => "BIRD 1 for IPv6",
             Self::Frr => "FRR",
             Self::Quagga => "Quagga",
             Self::Ios => "Cisco IOS",
@@ -71,7 +72,7 @@ impl Kind {
 
 /// The command on a line of a terminal's log, such as `R1(config-if)#no shutdown`, and whether it was configuring.
 pub fn after_prompt(line: &str) -> Option<(&str, bool)> {
-    let (prompt, command) = line.split_once(['#', '>'])?;
+    let (prompt, command) = line.trim_start().split_once(['#', '>'])?;
     let is_name = |c: char| c.is_ascii_alphanumeric() || "-_.()@:~/".contains(c);
     let is_prompt = prompt.starts_with(|c: char| c.is_ascii_alphanumeric()) && prompt.chars().all(is_name);
     is_prompt.then_some((command, prompt.contains("(conf")))

@@ -4,7 +4,7 @@ use super::document::{Node, Settings, Value, Why};
 use super::interface::{Interface, MachineInterface, Placement};
 use super::interfaces;
 use super::notes::Notes;
-use super::policy::{Budget, Changes, Policies, Rule};
+use super::policy::{Budget, Changes, Condition, Field, Policies, Rule, within};
 use super::source::{Origin, Outcome};
 use super::statics::{self, StaticRoute, Target};
 use crate::config::{DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, Version};
@@ -12,7 +12,7 @@ use crate::net::{Family, RouterId};
 use serde_json::json;
 use std::rc::Rc;
 
-const MOST_INSTANCES: usize = 64;
+pub const MOST_INSTANCES: usize = 64;
 pub const OSPF_DISTANCE: u8 = 110;
 
 pub struct Instance {
@@ -58,20 +58,11 @@ pub struct Router {
     pub why_no_ospf: String,
 }
 
-/// Refuses an instance that comes after so many.
-pub fn admit_instance(count: usize, origin: &Origin) -> Outcome<()> {
-    if count < MOST_INSTANCES {
-        Ok(())
-    } else {
-        Err(origin.refuse(format!("more than the limit of {MOST_INSTANCES} OSPF instances")))
-    }
-}
-
 impl Router {
     /// Returns its place in `instances`. The first instance gives the router its ID and OSPF's distance.
     pub fn add_instance(&mut self, identity: Identity, placement: Box<dyn Placement>) -> Outcome<usize> {
         let Identity { wanted_name, version, router_id, distance, origin } = identity;
-        admit_instance(self.instances.len(), &origin)?;
+        origin.admit(self.instances.len(), MOST_INSTANCES, "OSPF instances")?;
         let mut settings = Settings::default();
         if let Some((id, why)) = router_id {
             self.top.default_to("router-id", id.to_string(), why.clone());
@@ -103,7 +94,14 @@ impl Router {
     }
 
     /// Sets an instance's `install`, or `kernel.preferred-source` where that says the same.
-    pub fn install(&mut self, instance: usize, name: &str, rules: &[Rule], origin: &Origin, is_border: bool) {
+    pub fn install(
+        &mut self,
+        instance: usize,
+        name: &str,
+        rules: &[Rule],
+        origin: &Origin,
+        is_border: bool,
+    ) -> Outcome<()> {
         let family = self.instances[instance].version.family();
         let is_alone = self.instances.iter().filter(|other| other.version.family() == family).count() == 1;
         let is_forwarding = |route: &&mut StaticRoute| {
@@ -118,14 +116,15 @@ impl Router {
         {
             self.statics.iter_mut().filter(is_forwarding).for_each(|route| route.preferred_source = None);
             let sources = self.top.section("kernel").list("preferred-source");
-            return sources.push(Node::leaf(json!(source), at.as_ref().unwrap_or(origin)));
+            sources.push(Node::leaf(json!(source), at.as_ref().unwrap_or(origin)));
+            return Ok(());
         }
-        let refuses_some =
-            rules.iter().any(|rule| rule.permit.is_none()) || rules.last().is_none_or(|it| !it.when.0.is_empty());
-        if is_border && refuses_some {
+        let summarized = Condition::names(Field::RouteType, ["intra-area", "inter-area"]);
+        if is_border && within(&summarized, rules, &self.budget)?.iter().any(|rule| rule.permit.is_none()) {
             self.notes.add(origin, "as a border router, crowfly also sends no summary for a route that this refuses");
         }
         self.policies.attach(&mut self.instances[instance].settings, "install", name, rules, origin);
+        Ok(())
     }
 
     pub fn into_document(mut self, machine: Option<&[MachineInterface]>) -> Outcome<Settings> {

@@ -66,6 +66,11 @@ impl Origin {
         Self { file: file.clone(), line, text: text.into() }
     }
 
+    /// Refuses one more of something, if there are already as many as the limit.
+    pub fn admit(&self, count: usize, limit: usize, what: &str) -> Outcome<()> {
+        if count < limit { Ok(()) } else { Err(self.refuse(format!("more than the limit of {limit} {what}"))) }
+    }
+
     pub fn refuse(&self, cause: impl fmt::Display) -> Refusal {
         Refusal(format!("{self}: {}", harmless(&cause.to_string())))
     }
@@ -104,7 +109,7 @@ fn without_secrets(statement: &str) -> String {
                 let is_key = word.ends_with("-key")
                     || word.starts_with("authentication-k")
                     || word.starts_with("message-digest-");
-                is_key || word.contains("://") || ["passw", "pasw", "secret"].iter().any(|part| word.contains(part))
+                is_key || word.contains("://") || ["assw", "pasw", "secret"].iter().any(|part| word.contains(part))
             }
         }
     };

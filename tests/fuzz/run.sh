@@ -17,6 +17,9 @@ for target; do
     if [ "$target" = capture ] && [ -n "${CROWFLY_TEST_DATA:-}" ]; then
         install -m 644 "$CROWFLY_TEST_DATA"/captures/*cap* corpus/capture
     fi
+    if [ "$target" = import ]; then
+        install -m 644 samples/*.conf corpus/import
+    fi
     # Sanitizers need a nightly toolchain. Overflow checks and debug assertions are on.
     cargo fuzz run --fuzz-dir .package --sanitizer none --codegen-units 16 "$target" "corpus/$target" -- \
         -max_total_time="$seconds" -max_len=4096 -timeout=60 -print_final_stats=1

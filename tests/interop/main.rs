@@ -14,6 +14,7 @@ mod ipv6_links;
 mod kernel_choices;
 mod labs;
 mod links;
+mod migration;
 mod mirror;
 mod monitoring;
 mod ospf3;

@@ -25,6 +25,8 @@ pub struct Speaker<'f, 'a> {
     pub channel: &'f Channel<'a>,
     pub is_border: bool,
     pub is_in_stub: bool,
+    pub has_ranges: bool,
+    pub nssa: Option<Origin>,
 }
 
 struct Kernel<'f, 'a> {
@@ -113,12 +115,12 @@ pub fn translate<'f, 'a>(
                 let filters = [&speaker.channel.import, &kernel.export];
                 let (filter, origin) =
                     filters.into_iter().find(|it| !matches!(it.0, Filter::All)).unwrap_or(&kernel.export);
-                router.install(speaker.place, name_of(filter, "learned"), rules, origin, speaker.is_border);
+                router.install(speaker.place, name_of(filter, "learned"), rules, origin, speaker.is_border)?;
             }
             None => {
                 let origin = &speaker.protocol.origin;
                 flows.notes.add(origin, "no kernel protocol puts its routes in crowfly's table, so crowfly uses none: remove `install` to use them");
-                router.install(speaker.place, "nothing", &[], origin, speaker.is_border);
+                router.install(speaker.place, "nothing", &[], origin, speaker.is_border)?;
             }
         }
         if !speaker.is_in_stub && !matches!(speaker.channel.export.0, Filter::None) {
@@ -128,6 +130,13 @@ pub fn translate<'f, 'a>(
             export.kernel(&kernels, &others)?;
             export.instances(speakers)?;
             export.default_route(is_always)?;
+            if let Some(nssa) =
+                speaker.nssa.as_ref().filter(|_| router.instances[speaker.place].settings.has("redistribute"))
+            {
+                flows
+                    .notes
+                    .add(nssa, "crowfly also sends the routes that it redistributes into the NSSA, which BIRD did not");
+            }
         }
     }
     Ok(())
@@ -193,6 +202,10 @@ impl<'f, 'a> Export<'_, 'f, 'a> {
             let selected = selected.unwrap_or_else(|| vec![Rule::permit_all(Changes::default())]);
             let own = both(&selected, &self.rules_of(protocol, channel)?, flows.symbols.budget)?;
             all = either(&all, &own, flows.symbols.budget)?;
+        }
+        if self.speaker.has_ranges && permits_any(&all) {
+            let cause = "crowfly does not also redistribute an OSPF interface's network, so other areas get only the range that holds it";
+            flows.notes.add(&self.speaker.channel.export.1, cause);
         }
         self.write(&["connected"], all)
     }

@@ -11,6 +11,7 @@ use std::rc::Rc;
 const DEEPEST_INCLUDE: usize = 8;
 const MOST_FILES: usize = 10_000;
 const MOST_TOKENS: usize = 5_000_000;
+const LONGEST_TOKEN: usize = 4096;
 const OPERATORS: [&str; 9] = ["!=", "!~", "<=", ">=", "&&", "||", "..", "->", "++"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -81,6 +82,12 @@ impl<'a> Lexer<'a> {
                 |mark: &&str| !self.tokens.last().is_some_and(is_prose) || (*mark == "{{" && content.starts_with(mark));
             if let Some(mark) = template_mark_in(content).filter(|_| kind == Kind::Text).filter(is_blank) {
                 return Err(refuse_template(&text.name, line, mark));
+            }
+            if length > LONGEST_TOKEN {
+                return Err(refuse(
+                    line,
+                    &format!("a word or a text is longer than {LONGEST_TOKEN} bytes: is a quote missing?"),
+                ));
             }
             if self.tokens.len() == MOST_TOKENS {
                 return Err(refuse(line, &format!("more than the limit of {MOST_TOKENS} words and signs")));

@@ -7,7 +7,7 @@ use super::symbols::Symbols;
 use super::tree::Cursor;
 use crate::config::{Selector, Version};
 use crate::import::document::{Node, Settings, Why};
-use crate::import::interface::{Advertised, Interface, Placement, Section};
+use crate::import::interface::{Advertised, Interface, MOST_NEIGHBORS, Placement, Section};
 use crate::import::notes::Notes;
 use crate::import::source::{Origin, Outcome};
 use crate::net::{Address, AreaId, LinkKind};
@@ -77,6 +77,7 @@ pub fn options<'a>(
             symbols.last_number(&mut option)?;
         } else if option.eat("neighbors") {
             for mut neighbor in option.block()? {
+                option.origin().admit(settings.list("neighbors").len(), MOST_NEIGHBORS, "neighbors")?;
                 let (address, is_eligible) = (symbols.address(&mut neighbor)?, neighbor.eat("eligible"));
                 neighbor.end()?;
                 let item =
@@ -179,6 +180,20 @@ impl Placement for Links {
         let cost = settings.number("cost").and_then(|cost| u16::try_from(cost).ok()).unwrap_or(COST);
         let advertised = address.map_or(Advertised::AsCrowflyDoes, |it| self.advertised(interface, it, link, cost));
         if interface.kind() == LinkKind::Loopback {
+            let has_link_local = interface.addresses.iter().any(|it| it.local.is_ipv6() && it.is_link_local());
+            if self.version != Version::Two && !has_link_local {
+                if !interface.is_unseen {
+                    let cause = "lo has no link-local address, so BIRD 2.0 runs no OSPFv3 on it: give it `ospf3` to advertise it";
+                    if address.is_some() {
+                        notes.add(&origin, cause);
+                    }
+                    return None;
+                }
+                notes.add(
+                    &origin,
+                    "crowfly advertises lo, which BIRD 2.0 does in OSPFv3 only if it has a link-local address",
+                );
+            }
             // It is always a stub, and its host routes cost nothing.
             return Some(Section { area: link.area, settings: Settings::default(), advertised, origin });
         }

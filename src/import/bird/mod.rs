@@ -148,7 +148,8 @@ fn read_daemon(text: &Text, options: &Options, includes: &dyn Includes, router: 
         };
         let place = router.add_instance(identity, Box::new(ospf.links))?;
         router.instances[place].settings.extend(ospf.settings);
-        speakers.push(Speaker { place, protocol, channel, is_border: ospf.is_border, is_in_stub: ospf.is_in_stub });
+        let ospf::Ospf { is_border, is_in_stub, has_ranges, nssa, .. } = ospf;
+        speakers.push(Speaker { place, protocol, channel, is_border, is_in_stub, has_ranges, nssa });
     }
     let flows = flows::Flows::new(&protocols, &file.symbols, &notes, family.is_some())?;
     exchange::translate(&flows, &speakers, options.vrf.is_some(), router)?;

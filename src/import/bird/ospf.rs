@@ -23,6 +23,10 @@ pub struct Ospf {
     pub is_border: bool,
     /// Its only area is a stub, into which BIRD exports nothing.
     pub is_in_stub: bool,
+    /// It sends ranges in place of an area's networks.
+    pub has_ranges: bool,
+    /// The `area` of an NSSA that it borders.
+    pub nssa: Option<Origin>,
 }
 
 struct Reader<'r, 'a> {
@@ -42,7 +46,14 @@ pub fn read<'a>(
 ) -> Outcome<Ospf> {
     let (areas, others): (Vec<Cursor<'a>>, _) = protocol.statements.iter().partition(|it| it.sees("area"));
     let links = Links { version, links: Vec::new(), bfd: bfd.clone(), stub_networks: Vec::new() };
-    let ospf = Ospf { settings: Settings::default(), links, is_border: areas.len() > 1, is_in_stub: false };
+    let ospf = Ospf {
+        settings: Settings::default(),
+        links,
+        is_border: areas.len() > 1,
+        is_in_stub: false,
+        has_ranges: false,
+        nssa: None,
+    };
     let mut reader = Reader { ospf, instance_id: None, symbols, notes };
     reader.ospf.settings.set("max-paths", if is_bird_1 { 1 } else { EQUAL_PATHS }, "BIRD's default");
     others.into_iter().try_for_each(|statement| reader.option(statement))?;
@@ -161,9 +172,13 @@ impl<'a> Reader<'_, 'a> {
                 None => self.notes.unknown(&origin),
             }
         }
+        self.ospf.has_ranges |= self.ospf.is_border && area.has("ranges");
         self.ospf.is_in_stub = !self.ospf.is_border && area.is("type", "stub");
         if self.ospf.is_border && area.has("type") {
             let is_nssa = area.is("type", "nssa");
+            if is_nssa {
+                self.ospf.nssa = Some(cursor.origin());
+            }
             if !has_summaries {
                 area.set("no-summary", true, "BIRD's default");
             }

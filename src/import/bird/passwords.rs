@@ -4,7 +4,7 @@ use super::lexer::Kind;
 use super::symbols::Symbols;
 use super::tree::Cursor;
 use super::value::Value;
-use crate::import::keys::{Authentication, Key};
+use crate::import::keys::{Authentication, Key, MOST_KEYS};
 use crate::import::notes::Notes;
 use crate::import::source::{Origin, Outcome};
 
@@ -51,6 +51,7 @@ impl Passwords {
     }
 
     fn add<'a>(&mut self, mut cursor: Cursor<'a>, symbols: &Symbols<'a>, notes: &Notes) -> Outcome<()> {
+        cursor.origin().admit(self.keys.len(), MOST_KEYS, "passwords")?;
         let secret = match cursor.take(Kind::Other) {
             Some(digits) => hex::decode(digits.trim_start_matches("hex:").replace(':', ""))
                 .ok()

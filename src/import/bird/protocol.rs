@@ -137,7 +137,9 @@ impl<'a> Protocol<'a> {
             if let Some(word) = cursor.eat_any(&["ipv4", "ipv6"]) {
                 // Others, such as `ipv4 multicast`, carry no plain routes.
                 if cursor.take(Kind::Word).is_some() && cursor.rest.iter().all(|rest| rest.is("{")) {
-                    notes.add(&cursor.origin(), "left out, as crowfly has only plain unicast routes");
+                    if reader.is_translated {
+                        notes.add(&cursor.origin(), "left out, as crowfly has only plain unicast routes");
+                    }
                     continue;
                 }
                 let family = if word == "ipv4" { Family::Ipv4 } else { Family::Ipv6 };
@@ -161,6 +163,15 @@ impl<'a> Protocol<'a> {
             {
                 own.push(cursor);
             }
+        }
+        let has_own_filter = !matches!((&implied.import.0, &implied.export.0), (Filter::All, Filter::None));
+        if family.is_none()
+            && has_own_filter
+            && reader.is_translated
+            && kind != "pipe"
+            && (kind != "ospf" || !channels.is_empty())
+        {
+            return Err(origin.refuse("since BIRD 2, `import` and `export` belong in an `ipv4` or `ipv6` channel"));
         }
         if channels.is_empty() && (family.is_some() || kind == "ospf" || kind == "pipe") {
             channels.push(implied);
@@ -188,7 +199,10 @@ impl<'a> ChannelReader<'_, 'a> {
         } else if cursor.eat_any(&["import limit", "export limit", "receive limit"]).is_some() {
             self.notes.add(&cursor.origin(), "left out: `max-prefixes` and `max-lsas` are crowfly's limits");
             return Ok(true);
-        } else if cursor.eat_any(&["import keep filtered", "debug", "rpki reload"]).is_some() {
+        } else if cursor
+            .eat_any(&["import keep filtered", "import table", "export table", "debug", "rpki reload"])
+            .is_some()
+        {
             return Ok(true);
         } else if cursor.eat("preference") {
             channel.preference = Some(self.symbols.number(&mut cursor)?);

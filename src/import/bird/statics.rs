@@ -87,6 +87,7 @@ pub fn translate<'a>(
                     );
                 }
             } else if let Some(route) = read(statement, protocol, channel, flows)? {
+                flows.symbols.budget.allow(50 * Budget::STEP);
                 unused += usize::from(!place(&route, channel, flows, speakers, kernels, &mut exports, router)?);
             }
         }

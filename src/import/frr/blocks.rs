@@ -49,8 +49,8 @@ fn opens(words: &[&str]) -> Option<Kind> {
             ..,
         ]
         | [
-            "boot-start-marker" | "boot-end-marker" | "agentx" | "domainname" | "do" | "copy" | "terminal" | "vtysh"
-            | "end",
+            "show" | "boot-start-marker" | "boot-end-marker" | "agentx" | "domainname" | "do" | "copy" | "terminal"
+            | "vtysh" | "end",
             ..,
         ]
         | ["username", _, "nopassword"]
@@ -73,7 +73,8 @@ pub fn blocks(lines: Vec<Line>) -> Vec<Block> {
         if let ["exit" | "exit-vrf" | "quit" | "end"] = words[..] {
             // One that is indented under a block with blocks of its own leaves only the inner one.
             let is_inner = |block: &Block| {
-                matches!(block.kind, Kind::Bfd | Kind::KeyChain | Kind::Foreign) && line.indent > block.head.indent
+                matches!(block.kind, Kind::Bfd | Kind::KeyChain | Kind::Foreign | Kind::Other)
+                    && line.indent > block.head.indent
             };
             is_open = open.is_some_and(|block| is_inner(block));
             continue;
@@ -97,8 +98,10 @@ fn takes(block: &Block, line: &Line, opens: Option<Kind>) -> bool {
     let is_indented = line.indent > block.head.indent;
     let has_indentation = block.lines.first().is_some_and(|first| first.indent > block.head.indent);
     match (block.kind, opens) {
-        (Kind::Other | Kind::Housekeeping, None) => {
-            is_indented || (block.head.words()[0] == "line" && !has_indentation && is_of_vty(line))
+        (Kind::Other, None) => is_indented,
+        (Kind::Housekeeping, None) => block.head.words()[0] == "line" && (is_indented || is_of_vty(line)),
+        (Kind::RouteMap, None) => {
+            is_indented || matches!(line.words()[0], "match" | "set" | "on-match" | "continue" | "call" | "description")
         }
         (Kind::Vrf, Some(Kind::Other)) => is_indented || !has_indentation,
         (Kind::Foreign, Some(Kind::Interface | Kind::Housekeeping)) => is_indented && has_indentation,

@@ -278,7 +278,7 @@ impl<'a> Exchange<'_, 'a> {
             rules = both(&rules, &[by_type, all(Changes::default())].concat(), self.budget)?;
         }
         if let Some(line) = zebra.or(inward).or(self.process.distances) {
-            router.install(self.place, name.map_or("learned", |it| it.0), &rules, &line.origin, is_border);
+            router.install(self.place, name.map_or("learned", |it| it.0), &rules, &line.origin, is_border)?;
         }
         Ok(())
     }

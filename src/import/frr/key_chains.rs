@@ -2,7 +2,7 @@
 
 use super::blocks::Block;
 use super::lines::{Line, after};
-use crate::import::keys::{Authentication, Key};
+use crate::import::keys::{Authentication, Key, MOST_KEYS};
 use crate::import::notes::Notes;
 use crate::import::source::{Origin, Outcome};
 use indexmap::IndexMap;
@@ -36,6 +36,7 @@ impl KeyChains {
             match (&line.words()[..], id.and_then(|id| chain.get_mut(&id)).filter(|_| !line.is_negated)) {
                 (["key", number], _) if line.is_negated => _ = chain.swap_remove(&line.number(number)?),
                 (["key", number], _) => {
+                    line.origin.admit(chain.len(), MOST_KEYS, "keys")?;
                     let number = *id.insert(line.number(number)?);
                     chain.entry(number).or_insert_with(|| Key::new(number, "md5", None, &line.origin));
                 }
@@ -149,7 +150,10 @@ impl LinkKeys {
         let Some((method, origin)) = method else { return Authentication::None };
         let keys = match method {
             Method::Ipsec => {
-                return Authentication::Impossible(origin.clone(), "crowfly authenticates with keys and not with IPsec");
+                return Authentication::Impossible(
+                    origin.clone(),
+                    "crowfly authenticates with keys and not with IPsec",
+                );
             }
             Method::Password => self.password.clone().map(Authentication::Password),
             Method::Chain(name) => {

@@ -8,7 +8,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
 const MOST_LINES: usize = 1_000_000;
-const MOST_WORDS: usize = 1000;
+const LONGEST_LINE: usize = 4096;
+/// Of the commands that search what came before them.
+const MOST_EDITS: usize = 5000;
 
 /// Keywords that people shorten: the word before one, the keyword, and the fewest letters that stand for it.
 const SHORTENED: [(&str, &str, usize); 31] = [
@@ -56,7 +58,7 @@ pub struct Line {
 
 pub fn lines(text: &Text) -> Outcome<Vec<Line>> {
     let (mut lines, mut banner_end) = (Vec::new(), None::<String>);
-    let mut is_output = false;
+    let (mut is_output, mut edits) = (false, 0);
     for (line, number) in text.content.lines().zip(1..) {
         if let Some(end) = &banner_end {
             banner_end = banner_end.clone().filter(|_| !line.contains(end));
@@ -98,6 +100,10 @@ pub fn lines(text: &Text) -> Outcome<Vec<Line>> {
             return Err(Refusal(format!("{}: more than the limit of {MOST_LINES} commands", text.name)));
         }
         let line = Line::new(command, line.len() - line.trim_start().len(), Origin::new(&text.name, number, command))?;
+        if line.is_edit() {
+            line.origin.admit(edits, MOST_EDITS, "ranges and removals from lists")?;
+            edits += 1;
+        }
         match line.words()[..] {
             ["banner", ..] => banner_end = end_of_banner(command),
             ["description" | "remark", ..] | [_, _, "remark" | "description", ..] => lines.push(line),
@@ -133,10 +139,8 @@ fn end_of_banner(command: &str) -> Option<String> {
 
 impl Line {
     fn new(command: &str, indent: usize, origin: Origin) -> Outcome<Self> {
-        let mut typed = Vec::from_iter(command.split_whitespace().take(MOST_WORDS + 1).map(str::to_owned));
-        if typed.len() > MOST_WORDS {
-            return Err(origin.refuse(format!("more than the limit of {MOST_WORDS} words on a line")));
-        }
+        origin.admit(command.len() - 1, LONGEST_LINE, "bytes on a line")?;
+        let mut typed = Vec::from_iter(command.split_whitespace().map(str::to_owned));
         // People add remarks to their lines. A secret may start with such a sign, so there it has to stand alone.
         let has_secret = origin.text.ends_with("***");
         let is_remark = |word: &String| word.starts_with(['!', '#']) && (!has_secret || word.len() == 1);
@@ -152,6 +156,16 @@ impl Line {
             words.push(full.map_or(word, |it| it.1.to_owned()));
         }
         Ok(Self { words, typed, is_negated, indent, origin })
+    }
+
+    fn is_edit(&self) -> bool {
+        match self.words()[..] {
+            ["summary-address" | "summary-prefix", ..] | ["area", _, "range" | "nssa" | "virtual-link", ..] => true,
+            ["interface" | "access-list" | "permit" | "deny", ..] | [_, "prefix-list" | "access-list", ..] => {
+                self.is_negated
+            }
+            _ => false,
+        }
     }
 
     pub fn words(&self) -> Vec<&str> {

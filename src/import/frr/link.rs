@@ -3,6 +3,7 @@
 use super::key_chains::LinkKeys;
 use super::lines::Line;
 use crate::import::document::{Node, Settings};
+use crate::import::interface::MOST_NEIGHBORS;
 use crate::import::notes::Notes;
 use crate::import::source::{Origin, Outcome};
 use crate::net::AreaId;
@@ -93,6 +94,7 @@ impl Link {
             ["prefix-suppression", "disable"] => self.settings.set("prefix-suppression", false, origin),
             ["neighbor", address, ..] => {
                 let item = serde_json::json!({"address": line.parse::<IpAddr>(address, "an address")?});
+                origin.admit(self.settings.list("neighbors").len(), MOST_NEIGHBORS, "neighbors")?;
                 self.settings.put_item("neighbors", "address", Node::leaf(item, origin));
             }
             ["shutdown"] => {

@@ -132,7 +132,9 @@ fn prefix_entry(Entry { words, line, .. }: &Entry<'_>, family: Family) -> Outcom
 fn access_entry(Entry { words, line, .. }: &Entry<'_>, family: Family) -> Outcome<Option<Vec<Item>>> {
     let words = words.strip_suffix(&["log"]).unwrap_or(words);
     let words = match words {
-        ["ip" | "ipv6", source @ .., "any"] => source,
+        // What else an extended list for IPv4 means depends on where it is used.
+        ["ip", "any", "any"] => &["any"],
+        ["ipv6", source @ .., "any"] => source,
         [first, ..]
             if first.starts_with(|c: char| c.is_ascii_alphabetic())
                 && !first.contains(':')
@@ -140,6 +142,7 @@ fn access_entry(Entry { words, line, .. }: &Entry<'_>, family: Family) -> Outcom
         {
             return Ok(None);
         }
+        [source @ .., "any"] if family == Family::Ipv6 && !source.is_empty() => source,
         _ => words,
     };
     let by_mask = |address, mask| {

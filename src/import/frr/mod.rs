@@ -8,6 +8,7 @@ mod bfd;
 mod blocks;
 mod exchange;
 mod filters;
+mod instance;
 mod key_chains;
 mod lines;
 mod link;
@@ -20,21 +21,20 @@ mod route_maps;
 mod statics;
 
 use super::Options;
-use super::document::{Node, Settings, Value, Why};
-use super::interface::area_name;
+use super::document::{Node, Why};
 use super::language::Language;
 use super::notes::Notes;
-use super::router::{Identity, OSPF_DISTANCE, Router};
+use super::router::{MOST_INSTANCES, Router};
 use super::source::{Origin, Outcome, Text, harmless};
 use crate::config::Version;
-use crate::net::{AreaId, Family, RouterId};
+use crate::net::{Family, RouterId};
 use blocks::{Block, Kind};
 use exchange::Exchange;
 use indexmap::IndexMap;
 use key_chains::KeyChains;
 use lines::{Line, after};
 use lists::{ListKind, Lists};
-use placement::{Members, OLD_REFERENCE, Shared};
+use placement::Shared;
 use ports::{Ports, VERSIONS};
 use process::Process;
 use route_maps::RouteMaps;
@@ -126,7 +126,7 @@ impl<'a> Reader<'a> {
             Kind::Vrf => {
                 let name = Some(head.typed(words[1])).filter(|name| *name != "default");
                 if !block.lines.is_empty() && self.is_wanted(name, &head.origin) {
-                    block.lines.iter().try_for_each(|line| self.command(line, name))?;
+                    block.lines.iter().try_for_each(|line| self.command(line, name).map(drop))?;
                 }
             }
             Kind::Foreign if head.is_negated => {}
@@ -158,21 +158,17 @@ impl<'a> Reader<'a> {
                 }
             }
             Kind::Other => {
-                self.command(head, None)?;
-                // A command that the importer knows has no block, so these are only indented by mistake.
-                if matches!(
-                    words[..],
-                    ["access-list", ..] | ["ip" | "ipv6", "route" | "prefix-list" | "access-list" | "forwarding", ..]
-                ) {
-                    block.lines.iter().try_for_each(|line| self.command(line, None))?;
+                // A command that the importer takes has no block, so what follows it is only indented by mistake.
+                if self.command(head, None)? {
+                    block.lines.iter().try_for_each(|line| self.command(line, None).map(drop))?;
                 }
             }
         }
         Ok(())
     }
 
-    /// One outside any block, or in that of a VRF.
-    fn command(&mut self, line: &'a Line, vrf: Option<&str>) -> Outcome<()> {
+    /// One outside any block, or in that of a VRF. Returns whether the importer takes such commands.
+    fn command(&mut self, line: &'a Line, vrf: Option<&str>) -> Outcome<bool> {
         let (words, origin, notes) = (line.words(), &line.origin, self.notes);
         match words[..] {
             ["ip" | "ipv6", "route", ..] if !self.is_wanted(vrf.or(statics::vrf_of(line)), origin) => {}
@@ -206,29 +202,12 @@ impl<'a> Reader<'a> {
             // These hold anyway, or turn off what crowfly does not have.
             ["ip", "forwarding" | "routing"] => {}
             _ if line.is_negated => {}
-            [
-                "ntp" | "snmp-server" | "aaa" | "username" | "crypto" | "license" | "clock" | "spanning-tree" | "vlan"
-                | "vtp",
-                ..,
-            ]
-            | [
-                "control-plane" | "redundancy" | "class-map" | "policy-map" | "track" | "tacacs-server"
-                | "radius-server",
-                ..,
-            ]
-            | [
-                "ip",
-                "nat" | "dhcp" | "ssh" | "http" | "domain" | "domain-name" | "name-server" | "sla" | "flow-export",
-                ..,
-            ] => {
-                notes.add(origin, "left out: set it up in Linux if you need it");
+            _ => {
+                leave_out(line, notes);
+                return Ok(false);
             }
-            ["bgp", ..] | ["ip", "as-path" | "community-list" | "extcommunity-list" | "bgp-community" | "nht", ..] => {
-                notes.add(origin, "left out, as only BGP needs it");
-            }
-            _ => notes.unknown(origin),
         }
-        Ok(())
+        Ok(true)
     }
 
     fn process(&mut self, Block { head, lines, .. }: &'a Block, router: &mut Router) -> Outcome<()> {
@@ -284,7 +263,7 @@ impl<'a> Reader<'a> {
     fn place_of(&mut self, version: Version, id: Option<String>, origin: &Origin) -> Outcome<usize> {
         let known = self.processes.iter().position(|process| process.version == version && process.id == id);
         if known.is_none() {
-            super::router::admit_instance(self.processes.len(), origin)?;
+            origin.admit(self.processes.len(), MOST_INSTANCES, "OSPF instances")?;
             self.processes.push(Process::new(version, id, origin, self.is_ios()));
         }
         Ok(known.unwrap_or(self.processes.len() - 1))
@@ -330,7 +309,7 @@ impl<'a> Reader<'a> {
         (router.interfaces, router.lists_every_interface) = (shared.ports.interfaces(), is_ios);
         let (shared, mut borders) = (Rc::new(shared), Vec::new());
         for process in &processes {
-            borders.push(add_instance(process, &shared, self.router_id.as_ref(), router)?);
+            borders.push(instance::add(process, &shared, self.router_id.as_ref(), router)?);
         }
         let budget = router.budget.clone();
         for (place, process) in processes.iter().enumerate() {
@@ -354,75 +333,40 @@ fn family_of(word: &str) -> Family {
     if word == "ipv6" { Family::Ipv6 } else { Family::Ipv4 }
 }
 
-/// Returns whether it is a border router.
-fn add_instance(
-    process: &Process<'_>,
-    shared: &Rc<Shared>,
-    router_id: Option<&(RouterId, Origin)>,
-    router: &mut Router,
-) -> Outcome<bool> {
-    let (language, notes) = (shared.language, router.notes.clone());
-    let area_methods =
-        process.areas.iter().filter_map(|(id, area)| Some((*id, area.authentication.clone()?))).collect();
-    let members = Members {
-        shared: shared.clone(),
-        version: process.version,
-        process: process.id.clone(),
-        choices: process.choices.clone(),
-        area_methods,
-    };
-    let is_border = members.areas().len() > 1;
-    let mut settings = Settings::default();
-    match &process.choices.reference_bandwidth {
-        Some((speed, origin)) => settings.set("reference-bandwidth", *speed, origin),
-        None if language == Language::Ios => settings.set("reference-bandwidth", OLD_REFERENCE, "IOS's default"),
-        None => {}
-    }
-    settings.extend(process.settings.clone());
-    settings.drop_empty_lists();
-    if language != Language::Ios && settings.has("summaries") {
-        for summary in settings.list("summaries") {
-            if let Value::Leaf(keys) = &mut summary.value
-                && keys.get("cost").or(keys.get("advertise")).is_none()
-            {
-                // FRR does not go by the routes inside.
-                keys["cost"] = process.default_metric.unwrap_or(20).into();
-            }
+/// Its note also stands for the lines that are indented under it.
+fn leave_out(line: &Line, notes: &Notes) {
+    const OF_THE_MACHINE: [&str; 18] = [
+        "ntp",
+        "snmp-server",
+        "aaa",
+        "username",
+        "crypto",
+        "license",
+        "clock",
+        "spanning-tree",
+        "vlan",
+        "vtp",
+        "control-plane",
+        "redundancy",
+        "class-map",
+        "policy-map",
+        "track",
+        "tacacs-server",
+        "radius-server",
+        "archive",
+    ];
+    const OF_ITS_STACK: [&str; 9] =
+        ["nat", "dhcp", "ssh", "http", "domain", "domain-name", "name-server", "sla", "flow-export"];
+    match line.words()[..] {
+        ["bgp", ..] | ["ip", "as-path" | "community-list" | "extcommunity-list" | "bgp-community" | "nht", ..] => {
+            notes.add(&line.origin, "left out, as only BGP needs it");
         }
-    }
-    for (id, area) in &process.areas {
-        let section = area.section(
-            is_border,
-            language == Language::Ios,
-            members.area_methods.get(&AreaId::BACKBONE),
-            &shared.chains,
-            &notes,
-        );
-        if !section.is_empty() {
-            settings.section("areas").put(&area_name(*id), Node::section(section, Why::Unsaid));
+        ["ip", word, ..] if OF_ITS_STACK.contains(&word) => {
+            notes.add(&line.origin, "left out: set it up in Linux if you need it")
         }
+        [word, ..] if OF_THE_MACHINE.contains(&word) => {
+            notes.add(&line.origin, "left out: set it up in Linux if you need it")
+        }
+        _ => notes.unknown(&line.origin),
     }
-    let takes_neighbors = |port: &ports::Port| {
-        ["nbma", "point-to-multipoint"].iter().any(|it| port.link(process.version).settings.is("network", *it))
-    };
-    if !shared.ports.all.values().any(takes_neighbors) {
-        let unused = process.choices.neighbors.values();
-        unused.for_each(|(_, origin)| {
-            notes.add(origin, "left out, as no interface is non-broadcast or point-to-multipoint")
-        });
-    }
-    let identity = Identity {
-        wanted_name: format!(
-            "{}-{}",
-            if process.version == Version::Two { "ospf" } else { "ospf3" },
-            process.id.as_deref().unwrap_or("1")
-        ),
-        version: process.version,
-        router_id: process.router_id.as_ref().or(router_id).map(|(id, origin)| (*id, origin.into())),
-        distance: process.distance.unwrap_or(OSPF_DISTANCE),
-        origin: process.origin.clone(),
-    };
-    let place = router.add_instance(identity, Box::new(members))?;
-    router.instances[place].settings.extend(settings);
-    Ok(is_border)
 }

@@ -119,7 +119,19 @@ impl Ports {
         if let Some(vrf) = after(&words, "vrf").filter(|vrf| *vrf != "default") {
             port.vrf = Some(head.typed(vrf).to_owned());
         }
-        lines.iter().try_for_each(|line| port.read(line, language, notes))
+        let mut is_inside_params = false;
+        for line in lines {
+            match line.words()[..] {
+                ["link-params"] if !line.is_negated => {
+                    notes.add(&line.origin, "left out with its block, as crowfly has no traffic engineering");
+                    is_inside_params = true;
+                }
+                ["exit-link-params"] => is_inside_params = false,
+                [first, ..] if is_inside_params && !first.starts_with("ip") => {}
+                _ => port.read(line, language, notes)?,
+            }
+        }
+        Ok(())
     }
 
     /// Takes out those that crowfly is not to use.
@@ -306,11 +318,7 @@ impl Port {
         self.addresses.retain(|(old, origin)| {
             *old != address && !(is_primary && old.local.is_ipv4() && !origin.text.ends_with("secondary"))
         });
-        if self.addresses.len() == MOST_ADDRESSES {
-            return Err(line
-                .origin
-                .refuse(format!("more than the limit of {MOST_ADDRESSES} addresses on an interface")));
-        }
+        line.origin.admit(self.addresses.len(), MOST_ADDRESSES, "addresses on an interface")?;
         if !line.is_negated {
             self.addresses.insert(if is_primary { 0 } else { self.addresses.len() }, (address, line.origin.clone()));
         }

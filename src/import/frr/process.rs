@@ -5,12 +5,15 @@ use super::lines::{Line, after};
 use super::ports::Ports;
 use crate::config::Version;
 use crate::import::document::Settings;
+use crate::import::interface::MOST_NEIGHBORS;
 use crate::import::notes::Notes;
 use crate::import::source::{Origin, Outcome};
 use crate::net::{AreaId, RouterId};
 use indexmap::IndexMap;
 use ipnet::IpNet;
 use std::net::IpAddr;
+
+const MOST_DISTRIBUTE_LISTS: usize = 100;
 
 pub struct Process<'a> {
     pub version: Version,
@@ -106,6 +109,7 @@ impl<'a> Process<'a> {
                     after(options, "priority").map(|it| line.number(it)).transpose()?,
                 );
                 self.choices.neighbors.shift_remove(&address);
+                origin.admit(self.choices.neighbors.len(), MOST_NEIGHBORS, "neighbors")?;
                 self.choices.neighbors.extend(given.map(|origin| (address, (priority, origin))));
                 if options.len() > 2 * usize::from(priority.is_some()) {
                     notes.add(origin, "of a neighbor's options, all but `priority` are left out");
@@ -125,10 +129,8 @@ impl<'a> Process<'a> {
             }
             ["distribute-list", ..] => {
                 self.distribute_lists.retain(|earlier| earlier.words() != line.words());
+                origin.admit(self.distribute_lists.len(), MOST_DISTRIBUTE_LISTS, "distribute lists")?;
                 self.distribute_lists.extend(is_on.then_some(line));
-                if self.distribute_lists.len() > 100 {
-                    return Err(origin.refuse("more than the limit of 100 distribute lists"));
-                }
             }
             ["default-information", "originate", ..] => self.default_information = is_on.then_some(line),
             ["default-metric" | "distance" | "maximum-paths" | "max-metric", ..] if !is_on => self.unset(words),

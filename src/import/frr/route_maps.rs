@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, HashMap};
 
 /// What FRR's `set metric +N` adds to.
 const BASE_METRIC: u32 = 20;
+const MOST_LINES: usize = 100;
 
 struct Clause<'a> {
     permits: bool,
@@ -65,10 +66,8 @@ impl<'a> RouteMaps<'a> {
         }
         let clause = map.entry(number).or_insert(Clause { permits, lines: Vec::new(), origin: &head.origin });
         clause.permits = permits;
-        if clause.lines.len() + lines.len() > 100 {
-            return Err(head.origin.refuse("more than the limit of 100 lines in a clause"));
-        }
         for line in lines {
+            line.origin.admit(clause.lines.len(), MOST_LINES, "lines in a clause")?;
             // IOS adds the values of a second `match` to the first.
             let is_added = is_ios && !line.is_negated && line.words()[0] == "match";
             clause.lines.retain(|earlier| is_added || subject(earlier) != subject(line));
@@ -135,7 +134,7 @@ impl<'a> Context<'_, 'a> {
         }
         let all = vec![Rule::permit_all(Changes::default())];
         let matching = tests.values().try_fold(all, |earlier, test| both(&earlier, test, self.budget))?;
-        let mut rules = Vec::new();
+        let (mut rules, has_exceptions) = (Vec::new(), matching.iter().any(|test| test.permit.is_none()));
         for test in matching {
             match test.permit {
                 Some(_) => {
@@ -146,7 +145,8 @@ impl<'a> Context<'_, 'a> {
         }
         self.budget.spend(later.len())?;
         rules.extend(later);
-        Ok(rules)
+        // Each such clause could otherwise double the rules.
+        if has_exceptions { simplify(rules, self.budget) } else { Ok(rules) }
     }
 
     /// Rules that permit the routes which match. `None`, with a note, if that is not known.

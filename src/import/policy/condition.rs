@@ -29,6 +29,13 @@ impl Budget {
         self.0.set(self.0.get().saturating_sub(units));
     }
 
+    /// For work that grows only with the size of the file.
+    pub fn allow(&self, units: usize) {
+        if self.0.get() > 0 {
+            self.0.set(self.0.get().saturating_add(units));
+        }
+    }
+
     pub fn exhaust(&self) {
         self.0.set(0);
     }
@@ -208,6 +215,7 @@ impl Condition {
             if common.is_empty() {
                 return Ok(Split::Never);
             }
+            budget.spend(10 * Budget::STEP)?;
             both.0.insert(*field, common);
             is_narrower = true;
         }

@@ -88,7 +88,7 @@ impl<'a> Walker<'_, 'a> {
                             self.operate(path, &left, operator, &right)
                         }),
                     })?;
-                    self.symbols.budget.spend(results.len() * 2).map(|()| results)
+                    self.tidy_results(results, origin)
                 })
             }
         })

@@ -81,10 +81,9 @@ impl<'a> Walker<'_, 'a> {
             path.flow = if path.flow == Flow::Accepted { Flow::Running } else { Flow::Rejected };
             path.variables = Values::default();
         }
-        Ok(self.tidy(paths))
+        Ok(paths)
     }
 
-    /// For the assignments in the block of a static route.
     pub fn block(&self, statements: &[Statement<'a>], mut paths: Vec<Path>) -> Outcome<Vec<Path>> {
         for statement in statements {
             let mut after = Vec::with_capacity(paths.len());
@@ -94,12 +93,7 @@ impl<'a> Walker<'_, 'a> {
                     _ => after.push(path),
                 }
             }
-            paths = self.tidy(after);
-            if paths.len() > MOST_PATHS {
-                return Err(statement
-                    .origin
-                    .refuse(format!("the filter needs more than the limit of {MOST_PATHS} rules")));
-            }
+            paths = self.tidy(after, &statement.origin)?;
             if paths.iter().all(|path| path.flow != Flow::Running) {
                 break;
             }
@@ -108,17 +102,23 @@ impl<'a> Walker<'_, 'a> {
     }
 
     /// Drops each path whose routes would fare the same on the next. This keeps a row of `if`s from doubling the paths.
-    fn tidy(&self, paths: Vec<Path>) -> Vec<Path> {
-        self.symbols.budget.charge(paths.len() * 2);
-        let mut kept: Vec<Path> = Vec::with_capacity(paths.len());
-        for path in paths {
-            while kept
-                .pop_if(|last| last.ends_like(&path) && path.when.covers(&last.when, self.symbols.budget))
-                .is_some()
-            {}
-            kept.push(path);
+    fn tidy_results<T: PartialEq>(&self, results: Vec<(Path, T)>, origin: &Origin) -> Results<T> {
+        let (mut kept, budget) = (Vec::with_capacity(results.len()), self.symbols.budget);
+        budget.spend(results.len() * 4).map_err(|cause| origin.refuse(cause))?;
+        for (path, value) in results {
+            let is_same = |last: &mut (Path, T)| {
+                last.1 == value && last.0.ends_like(&path) && path.when.covers(&last.0.when, budget)
+            };
+            while kept.pop_if(is_same).is_some() {}
+            origin.admit(kept.len(), MOST_PATHS, "rules for one filter")?;
+            kept.push((path, value));
         }
-        kept
+        Ok(kept)
+    }
+
+    fn tidy(&self, paths: Vec<Path>, origin: &Origin) -> Outcome<Vec<Path>> {
+        let results = self.tidy_results(paths.into_iter().map(|path| (path, ())).collect(), origin)?;
+        Ok(results.into_iter().map(|(path, ())| path).collect())
     }
 
     fn nested<T>(&self, origin: &Origin, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
@@ -201,7 +201,6 @@ impl<'a> Walker<'_, 'a> {
         test: impl Fn(Path) -> Results<Value>,
     ) -> Results<bool> {
         let mut after: Vec<(Path, bool)> = Vec::new();
-        self.symbols.budget.charge(paths.len() * 2);
         for (path, is_taken) in paths {
             if is_taken || path.flow != Flow::Running {
                 after.push((path, true));
@@ -213,19 +212,13 @@ impl<'a> Walker<'_, 'a> {
                         let taken = self.block(body, vec![Path { origin: Some(origin.clone()), ..path }])?;
                         after.extend(taken.into_iter().map(|path| (path, true)));
                     }
-                    (Flow::Running, Value::Bool(false)) => {
-                        let is_same = |(last, is_taken): &mut (Path, bool)| {
-                            !*is_taken && last.ends_like(&path) && path.when.covers(&last.when, self.symbols.budget)
-                        };
-                        while after.pop_if(is_same).is_some() {}
-                        after.push((path, false));
-                    }
+                    (Flow::Running, Value::Bool(false)) => after.push((path, false)),
                     (Flow::Running, _) => after.push((self.give_up(path, origin), true)),
                     _ => after.push((path, true)),
                 }
             }
         }
-        Ok(after)
+        self.tidy_results(after, origin)
     }
 
     fn last_arm(&self, paths: Vec<(Path, bool)>, body: &[Statement<'a>]) -> Outcome<Vec<Path>> {
@@ -267,6 +260,7 @@ impl<'a> Walker<'_, 'a> {
             if changes_forwarding && !TRANSLATED.contains(&&*attribute) {
                 self.notes.add(origin, "left out, as crowfly cannot set this: the routes are used without it");
             }
+            path.origin.get_or_insert_with(|| origin.clone());
             self.edit(&mut path.assigned).insert(attribute.clone(), value);
             Ok(path)
         };

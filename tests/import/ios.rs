@@ -1,0 +1,133 @@
+//! Cisco IOS. No test can run it, so the expected values are those of its manuals.
+
+use crate::harness::*;
+use crowfly::internals::import::{Language, Options};
+
+fn renaming(names: &[(&str, &str)]) -> Options {
+    Options {
+        renames: names.iter().map(|(old, new)| (old.to_string(), new.to_string())).collect(),
+        ..Options::default()
+    }
+}
+
+const PASTED: &str = "edge#terminal length 0
+edge#show running-config
+Building configuration...
+
+Current configuration : 999 bytes
+!
+version 15.2
+hostname edge
+banner motd ^C
+router ospf 99
+ <nobody> {{ may }} enter
+^C
+interface Loopback0
+ ip address 10.255.0.1 255.255.255.0
+interface Loopback1
+ ip address 192.0.2.1 255.255.255.255
+interface GigabitEthernet0/0
+ ip address 10.0.0.1 255.255.255.0
+ --More-- \u{8}\u{8}\u{8}   \u{8}\u{8}\u{8} ip ospf message-digest-key 1 md5 7 0822455D0A16
+ duplex auto
+interface GigabitEthernet0/1
+ no ip address
+ shutdown
+interface Serial0/0/0
+ ip address 10.0.1.1 255.255.255.252
+router ospf 7
+ area 1 authentication message-digest
+ area 1 nssa
+ passive-interface default
+ no passive-interface Gi0/0
+ no passive-interface s 0/0/0
+ network 10.0.0.0 0.255.255.255 area 0
+ network 10.0.0.1 0.0.0.0 area 1
+ redistribute bgp 65000 subnets
+ default-information originate
+ip route 0.0.0.0 0.0.0.0 Serial0/0/0 200 name spare
+line vty 0 4
+ password hush
+end
+
+edge#show ip route
+C    10.0.0.0/24 is directly connected
+edge#";
+
+#[test]
+fn a_pasted_configuration_gets_the_defaults_of_ios() {
+    let imported = import_with(PASTED, &renaming(&[("Gi0/0", "eth0"), ("Serial0/0/0", "wan")]));
+    assert_eq!(imported.translation.language, Language::Ios);
+    imported.notes(&[]).has(&[
+        ("interfaces eth0 ospf area", "0.0.0.1"),
+        ("interfaces eth0 ospf cost", "1"),
+        ("interfaces eth0 ospf passive", "false"),
+        ("interfaces wan ospf cost", "64"),
+        ("interfaces wan ospf network", "point-to-point"),
+        ("interfaces lo ospf cost", "1"),
+        ("interfaces 10.0.0.0/8", "null"),
+        ("ospf max-paths", "4"),
+        ("ospf rfc1583-compatibility", "true"),
+        ("ospf areas 0.0.0.1 no-default", "true"),
+        ("ospf redistribute kernel metric", "1"),
+        ("ospf default-route tag", "7"),
+    ]);
+    imported
+        .reads(&["- {id: 1, algorithm: md5, secret: cisco}"])
+        .reads(&["- {prefix: 0.0.0.0/0, interface: wan, distance: 200}"]);
+    imported.reads(&["- {prefix: 192.0.2.1/32, area: 0, hidden: true}"]);
+    import(PASTED).notes(&[(17, "--rename GigabitEthernet0/0=NAME"), (24, "it is called se0-0-0")]);
+}
+
+#[test]
+fn a_typed_session_reads_like_its_result() {
+    let session = "R1>en\nR1#conf t\nEnter configuration commands, one per line.\nR1(config)#int g0/0\nR1(config-if)#ip add 10.0.0.1 255.255.255.0\n\
+        R1(config-if)#ipv6 ospf 2 area 5\nR1(config-if)#no shut\n%LINK-5-CHANGED: up\nR1(config-if)#router ospf 1\n\
+        R1(config-router)#net 10.0.0.0 0.0.0.255 a 0\nR1(config-router)#end\n";
+    let imported = import_with(session, &renaming(&[("gigabitethernet0/0", "eth0")]));
+    imported.notes(&[]).reads(&["address: 10.0.0.1/24", "ospf:", "area: 0", "cost: 1", "ospf3:", "area: 5"]);
+}
+
+fn filtered(rules: &str) -> Imported {
+    import(&format!(
+        "interface eth0\n ip address 10.0.0.1 255.255.255.0\n ip access-group EDGE out\n ip ospf 1 area 0\nip access-list extended EDGE\n{rules}"
+    ))
+}
+
+#[test]
+fn an_access_list_becomes_a_filter() {
+    let rules = " 20 permit tcp any gt 1023 host 10.0.0.5 eq www 443 established\n 10 deny ip 10.8.0.0 0.1.0.255 any log\n\
+        \x20permit icmp any any packet-too-big\n permit udp any any neq domain\n";
+    filtered(rules).notes(&[]).reads(&[
+        "edge:",
+        "- {action: deny, source: [10.8.0.0/24, 10.9.0.0/24], log: true}",
+        "- {action: permit, protocol: tcp, source-port: 1024-65535, destination: 10.0.0.5/32, destination-port: [80, 443], established: true}",
+        "- {action: permit, protocol: icmp, icmp-type: 3, icmp-code: 4}",
+        "- {action: permit, protocol: udp, destination-port: [0-52, 54-65535]}",
+    ]);
+    filtered(" permit ip any any\nipv6 unicast-routing\n")
+        .reads(&["- {action: permit, source: 0.0.0.0/0}", r#"- {action: permit, source: "::/0"}"#]);
+}
+
+#[test]
+fn a_rule_that_is_half_understood_lets_no_more_through() {
+    filtered(" permit tcp any any time-range DAY\n deny udp any object-group BAD\n permit ip any any\n")
+        .notes(&[(6, "it is left out"), (7, "denies more")])
+        .reads(&["edge:", "- {action: deny, protocol: udp}", "- {action: permit}"]);
+}
+
+#[test]
+fn a_standard_list_tests_only_a_routes_address() {
+    let file = "access-list 1 deny 10.1.0.0\naccess-list 1 permit any\nrouter ospf 1\n network 10.0.0.0 0.0.0.255 area 0\n distribute-list 1 in\n";
+    let denied = import(file).notes(&[]).at("policies learned 0 prefix");
+    assert!(denied.starts_with("[10.1.0.0/16,10.1.0.0/17,") && denied.ends_with("10.1.0.0/32]"), "{denied}");
+}
+
+#[test]
+fn without_subnets_only_classful_networks_are_redistributed() {
+    let file = "router ospf 1\n network 10.0.0.0 0.0.0.255 area 0\n redistribute static\n";
+    import(file)
+        .notes(&[(3, "classful")])
+        .reads(&[r#"- {action: permit, prefix: ["0.0.0.0/1 le 8", "128.0.0.0/2 le 16", "192.0.0.0/3 le 24"]}"#]);
+    import(&format!("version 17.3\n{file}")).notes(&[]).reads(&["redistribute:", "static: {}"]);
+}
