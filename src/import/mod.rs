@@ -3,6 +3,7 @@
 //! `bird` and `frr` each read their language into a [`router::Router`], which becomes a tree of YAML. That is checked
 //! by crowfly's own rules before it is handed out. The caller reads the files and the machine's interfaces.
 
+mod assembly;
 mod bird;
 mod document;
 mod frr;
@@ -11,6 +12,7 @@ mod interfaces;
 mod keys;
 mod language;
 mod notes;
+mod options;
 mod policy;
 mod repair;
 mod router;
@@ -20,26 +22,12 @@ mod statics;
 pub use interface::{Device, MachineInterface};
 pub use language::Language;
 pub use notes::Note;
+pub use options::Options;
 pub use source::{File, Includes, MAX_BYTES, Refusal};
 
 use language::Kind;
 use router::Router;
 use source::{Outcome, Text};
-use std::path::PathBuf;
-
-#[derive(Default)]
-pub struct Options {
-    /// By default the files tell.
-    pub language: Option<Language>,
-    /// The folder that stands for `/` in the paths of includes.
-    pub root: Option<PathBuf>,
-    /// The VRF to translate, in place of the default one.
-    pub vrf: Option<String>,
-    /// The interfaces of the machine, if it may be the router that the files are for.
-    pub machine: Option<Vec<MachineInterface>>,
-    /// Linux's names for the interfaces of an IOS router.
-    pub renames: Vec<(String, String)>,
-}
 
 #[derive(Debug, serde::Serialize)]
 pub struct Translation {
@@ -74,7 +62,7 @@ pub fn translate(files: &[File], options: &Options, includes: &dyn Includes) -> 
     let machine = options.machine.as_deref().filter(|_| language != Language::Ios);
     let machine = machine.filter(|machine| interfaces::is_for(&router, machine));
     let notes = router.notes.clone();
-    let body = repair::checked_text(router.into_document(machine)?, &notes, &first_line)?;
+    let body = repair::checked_text(assembly::document(router, machine)?, &notes, &first_line)?;
     let basis =
         if machine.is_some() { "with this machine's interfaces" } else { "without the router's own interfaces" };
     let yaml = format!("# Imported from {}: {names}, {basis}.\n{body}", language.name());

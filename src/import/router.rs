@@ -1,12 +1,11 @@
-//! The router that a file describes, as each language's reader fills it in, and its way into one document.
+//! The router that a file describes, as each language's reader fills it in.
 
-use super::document::{Node, Settings, Value, Why};
-use super::interface::{Interface, MachineInterface, Placement};
-use super::interfaces;
+use super::document::{Node, Settings, Why};
+use super::interface::{Interface, Placement};
 use super::notes::Notes;
 use super::policy::{Budget, Changes, Condition, Field, Policies, Rule, within};
 use super::source::{Origin, Outcome};
-use super::statics::{self, StaticRoute, Target};
+use super::statics::{StaticRoute, Target};
 use crate::config::{DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, Version};
 use crate::net::{Family, RouterId};
 use serde_json::json;
@@ -125,37 +124,5 @@ impl Router {
         }
         self.policies.attach(&mut self.instances[instance].settings, "install", name, rules, origin);
         Ok(())
-    }
-
-    pub fn into_document(mut self, machine: Option<&[MachineInterface]>) -> Outcome<Settings> {
-        let declared = self.interfaces.iter().flat_map(|interface| &interface.addresses);
-        let seen = machine.into_iter().flatten().flat_map(|interface| &interface.link.addresses);
-        let networks = Vec::from_iter(declared.chain(seen).map(|address| address.subnet));
-        let is_complete = machine.is_some() || self.lists_every_interface;
-        let statics = statics::nodes(&self.statics, is_complete.then_some(&networks), &self.notes, &self.budget)?;
-        let interfaces = interfaces::entries(&mut self, machine)?;
-
-        let mut document = Settings::default();
-        for key in ["router-id", "kernel", "distances"] {
-            document.0.extend(self.top.remove(key).map(|node| (key.to_owned(), node)));
-        }
-        document.put("interfaces", Node::section(interfaces, Why::Unsaid));
-        document.put("static-routes", Node::list(statics));
-        for instance in self.instances {
-            let node = Node::section(instance.settings, &instance.origin);
-            match instance.name.as_str() {
-                DEFAULT_INSTANCE => document.put("ospf", node),
-                DEFAULT_OSPF3_INSTANCE => document.put("ospf3", node),
-                name => document.section("instances").put(name, node),
-            }
-        }
-        document.put("policies", Node::section(self.policies.0, Why::Unsaid));
-        document.put("filters", Node::section(self.filters.0, Why::Unsaid));
-        document.0.retain(|key, node| match &node.value {
-            Value::Section(settings) => !settings.is_empty() || key == "interfaces",
-            Value::List(items) => !items.is_empty(),
-            Value::Leaf(_) => true,
-        });
-        Ok(document)
     }
 }

@@ -1,6 +1,6 @@
 //! Turns the flow of BIRD's routes into `install`, `redistribute` and `default-route`.
 
-use super::flows::{Flows, KERNEL_PREFERENCE, distance};
+use super::flows::{Flows, KERNEL_PREFERENCE, Speaker, distance};
 use super::protocol::{Channel, Filter, Protocol};
 use super::selection::Selection;
 use super::statics::{self, Exports};
@@ -16,18 +16,6 @@ const MAIN_TABLE: u32 = 254;
 /// The `proto` of BIRD's routes in the kernel.
 const BIRD: u32 = 12;
 const OSPF_TYPES: [&str; 4] = ["intra-area", "inter-area", "external-1", "external-2"];
-
-/// An OSPF protocol.
-pub struct Speaker<'f, 'a> {
-    /// Among the router's instances.
-    pub place: usize,
-    pub protocol: &'f Protocol<'a>,
-    pub channel: &'f Channel<'a>,
-    pub is_border: bool,
-    pub is_in_stub: bool,
-    pub has_ranges: bool,
-    pub nssa: Option<Origin>,
-}
 
 struct Kernel<'f, 'a> {
     protocol: &'f Protocol<'a>,

@@ -31,6 +31,18 @@ pub fn distance(preference: u32, origin: &Origin, notes: &Notes) -> u8 {
     (260 - within) as u8
 }
 
+/// An OSPF protocol.
+pub struct Speaker<'f, 'a> {
+    /// Among the router's instances.
+    pub place: usize,
+    pub protocol: &'f Protocol<'a>,
+    pub channel: &'f Channel<'a>,
+    pub is_border: bool,
+    pub is_in_stub: bool,
+    pub has_ranges: bool,
+    pub nssa: Option<Origin>,
+}
+
 /// One direction of a pipe.
 struct Pipe<'f, 'a> {
     from: &'a str,

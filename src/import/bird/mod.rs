@@ -21,16 +21,16 @@ mod tree;
 mod value;
 mod walk;
 
-use super::Options;
 use super::document::Why;
 use super::language::Language;
 use super::notes::Notes;
+use super::options::Options;
 use super::policy::Budget;
 use super::router::{Identity, Router};
 use super::source::{Includes, Origin, Outcome, Text};
 use crate::config::Version;
 use crate::net::{Family, LinkKind, RouterId, ipv4};
-use exchange::Speaker;
+use flows::Speaker;
 use lexer::{Kind, Lexer, Token};
 use protocol::{Blocks, Protocol};
 use selection::Selection;
@@ -128,6 +128,7 @@ fn read_daemon(text: &Text, options: &Options, includes: &dyn Includes, router: 
                 unknown.for_each(|it| notes.add(&it.origin(), "left out: an interface's `address` says which one OSPF speaks from"));
             }
             "ospf" | "static" | "kernel" | "direct" | "pipe" => {}
+            "radv" | "rpki" | "mrt" | "bmp" => notes.add(&protocol.origin, "keep BIRD for it, without its OSPF"),
             _ => notes.add(&protocol.origin, "keep BIRD for it, without its OSPF: its kernel protocol must `learn` crowfly's routes and export only BIRD's own"),
         }
     }

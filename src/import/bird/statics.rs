@@ -1,7 +1,6 @@
 //! `protocol static`. Its routes are known, so each goes through the filters by itself.
 
-use super::exchange::Speaker;
-use super::flows::{Flows, STATIC_PREFERENCE, Source, distance, number};
+use super::flows::{Flows, STATIC_PREFERENCE, Source, Speaker, distance, number};
 use super::protocol::{Channel, Protocol};
 use super::syntax;
 use super::tree::Cursor;

@@ -20,10 +20,10 @@ mod process;
 mod route_maps;
 mod statics;
 
-use super::Options;
 use super::document::{Node, Why};
 use super::language::Language;
 use super::notes::Notes;
+use super::options::Options;
 use super::router::{MOST_INSTANCES, Router};
 use super::source::{Origin, Outcome, Text, harmless};
 use crate::config::Version;

@@ -1,57 +1,16 @@
 //! What a rule of a policy matches, and how two such conditions meet.
 
+use super::budget::Budget;
 use super::patterns::{common_names, covers};
-use crate::import::source::{Outcome, Refusal};
+use crate::import::source::Outcome;
 use crate::net::Family;
 use ipnet::IpNet;
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
 
 /// Longer lists are not compared item by item merely to shorten a policy.
 const MOST_COMPARED: usize = 100_000;
-
-/// Bounds the work of an import, as each test of a filter can double its paths. A unit is one comparison of prefixes.
-pub struct Budget(Cell<usize>);
-
-impl Default for Budget {
-    fn default() -> Self {
-        Self(Cell::new(200_000_000))
-    }
-}
-
-impl Budget {
-    /// The cost of a step that allocates.
-    pub const STEP: usize = 20;
-
-    pub fn charge(&self, units: usize) {
-        self.0.set(self.0.get().saturating_sub(units));
-    }
-
-    /// For work that grows only with the size of the file.
-    pub fn allow(&self, units: usize) {
-        if self.0.get() > 0 {
-            self.0.set(self.0.get().saturating_add(units));
-        }
-    }
-
-    pub fn exhaust(&self) {
-        self.0.set(0);
-    }
-
-    pub fn check(&self) -> Outcome<()> {
-        match self.0.get() {
-            0 => Err(Refusal("the filters and patterns have too many cases to translate: simplify them".to_owned())),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn spend(&self, units: usize) -> Outcome<()> {
-        self.charge(units);
-        self.check()
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Field {

@@ -3,11 +3,13 @@
 //! crowfly's rules cannot say "not". They need not: the routes that fail a test are those that a rule without the test
 //! gets after the rule with it. So a test turns one rule into two, and every list ends with a rule for all routes.
 
+mod budget;
 mod condition;
 mod patterns;
 mod writing;
 
-pub use condition::{Budget, Condition, Field, Item, Split};
+pub use budget::Budget;
+pub use condition::{Condition, Field, Item, Split};
 pub use patterns::{common_names, covers};
 pub use writing::Policies;
 

@@ -1,6 +1,6 @@
 //! Patterns of interfaces' names, with `*` and `?`, compared with each other.
 
-use super::Budget;
+use super::budget::Budget;
 
 /// Whether `wide` matches every name that `narrow` does. A name is a pattern too.
 pub fn covers(wide: &str, narrow: &str) -> bool {

@@ -71,6 +71,8 @@ fn birds_pipes_and_nssa_survive_the_move() -> Result<()> {
             route 198.18.1.0/24 via 192.0.2.2 { bgp_community.add((65000, 1)); };
             route 198.18.2.0/25 via 192.0.2.2;
             route 198.18.3.0/24 unreachable;
+            route 198.18.4.0/24 via "lo";
+            route 198.18.5.0/24 via "wan0";
         }
         protocol static upstream { ipv4 { table interior; }; route 0.0.0.0/0 reject; }
         protocol pipe { table master4; peer table interior; export where is_ours(24); import where proto = "ospf1" && ospf_tag != 1; }
