@@ -6,7 +6,6 @@ use super::source::Origin;
 use crate::config::Selector;
 use crate::net::{Address, AreaId, Family, Link, LinkKind};
 use ipnet::IpNet;
-use serde_json::Value as Json;
 
 /// As many as crowfly lists on an interface.
 pub const MOST_NEIGHBORS: usize = 512;
@@ -102,9 +101,4 @@ pub trait Placement {
 /// As people write it: a small one as a number.
 pub fn area_name(area: AreaId) -> String {
     if area.0 < 256 { area.0.to_string() } else { area.to_string() }
-}
-
-/// What crowfly takes for a prefix with host bits, which the other daemons clear.
-pub fn network(prefix: IpNet) -> Json {
-    prefix.trunc().to_string().into()
 }

@@ -6,6 +6,7 @@
 mod assembly;
 mod bird;
 mod document;
+mod entry;
 mod frr;
 mod interface;
 mod interfaces;

@@ -50,6 +50,14 @@ fn repair(settings: &mut Settings, path: &str, parent: &str) -> Option<Repair> {
     let rest = path[key.len()..].trim_start_matches('.');
     let node = settings.0.get_mut(&key)?;
     let origin = first_origin(node);
+    // Without one of its `permit`s, a filter lets no more through.
+    if let (Value::List(rules), "filters") = (&mut node.value, parent)
+        && let Some(index) = rest.split('.').next().and_then(|index| index.parse::<usize>().ok())
+        && rules.get(index).is_some_and(|rule| matches!(&rule.value, Value::Leaf(keys) if keys["action"] == "permit"))
+        && rules.len() > 1
+    {
+        return Some(Repair { origin: first_origin(&rules.remove(index)), effect: "left out" });
+    }
     if matches!(parent, "policies" | "filters") {
         *node = Node::list(vec![Node::leaf(json!({"action": "deny"}), origin.as_ref())]);
         return Some(Repair { origin, effect: "its whole list of rules denies everything" });

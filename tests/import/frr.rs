@@ -32,6 +32,18 @@ fn ospf_speaks_from_the_address_that_a_network_covers() {
 }
 
 #[test]
+fn a_network_outside_ospf_can_still_be_redistributed() {
+    let file = format!("{ROUTER} redistribute connected\n");
+    import_with(&file, &on_machine(&[("lo", "192.0.2.53/32 10.255.0.1/32")])).notes(&[]).has(&[
+        ("interfaces lo", "null"),
+        ("interfaces 10.255.0.1/32 ospf area", "0.0.0.0"),
+        ("ospf stub-networks", "null"),
+    ]);
+    import(&format!("interface lo\n ip address 192.0.2.53/32\n ip address 10.255.0.1/32\n{file}"))
+        .notes(&[(5, "192.0.2.53/32 is not redistributed")]);
+}
+
+#[test]
 fn a_later_no_takes_a_line_back() {
     let file = "int eth0\nip ospf area 0\nip ospf cost 5\nip ospf passive\nno ip ospf cost\nno ip ospf passive\n\
         ip route 10.1.0.0/16 Null0\nno ip route 10.1.0.0/16 Null0\nrouter ospf\nredistribute static\nno redistribute static\n\

@@ -77,6 +77,7 @@ pub fn origin_of(trees: &[Tree]) -> Origin {
             let space = if token.follows_space || token.kind == Kind::Text { " " } else { "" };
             *text += &format!("{space}{quote}{:.300}{quote}", token.text);
             write(inside, text);
+            *text += if inside.first().is_some_and(|first| first.token.follows_space) { " " } else { "" };
             *text += closing(token).unwrap_or_default();
         }
     }

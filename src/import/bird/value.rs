@@ -162,6 +162,7 @@ impl Value {
         match (self, operator, right) {
             (Self::Ip(address), "~", Self::Field(Field::Prefix)) => holding(IpNet::from(*address), family),
             (Self::Prefix(prefix), "~", Self::Field(Field::Prefix)) => holding(*prefix, family),
+            (Self::Undefined, "=", right) if right.is_known() => Truth::Known(false),
             (left, _, right) if left.is_known() && right.is_known() => {
                 left.compare_known(operator, right).map_or(Truth::Unknown, Truth::Known)
             }

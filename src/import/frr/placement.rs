@@ -251,8 +251,15 @@ impl Placement for Members {
             self.set_type_and_timers(interface, port, &mut settings, &origin, notes);
             self.add_neighbors(address, &mut settings);
             let of_area = self.area_methods.get(&area);
-            if !link.keys.resolve(of_area, &self.shared.chains, notes).write(&mut settings, notes) {
-                settings.set("passive", true, "its authentication could not be translated");
+            // A prefix stands for interfaces that have no block, and so no key. That is no news beside those that do.
+            let unsaid = Notes::default();
+            let key_notes = if port.is_none() && interface.machine.is_none() && !self.shared.ports.all.is_empty() {
+                &unsaid
+            } else {
+                notes
+            };
+            if !link.keys.resolve(of_area, &self.shared.chains, key_notes).write(&mut settings, key_notes) {
+                settings.set("passive", true, "it must be authenticated, and has no usable key");
             }
             settings.0.extend(self.bfd(port, &link, notes).map(|bfd| ("bfd".to_owned(), bfd)));
             if let Some(origin) = &self.choices.suppresses_prefixes {

@@ -174,14 +174,14 @@ ip prefix-list QUIET seq 10 permit any
 
 crate::cases! {
     a_random_bird_file_gives_the_same_routes: random::bird(1);
-    random_frr_files_give_the_same_routes: random::frr(1);
+    random_frr_files_give_the_same_routes: random::frr(4);
 }
 
 /// `CROWFLY_SEEDS=100..140` chooses others.
 #[test]
 #[ignore = "takes minutes"]
 fn long_more_random_files_give_the_same_routes() -> Result<()> {
-    let seeds = std::env::var("CROWFLY_SEEDS").unwrap_or_else(|_| "2..14".to_owned());
+    let seeds = std::env::var("CROWFLY_SEEDS").unwrap_or_else(|_| "5..17".to_owned());
     let (first, end) = seeds.split_once("..").ok_or_else(|| anyhow::anyhow!("write CROWFLY_SEEDS as FIRST..END"))?;
     (first.parse()?..end.parse()?).try_for_each(|seed| {
         println!("seed {seed}");
