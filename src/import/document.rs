@@ -69,6 +69,11 @@ impl Node {
         Self { value: Value::List(items), why: Why::Unsaid }
     }
 
+    /// The items of a list.
+    pub fn count(&self) -> usize {
+        if let Value::List(items) = &self.value { items.len() } else { 0 }
+    }
+
     pub fn origin(&self) -> Option<&Origin> {
         if let Why::Line(origin) = &self.why { Some(origin) } else { None }
     }

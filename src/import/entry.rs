@@ -162,10 +162,12 @@ fn advertise(
     let mut add = |prefix: IpNet, area: AreaId, key: &str, value: serde_json::Value, remark: &str| {
         let mut stub = json!({"prefix": prefix.trunc(), "area": area_name(area)});
         stub[key] = value;
-        instance
-            .settings
-            .list("stub-networks")
-            .push(Node::leaf(stub, &*format!("{remark} on {}", harmless(interface.name()))));
+        let stub = Node::leaf(stub, &*format!("{remark} on {}", harmless(interface.name())));
+        let listed = instance.settings.list("stub-networks");
+        // Unnumbered links share one address.
+        if !listed.contains(&stub) {
+            listed.push(stub);
+        }
     };
     if let Some((prefix, area, cost)) = wanted {
         add(prefix, area, "cost", json!(cost), &format!("as before, for {address}"));

@@ -16,6 +16,9 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 use std::collections::BTreeSet;
 
+/// As many as crowfly takes in an instance.
+const MOST_STUB_NETWORKS: usize = 1000;
+
 /// Whether the machine can be the router: OSPF would run on one of its interfaces, beside the loopback that all have.
 pub fn is_for(router: &Router, machine: &[MachineInterface]) -> bool {
     let selectors = router.instances.iter().flat_map(|instance| instance.placement.selectors());
@@ -33,6 +36,11 @@ pub fn entries(router: &mut Router, machine: Option<&[MachineInterface]>) -> Out
         entry.settings.write(&mut text);
         router.budget.spend(text.len() * 4)?;
         entries.push(entry);
+        // Leaving some out would advertise what was hidden.
+        for instance in &router.instances {
+            let count = instance.settings.0.get("stub-networks").map_or(0, Node::count);
+            instance.origin.admit(count.saturating_sub(1), MOST_STUB_NETWORKS, "stub networks")?;
+        }
     }
     let general = Vec::from_iter(entries.iter().filter(|entry| !matches!(entry.interface.selector, Selector::Name(_))));
     let mut written = Settings::default();
@@ -77,6 +85,10 @@ fn candidates(router: &mut Router, machine: Option<&[MachineInterface]>) -> Outc
         for (selector, origin) in selectors {
             all.entry(selector.to_string()).or_insert_with(|| Interface::new(selector, Some(&origin)));
         }
+    }
+    // Every router has this one, and it is not like the others that a pattern selects.
+    if earlier_patterns.iter().any(|pattern| covers(pattern, "lo")) {
+        all.entry("lo".to_owned()).or_insert_with(|| Interface::new(Selector::Name("lo".to_owned()), None));
     }
     for seen in machine.into_iter().flatten() {
         let Ok(selector @ Selector::Name(_)) = seen.link.name.parse() else { continue };

@@ -165,7 +165,7 @@ pub fn detect(text: &str, hint: &str) -> Kind {
         Evidence { braces: 1.., .. } => Kind::Vyos,
         _ if commands == 0 => Kind::Unknown,
         _ if seen.ios > seen.frr => Kind::Known(Language::Ios),
-        _ if is_quagga && !text.contains("frr") => Kind::Known(Language::Quagga),
+        _ if is_quagga && !text.contains("frr") && !hint.contains("/frr/") => Kind::Known(Language::Quagga),
         _ => Kind::Known(Language::Frr),
     }
 }

@@ -62,6 +62,10 @@ fn repair(settings: &mut Settings, path: &str, parent: &str) -> Option<Repair> {
         *node = Node::list(vec![Node::leaf(json!({"action": "deny"}), origin.as_ref())]);
         return Some(Repair { origin, effect: "its whole list of rules denies everything" });
     }
+    if key == "authentication" && parent == "bfd" {
+        // The caller then takes BFD out as a whole.
+        return None;
+    }
     if key == "authentication" {
         settings.remove(&key);
         settings.set("passive", true, "its authentication could not be translated");

@@ -65,6 +65,17 @@ fn the_network_type_comes_from_the_machine_or_is_a_noted_guess() {
 }
 
 #[test]
+fn a_pattern_does_not_give_the_loopback_its_cost() {
+    import(&format!("{KERNEL} define VPN = 65000:1; protocol ospf {{ area 0 {{ interface \"*\" {{ stub; }}; }}; }}"))
+        .notes(&[])
+        .has(&[
+            ("interfaces * ospf cost", "10"),
+            ("interfaces lo ospf area", "0.0.0.0"),
+            ("interfaces lo ospf cost", "null"),
+        ]);
+}
+
+#[test]
 fn includes_work_inside_blocks_and_under_a_root() {
     let main = format!(
         "{KERNEL} include \"/etc/cost.conf\"; include \"none/*\";\nprotocol ospf {{ area 0 {{ include \"links/*\"; }}; }}"

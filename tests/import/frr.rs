@@ -56,6 +56,11 @@ fn a_later_no_takes_a_line_back() {
 }
 
 #[test]
+fn networks_beside_an_interfaces_own_area_are_noted() {
+    import(&format!("interface eth0\n ip ospf area 1\n{ROUTER}")).notes(&[(4, "FRR takes either")]);
+}
+
+#[test]
 fn quagga_has_its_own_cost_and_dead_interval() {
     let imported = import(
         "log file /var/log/quagga/ospfd.log\ninterface eth0\n ip ospf area 0\n ip ospf hello-interval 2\nrouter ospf\n",

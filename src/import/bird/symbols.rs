@@ -17,6 +17,8 @@ use std::rc::Rc;
 
 const CONSTANT_STARTS: [&str; 9] = ["RTS_", "RTD_", "RTC_", "NET_", "SCOPE_", "ROA_", "ORIGIN_", "AF_", "ASPA_"];
 
+const STATEMENT_STARTS: [&str; 7] = ["define", "protocol", "template", "function", "router", "log", "table"];
+
 /// A filter or a function.
 pub struct Routine<'a> {
     pub parameters: Vec<&'a str>,
@@ -40,7 +42,7 @@ impl<'a> Routine<'a> {
 }
 
 pub struct Symbols<'a> {
-    /// A fault in a `define` counts only where the name is used.
+    /// A fault in a `define` counts only where the name is used, as BGP has kinds of value that are not read.
     defines: HashMap<&'a str, Outcome<Value>>,
     pub routines: HashMap<&'a str, Rc<Routine<'a>>>,
     /// Those of the file's own making.
@@ -61,9 +63,11 @@ impl<'a> Symbols<'a> {
     pub fn define(&mut self, mut cursor: Cursor<'a>) -> Outcome<()> {
         let name = cursor.name()?;
         cursor.expect("=")?;
-        let expr = syntax::expression(&mut cursor)?;
-        cursor.end()?;
-        let value = self.constant(&expr, &cursor.origin());
+        if cursor.rest.iter().any(|tree| STATEMENT_STARTS.iter().any(|word| tree.is(word))) {
+            return Err(cursor.refuse("a `;` is missing"));
+        }
+        let expr = syntax::expression(&mut cursor).and_then(|expr| cursor.end().map(|()| expr));
+        let value = expr.and_then(|expr| self.constant(&expr, &cursor.origin()));
         self.defines.insert(name, value);
         Ok(())
     }

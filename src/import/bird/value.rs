@@ -5,6 +5,8 @@
 use crate::import::policy::{Condition, Field, Item, covers};
 use crate::net::Family;
 use ipnet::IpNet;
+use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -48,6 +50,8 @@ pub struct Set {
     pub prefixes: Vec<Item>,
     /// Each from its first value to its last.
     pub ranges: Vec<(Value, Value)>,
+    /// The lengths that go with each of `prefixes`, for looking up many static routes in a long set.
+    lengths: OnceCell<HashMap<IpNet, Vec<(u8, u8)>>>,
 }
 
 /// Sets are constants, and may be long, so one equals only itself.
@@ -63,6 +67,23 @@ impl Set {
         let shorter = (least..=most).take_while(|length| *length < prefix.prefix_len());
         self.prefixes.extend(shorter.filter_map(|length| IpNet::new(prefix.addr(), length).ok()).map(Item::exactly));
         self.prefixes.extend(Item::prefixes(prefix, least, most));
+    }
+
+    fn has_prefix(&self, prefix: IpNet) -> bool {
+        let lengths = self.lengths.get_or_init(|| {
+            let mut lengths: HashMap<_, Vec<_>> = HashMap::new();
+            for item in self.prefixes.iter().collect::<HashSet<_>>() {
+                if let Item::Prefixes(prefix, least, most) = item {
+                    lengths.entry(*prefix).or_default().push((*least, *most));
+                }
+            }
+            lengths
+        });
+        let holders = std::iter::successors(Some(prefix.trunc()), IpNet::supernet);
+        holders
+            .filter_map(|holder| lengths.get(&holder))
+            .flatten()
+            .any(|it| (it.0..=it.1).contains(&prefix.prefix_len()))
     }
 
     fn has(&self, value: &Value) -> bool {
@@ -184,9 +205,7 @@ impl Value {
             (Self::Text(text), "~", Self::Text(pattern)) => covers(pattern, text),
             (Self::Ip(address), "~", Self::Prefix(prefix)) => prefix.contains(address),
             (Self::Prefix(narrow), "~", Self::Prefix(wide)) => wide.contains(narrow),
-            (Self::Prefix(prefix), "~", Self::Set(set)) => {
-                set.prefixes.iter().any(|item| item.covers(&Item::exactly(*prefix)))
-            }
+            (Self::Prefix(prefix), "~", Self::Set(set)) => set.has_prefix(*prefix),
             (Self::Tuple(tuple), "~", Self::Communities(list)) => list.contains(tuple),
             (Self::Communities(list), "~", Self::Set(set)) => list.iter().any(|it| set.has(&Self::Tuple(it.clone()))),
             (Self::Ip(_) | Self::Constant(_) | Self::Tuple(_), "~", Self::Set(set)) if set.prefixes.is_empty() => {

@@ -30,6 +30,15 @@ pub fn add(
         area_methods,
     };
     let is_border = members.areas().len() > 1;
+    let has_own_area = |port: &Port| port.link(process.version).area.is_some();
+    if language != Language::Ios && shared.ports.all.values().any(has_own_area) {
+        for (_, origin) in process.choices.networks.values() {
+            notes.add(
+                origin,
+                "FRR takes either these lines or `ip ospf area`, and crowfly gets both: check which were in use",
+            );
+        }
+    }
     let mut settings = Settings::default();
     match &process.choices.reference_bandwidth {
         Some((speed, origin)) => settings.set("reference-bandwidth", *speed, origin),

@@ -69,7 +69,7 @@ impl Item {
         shorter.filter(|shorter| shorter.network() == shorter.addr()).map(Self::exactly).chain([Self::inside(prefix)])
     }
 
-    pub fn covers(&self, narrow: &Self) -> bool {
+    fn covers(&self, narrow: &Self) -> bool {
         match (self, narrow) {
             (Self::Prefixes(wide, least, most), Self::Prefixes(narrow, from, to)) => {
                 least <= from && to <= most && wide.contains(narrow)

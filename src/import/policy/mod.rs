@@ -16,8 +16,8 @@ pub use writing::Policies;
 use super::source::{Origin, Outcome};
 use std::net::IpAddr;
 
-/// Longer lists are not searched for rules that change nothing.
-const MOST_SIMPLIFIED: usize = 1500;
+/// A list with more rules and values is not searched for rules that change nothing, unless it has only a few.
+const MOST_SIMPLIFIED: usize = 4000;
 pub const MAX_METRIC: u32 = 16_777_214;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,12 +119,14 @@ pub fn either(first: &[Rule], second: &[Rule], budget: &Budget) -> Outcome<Vec<R
 }
 
 /// The same policy without the rules that are never reached or that change nothing. The end denies.
-pub fn simplify(rules: Vec<Rule>, budget: &Budget) -> Outcome<Vec<Rule>> {
-    if rules.len() > MOST_SIMPLIFIED {
+pub fn simplify(mut rules: Vec<Rule>, budget: &Budget) -> Outcome<Vec<Rule>> {
+    rules.retain(|rule| !rule.when.is_impossible());
+    let items: usize = rules.iter().flat_map(|rule| rule.when.0.values()).map(|items| items.len()).sum();
+    if rules.len() > 10 && rules.len() + items > MOST_SIMPLIFIED {
         return Ok(rules);
     }
     let mut reached: Vec<Rule> = Vec::new();
-    for rule in rules.into_iter().filter(|rule| !rule.when.is_impossible()) {
+    for rule in rules {
         if !reached.iter().any(|earlier| earlier.when.covers(&rule.when, budget)) {
             reached.push(rule);
         }

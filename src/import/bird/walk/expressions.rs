@@ -131,7 +131,10 @@ impl<'a> Walker<'_, 'a> {
             ("=" | "~" | "<" | "<=" | ">" | ">=", ..) => (operator, false),
             _ => return Ok(vec![(path, left.calculate(operator, right))]),
         };
-        self.symbols.budget.spend(left.size().saturating_mul(right.size()))?;
+        self.symbols.budget.spend(match left {
+            Value::Prefix(prefix) => prefix.prefix_len().into(),
+            _ => left.size().saturating_mul(right.size()),
+        })?;
         let truth = |holds: bool| Value::Bool(holds != is_negated);
         Ok(match left.compare(comparison, right, self.routes.family) {
             Truth::Unknown => vec![(path, Value::Unknown)],
