@@ -5,7 +5,7 @@ use serde::Serialize;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Language {
-    /// BIRD 2 or 3
+    /// BIRD 2 or 3, or BIRD 1 if the file has no channels
     #[value(alias = "bird2", alias = "bird3")]
     Bird,
     /// BIRD 1 for IPv4

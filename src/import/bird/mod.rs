@@ -90,7 +90,10 @@ fn read_daemon(text: &Text, options: &Options, includes: &dyn Includes, router: 
     };
     tree::statements(&trees)?.into_iter().try_for_each(|statement| file.statement(statement, &notes))?;
 
-    let language = options.language.unwrap_or_else(|| version_of(&file.blocks, &trees, &text.name));
+    let language = options
+        .language
+        .filter(|it| *it != Language::Bird)
+        .unwrap_or_else(|| version_of(&file.blocks, &trees, &text.name));
     let family = [(Language::Bird1, Family::Ipv4), (Language::Bird6, Family::Ipv6)]
         .into_iter()
         .find(|it| it.0 == language)
