@@ -1,6 +1,6 @@
 //! `crowfly import`: reads another router's files and this machine's interfaces, and prints their translation.
 
-use super::output::{print, print_json};
+use super::output::{is_json, print, print_json};
 use crate::host::link::Reader;
 use crate::host::table::Table;
 use crate::import::{self, Device, File, Includes, Language, MAX_BYTES, MachineInterface, Options};
@@ -33,9 +33,6 @@ pub struct Args {
     /// Linux's name for an interface of IOS, as in Gi0/1=eth1. It may be repeated
     #[arg(long, value_name = "OLD=NEW", value_parser = rename)]
     rename: Vec<(String, String)>,
-    /// Print one object with the YAML, the language and the notes
-    #[arg(long)]
-    json: bool,
 }
 
 fn rename(text: &str) -> Result<(String, String), String> {
@@ -124,7 +121,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         renames: args.rename.clone(),
     };
     let translation = import::translate(&files, &options, &Disk)?;
-    if args.json {
+    if is_json() {
         print_json(&translation)?;
     } else {
         print(&translation.yaml)?;

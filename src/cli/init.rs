@@ -1,6 +1,6 @@
 //! `crowfly init`: a first configuration, from the interfaces as they are.
 
-use super::output::print;
+use super::output::report;
 use crate::config::{Selector, yaml};
 use crate::host::link::Interfaces;
 use crate::host::link::Reader;
@@ -9,6 +9,7 @@ use crate::net::{Family, Link, LinkKind, RouterId};
 use crate::routing::highest_address;
 use crate::status::printable;
 use anyhow::{Context, Result, ensure};
+use serde_json::json;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::path::PathBuf;
@@ -112,11 +113,11 @@ pub fn configuration(all: &Interfaces) -> Result<String> {
 
 pub fn run(args: &Args) -> Result<()> {
     let text = text(&Reader::new(&Table::MAIN).read().context("cannot read the interfaces")?, args.passive)?;
-    let Some(path) = &args.config else { return print(&text) };
+    let Some(path) = &args.config else { return report(&json!({"yaml": text}), &text) };
     let written = path
         .parent()
         .map_or(Ok(()), std::fs::create_dir_all)
         .and_then(|()| std::fs::File::create_new(path)?.write_all(text.as_bytes()));
     written.with_context(|| format!("cannot create {}", path.display()))?;
-    print(&format!("wrote {}\n", path.display()))
+    report(&json!({"wrote": path.to_string_lossy()}), &format!("wrote {}\n", path.display()))
 }

@@ -32,8 +32,7 @@ fn goes_through(network: &Network, is_through: bool) -> Result<()> {
 
 fn moves(peers: [Kind; 2], link: Link, interface: &str, engine: &str) -> Result<()> {
     let mut network = triangle(peers, link)?;
-    network[2].extra =
-        json!({"dataplane": {"engine": engine}, "interfaces": {"lo": {"address": "10.255.0.2/32", "ospf": {"area": 0}}}});
+    network[2].extra = json!({"dataplane": {"engine": engine}, "interfaces": {"lo": {"address": "10.255.0.2/32", "ospf": {"area": 0}}}});
     network.converge()?;
     goes_through(&network, true)?;
     network.wait_quiet()?;

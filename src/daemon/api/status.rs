@@ -43,6 +43,8 @@ async fn compare_with_file(daemon: &Daemon) -> Result<Verdict> {
         (path.clone(), daemon.standing.borrow().last_verdict.clone(), spawn_blocking(move || edited(&source, &path)));
     Ok(match found.await? {
         Ok(None) => Ok(false),
+        // A reload is reading it, and a large file is not to be compiled twice at once.
+        Ok(Some(_)) if daemon.tasks.try_lock().is_err() => Ok(true),
         Ok(Some(file)) => {
             let verdict = spawn_blocking(move || judge(&last, file, &path, (&config, &filters)));
             tokio::time::timeout(PATIENCE, verdict).await.unwrap_or(Ok(Ok(true)))?

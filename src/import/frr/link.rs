@@ -90,16 +90,12 @@ impl Link {
                     notes.add(origin, "what follows the type is left out");
                 }
             }
-            [key @ ("mtu-ignore" | "prefix-suppression")] => self.settings.set(key, true, origin),
+            [key @ ("mtu-ignore" | "prefix-suppression" | "shutdown")] => self.settings.set(key, true, origin),
             ["prefix-suppression", "disable"] => self.settings.set("prefix-suppression", false, origin),
             ["neighbor", address, ..] => {
                 let item = serde_json::json!({"address": line.parse::<IpAddr>(address, "an address")?});
                 origin.admit(self.settings.list("neighbors").len(), MOST_NEIGHBORS, "neighbors")?;
                 self.settings.put_item("neighbors", "address", Node::leaf(item, origin));
-            }
-            ["shutdown"] => {
-                self.passive = Some((true, origin.clone()));
-                notes.add(origin, "the interface is passive instead, so its network is advertised");
             }
             ["ttl-security", ..] => {
                 notes.add(origin, "left out: crowfly sends with a TTL of 1, which a neighbor with this setting drops")

@@ -183,7 +183,11 @@ pub fn add(draft: &mut Draft, ospf: &Instance) {
         if let Some(address) = route.forwarding_address {
             match *exits.entry(address).or_insert_with(|| beyond.router_at(draft, address)) {
                 Some(exit) => id = exit,
-                None => _ = draft.notes.insert("Some external routes lead to their routers, not to their forwarding addresses."),
+                None => {
+                    _ = draft
+                        .notes
+                        .insert("Some external routes lead to their routers, not to their forwarding addresses.")
+                }
             }
         }
         if prefix.prefix_len() == 0 {

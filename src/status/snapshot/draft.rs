@@ -137,7 +137,8 @@ impl Draft {
             let address = IpNet::new_assert(host, prefix.prefix_len());
             self.add_link(area, &[(id, cost)], Numbering::Addresses(vec![address]), false);
         } else {
-            self.notes.insert("Some networks are left out: a default route, or those of a router beyond its first 1000.");
+            self.notes
+                .insert("Some networks are left out: a default route, or those of a router beyond its first 1000.");
         }
     }
 
