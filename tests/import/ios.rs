@@ -131,3 +131,11 @@ fn without_subnets_only_classful_networks_are_redistributed() {
         .reads(&[r#"- {action: permit, prefix: ["0.0.0.0/1 le 8", "128.0.0.0/2 le 16", "192.0.0.0/3 le 24"]}"#]);
     import(&format!("version 17.3\n{file}")).notes(&[]).reads(&["redistribute:", "static: {}"]);
 }
+
+#[test]
+fn an_interface_whose_ospf_is_shut_down_keeps_its_settings() {
+    let text = "interface Ethernet0\n ip address 10.0.0.1 255.255.255.0\n ip ospf 1 area 2\n ip ospf shutdown\nrouter ospf 1\n";
+    import_with(text, &renaming(&[("Ethernet0", "eth0")]))
+        .notes(&[])
+        .has(&[("interfaces eth0 ospf shutdown", "true"), ("interfaces eth0 ospf area", "0.0.0.2")]);
+}

@@ -146,8 +146,14 @@ fn a_damaged_state_file_means_a_cold_start_and_a_log_line() -> Result<()> {
     let crowfly = network.crowfly_mut(1);
     crowfly.ask("restart --exit")?;
     crowfly.process.wait()?;
-    for file in std::fs::read_dir(crowfly.state_dir())? {
-        let path = file?.path();
+    let (mut folders, mut files) = (vec![crowfly.state_dir()], Vec::new());
+    while let Some(folder) = folders.pop() {
+        for entry in std::fs::read_dir(folder)? {
+            let path = entry?.path();
+            if path.is_dir() { &mut folders } else { &mut files }.push(path);
+        }
+    }
+    for path in files {
         let whole = std::fs::read(&path)?;
         std::fs::write(&path, &whole[..whole.len() / 2])?;
     }

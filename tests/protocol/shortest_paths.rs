@@ -93,7 +93,7 @@ fn a_stopping_router_steers_traffic_away_before_it_withdraws() {
     let node = net.node("B");
     net.with_router(node, |now, router| router.ospf_mut().for_each(|ospf| ospf.stop(now)));
     net.wait(1.0);
-    assert_routes(&net, &[("A", "C", "intra-area 50 via C"), ("A", "B", "intra-area 1 via B")]);
+    assert_routes(&net, &[("A", "C", "intra-area 50 via C"), ("A", "B", "intra-area 65536 via B")]);
     net.wait(2.5);
     assert!(net.ospf("B").is_stopped());
     assert_eq!((net.route("A", "B").as_str(), net.neighbors("A").as_str()), ("none", "B Init, C Full"));

@@ -172,7 +172,9 @@ fn a_file_that_cannot_be_read_fails_with_its_cause_after_the_packets_before_it()
     ] {
         let (output, errors) = run(capture, &["--json"]);
         assert!(output.status.code() == Some(1) && errors.contains(cause), "{errors}");
-        assert_eq!(output.stdout.iter().filter(|byte| **byte == b'\n').count(), packets);
+        let printed = String::from_utf8_lossy(&output.stdout);
+        let lines = Vec::from_iter(printed.lines());
+        assert!(lines.len() == packets + 1 && lines[packets].starts_with("{\"error\":"), "{printed}");
     }
 }
 

@@ -11,11 +11,12 @@ use crate::daemon::control::tasks::{Daemon, Tasks};
 use crate::daemon::machine::Demands;
 use crate::daemon::routes::{LONGEST_WRITING, Order};
 use crate::host::store::applied::Applied;
+use crate::host::store::source::Source;
 use crate::net::RouterId;
 use crate::routing::Router;
 use crate::routing::history::{Event, Kind};
 use crate::status::request::Reloaded;
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,6 +25,16 @@ use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 
 /// For the routes to follow a new file. Those of a busy BGP daemon may never rest.
 const SETTLING: Duration = Duration::from_secs(2);
+
+/// The router's file, or a `candidate` in its place, with its warnings.
+pub async fn read(daemon: &Daemon, candidate: Option<Source>) -> Result<(Loaded, Vec<String>)> {
+    let (path, running) = (daemon.config_path.clone(), daemon.supervision().hits()?.filters());
+    let read = move || Loaded::open(candidate.map_or_else(|| Source::read(&path), Ok)?, &path, &running);
+    let (loaded, warnings) = spawn_blocking(read).await??;
+    let is_same = loaded.config.kernel.table == daemon.control.borrow().router.config.kernel.table;
+    ensure!(is_same, "changing kernel.table makes it another router: stop this one, and then start it");
+    Ok((loaded, warnings))
+}
 
 pub fn serve_metrics(daemon: &Rc<Daemon>, tasks: &mut Tasks, listener: Option<TcpListener>) {
     let new = listener.map(|listener| spawn_local(metrics::serve(daemon.clone(), listener)));

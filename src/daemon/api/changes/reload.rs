@@ -13,7 +13,7 @@ use crate::status::request::Reloaded;
 use anyhow::{Result, bail, ensure};
 use std::rc::Rc;
 use std::time::Duration;
-use tokio::task::{spawn_blocking, spawn_local};
+use tokio::task::spawn_local;
 
 /// The terms of a trial.
 #[derive(Clone, Copy)]
@@ -23,19 +23,9 @@ pub struct Terms {
     pub allows_resets: bool,
 }
 
-/// The router's file, or a `candidate` in its place, with its warnings.
-pub async fn read(daemon: &Daemon, candidate: Option<Source>) -> Result<(Loaded, Vec<String>)> {
-    let (path, running) = (daemon.config_path.clone(), daemon.supervision().hits()?.filters());
-    let read = move || Loaded::open(candidate.map_or_else(|| Source::read(&path), Ok)?, &path, &running);
-    let (loaded, warnings) = spawn_blocking(read).await??;
-    let is_same = loaded.config.kernel.table == daemon.control.borrow().router.config.kernel.table;
-    ensure!(is_same, "changing kernel.table makes it another router: stop this one, and then start it");
-    Ok((loaded, warnings))
-}
-
 /// Refuses it for all that is known without changing anything. The caller holds the daemon's tasks.
 async fn examine(daemon: &Daemon, candidate: Option<Source>) -> Result<(Loaded, Reloaded)> {
-    let (loaded, mut warnings) = read(daemon, candidate).await?;
+    let (loaded, mut warnings) = apply::read(daemon, candidate).await?;
     let keys = apply::needing_restart(&daemon.control.borrow().router, &loaded.config);
     ensure!(keys.is_empty(), "changing {} needs a restart: run `crowfly restart`", keys.join(" and "));
     if daemon.control.borrow().router.config.dataplane.ring_size.0 != loaded.config.dataplane.ring_size.0 {

@@ -1,6 +1,6 @@
 //! A planned graceful restart, up to the end of this process (RFC 3623 §2.1).
 
-use super::{apply, reload, stop};
+use super::{apply, stop};
 use crate::daemon::control::tasks::{Daemon, Exit, notify};
 use crate::daemon::control::turn::Control;
 use crate::daemon::threads::clock;
@@ -35,7 +35,7 @@ pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
     let tasks = daemon.tasks.lock().await;
     daemon.check_idle(&tasks)?;
     let (file, _) =
-        reload::read(daemon, None).await.map_err(|error| error.context("the router would not start again"))?;
+        apply::read(daemon, None).await.map_err(|error| error.context("the router would not start again"))?;
     ensure!(
         !tasks.confirmed.has_rejected(&file),
         "{} is the file that has been tried and rolled back: undo the edit, or apply it with `crowfly reload`",

@@ -1,7 +1,7 @@
 //! Keeping the last configurations, and returning to one: when asked to, or when a trial fails.
 
 use super::apply::{self, remember, story};
-use super::{differences, reload};
+use super::differences;
 use crate::daemon::control::running::Loaded;
 use crate::daemon::control::tasks::{Daemon, Tasks};
 use crate::daemon::machine::Demands;
@@ -128,7 +128,7 @@ pub async fn roll_back(daemon: &Rc<Daemon>, back: usize, is_dry_run: bool) -> Re
     let only_ends_trial = back == 1 && tasks.rollback.is_some();
     let loaded = match only_ends_trial {
         true => tasks.confirmed.loaded.clone(),
-        false => reload::read(daemon, Some(source(daemon, back).await?)).await?.0,
+        false => apply::read(daemon, Some(source(daemon, back).await?)).await?.0,
     };
     let keys = apply::needing_restart(&daemon.control.borrow().router, &loaded.config).join(" and ");
     ensure!(
