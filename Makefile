@@ -54,7 +54,7 @@ lint: toolchain web-tools
 	cargo clippy --locked -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --all-targets --manifest-path tests/fuzz/.package/Cargo.toml --target-dir $(TARGET) -- -D warnings
-	git grep -lzE '^#!.*[/ ](ba)?sh$$' | xargs -0 shellcheck -x
+	git grep -lzE '^#!.*[/ ](ba)?sh$$' -- ':!*.md' | xargs -0 shellcheck -x
 	bench/trex/check.sh
 	npm run --silent --prefix web lint
 

@@ -1,15 +1,7 @@
-//! What the operator has drained, and what that means for the routes that do not come from OSPF.
+//! What the operator has drained.
 
-use super::Router;
-use super::history::Why;
-use crate::net::{IfIndex, Links, Route, Target, Time};
-use crate::ospf::DRAINED;
-use crate::rib::{Candidate, Source};
-use ipnet::IpNet;
+use crate::net::{IfIndex, Links};
 use std::collections::BTreeSet;
-
-/// The distances above this are for routes that are only a last resort.
-const FARTHEST: u8 = 253;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Drains {
@@ -21,52 +13,5 @@ pub struct Drains {
 impl Drains {
     pub(super) fn among(&self, links: &Links) -> BTreeSet<IfIndex> {
         links.values().filter(|link| self.interfaces.contains(&link.name)).map(|link| link.index).collect()
-    }
-}
-
-impl Router {
-    pub fn drains(&self) -> &Drains {
-        &self.drains
-    }
-
-    pub fn set_drains(&mut self, now: Time, drains: Drains) {
-        if drains != self.drains {
-            self.drains = drains;
-            self.apply_links(now);
-        }
-    }
-
-    /// Whether it has no path but by drained interfaces.
-    pub(super) fn is_drained(&self, route: &Route) -> bool {
-        let hops = route.path.target.next_hops();
-        !self.drained.is_empty() && !hops.is_empty() && hops.iter().all(|hop| self.drained.contains(&hop.interface))
-    }
-
-    /// The distance of a static route over a drained link. It steps behind the next best route, if that one forwards and is
-    /// not drained too. Two exits that each stepped behind the other would make a loop.
-    pub(super) fn stepping_back(&self, prefix: IpNet, own: u8) -> u8 {
-        let next = self
-            .rib
-            .candidates(prefix)
-            .iter()
-            .find(|it| it.source != Source::Static(own) && !self.is_drained(&it.route));
-        let forwards = |it: &&Candidate| {
-            let is_drained_too = matches!(it.source, Source::Ospf(_)) && it.route.path.cost >= DRAINED.0;
-            matches!(it.route.path.target, Target::Forward(_)) && it.distance < FARTHEST && !is_drained_too
-        };
-        next.filter(forwards).map_or(own, |next| own.max(next.distance + 1))
-    }
-
-    /// Call it when another route to the prefix has come or gone.
-    pub(super) fn rank_drained_statics(&mut self, prefix: IpNet) {
-        if self.drained.is_empty() {
-            return;
-        }
-        let is_concerned = |it: &&Candidate| matches!(it.source, Source::Static(_)) && self.is_drained(&it.route);
-        for Candidate { source, route, .. } in
-            Vec::from_iter(self.rib.candidates(prefix).iter().filter(is_concerned).cloned())
-        {
-            self.set_candidate(prefix, source, Some(route), Why::Review);
-        }
     }
 }

@@ -3,6 +3,7 @@
 //! The daemon and the simulator drive the same [`Router`].
 
 mod choices;
+mod draining;
 mod drains;
 mod hindrances;
 pub mod history;

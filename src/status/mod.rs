@@ -31,7 +31,7 @@ pub mod talkers;
 mod what_if;
 
 pub use crate::forward::report::PortView;
-pub use audit::{Finding, Weakness};
+pub use audit::Finding;
 pub use bfd::{BfdView, list as bfd_sessions};
 pub use database::StoredLsa;
 pub use explain::Explanation;

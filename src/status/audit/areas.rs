@@ -1,7 +1,7 @@
 //! What the graphs of the attached areas show: single points of failure, asymmetric costs, and what others have drained.
 
 use super::cuts::{Cuts, neighbors_in};
-use super::{Finding, MOST_LISTED, Weakness};
+use super::finding::{Finding, MOST_LISTED, Weakness};
 use crate::net::{AreaId, RouterId, TopologyId};
 use crate::ospf::Instance;
 use crate::ospf::calc::{Index, ROOT, Tree};

@@ -1,8 +1,8 @@
 //! What has no other way than this router, or than some of its interfaces. A drain leaves that where it is.
 
 use super::cuts::{Cuts, neighbors_in};
+use super::finding::{Finding, Tally, Weakness};
 use super::routes::advertisers;
-use super::{Finding, Tally, Weakness};
 use crate::net::{AreaId, IfIndex, Link, RouteType, Time, TopologyId, is_host_prefix};
 use crate::ospf::calc::{ROOT, Tree};
 use crate::ospf::wire::RouterFlags;

@@ -5,72 +5,17 @@
 mod areas;
 mod cut_off;
 mod cuts;
+mod finding;
 mod routes;
 
 pub use cut_off::CutOff;
+pub use finding::Finding;
 
 use super::filter::{Filter, label};
-use super::table::{Row, span, text};
+use super::table::span;
 use super::{Host, Picture};
-use crate::net::{AreaId, RouterId};
 use crate::routing::Router;
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
-
-/// Of the routers or the prefixes of one finding.
-const MOST_LISTED: usize = 1000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Weakness {
-    Drain,
-    SinglePointOfFailure,
-    AsymmetricCost,
-    NoBackup,
-    /// These two are only for a drain that is about to be made.
-    CutOff,
-    NotMoved,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Finding {
-    pub kind: Weakness,
-    pub text: String,
-    pub area: Option<AreaId>,
-    /// Those at the weak point.
-    pub routers: Vec<RouterId>,
-    /// What depends on it.
-    pub cut_off: Vec<RouterId>,
-    pub prefixes: Vec<IpNet>,
-    pub instance: Option<String>,
-}
-
-impl Finding {
-    fn new(kind: Weakness, text: String) -> Self {
-        let (area, routers, cut_off, prefixes, instance) = Default::default();
-        Self { kind, text, area, routers, cut_off, prefixes, instance }
-    }
-}
-
-/// Some prefixes, of which only the first are kept.
-#[derive(Default)]
-struct Tally {
-    first: Vec<IpNet>,
-    count: usize,
-}
-
-impl Tally {
-    fn add(&mut self, prefix: IpNet) {
-        self.first.extend((self.count < MOST_LISTED).then_some(prefix));
-        self.count += 1;
-    }
-
-    /// Nothing, if it is empty. The text is followed by the prefixes.
-    fn finding(self, kind: Weakness, text: impl FnOnce(usize) -> String) -> Option<Finding> {
-        let text = format!("{}: {}", text(self.count), super::table::some_of(&self.first, self.count));
-        (self.count > 0).then(|| Finding { prefixes: self.first, ..Finding::new(kind, text) })
-    }
-}
+use finding::Weakness;
 
 /// How far an audit has come.
 #[derive(Default)]
@@ -99,16 +44,5 @@ impl Audit {
             );
         }
         Ok(found)
-    }
-}
-
-impl Row for Finding {
-    fn headings() -> &'static [&'static str] {
-        &["KIND", "AREA", "INSTANCE", "FINDING"]
-    }
-
-    fn cells(&self) -> Vec<String> {
-        let kind = serde_json::json!(self.kind).as_str().unwrap_or_default().replace('-', " ");
-        vec![kind, text(&self.area), text(&self.instance), self.text.clone()]
     }
 }

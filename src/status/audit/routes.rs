@@ -1,6 +1,6 @@
 //! What the routing table shows: the routes without a backup, and those that only one router brings into the areas.
 
-use super::{Finding, Tally, Weakness};
+use super::finding::{Finding, Tally, Weakness};
 use crate::net::{NextHop, RouteType, RouterId, TopologyId};
 use crate::ospf::Instance;
 use crate::ospf::database::Scope;

@@ -1,7 +1,6 @@
 //! Stand-ins for what lies beyond the attached areas: networks for their summaries, and static routes for the externals.
 
-use super::draft::{Draft, Numbering};
-use super::push;
+use super::draft::{Draft, Numbering, push};
 use crate::config::AreaType;
 use crate::net::{AreaId, RouterId, TopologyId};
 use crate::ospf::Instance;

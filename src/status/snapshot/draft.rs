@@ -35,6 +35,15 @@ pub enum Numbering {
     Hidden,
 }
 
+/// Adds an item to a list that lacks it, or makes the list.
+pub fn push(list: &mut Value, item: Value) {
+    match list {
+        Value::Array(items) if items.contains(&item) => {}
+        Value::Array(items) => items.push(item),
+        _ => *list = json!([item]),
+    }
+}
+
 impl Draft {
     /// A router whose name does not suit a file, or is another's too, goes by its ID.
     pub fn new(family: Family, mut names: BTreeMap<RouterId, String>) -> Self {

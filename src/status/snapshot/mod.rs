@@ -14,7 +14,7 @@ use crate::ospf::calc::{Index, Tree};
 use crate::ospf::database::Scope;
 use crate::ospf::wire::{LinkType, RouterFlags};
 use crate::routing::Router;
-use draft::{Draft, Numbering};
+use draft::{Draft, Numbering, push};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -37,14 +37,6 @@ struct Area<'a> {
     tree: &'a Tree,
     /// By vertex, the prefixes that no link has taken yet, with their costs.
     stubs: BTreeMap<Index, BTreeMap<IpNet, u16>>,
-}
-
-fn push(list: &mut Value, item: Value) {
-    match list {
-        Value::Array(items) if items.contains(&item) => {}
-        Value::Array(items) => items.push(item),
-        _ => *list = json!([item]),
-    }
 }
 
 impl<'a> Area<'a> {
