@@ -60,14 +60,24 @@ impl Prefixes {
             !self.words.is_empty() || !std::io::stdin().is_terminal(),
             "name a prefix, or give a list on standard input"
         );
-        let of_word = |word: &String| match &**word {
-            "-" => from_input(),
-            _ => parse_prefixes(word, MOST_BLOCKS).map_err(|cause| anyhow!(cause.trim_start_matches("1: ").to_owned())),
+        let mut lines = Vec::<String>::new();
+        for word in self.words.iter().filter(|word| *word != "-") {
+            // No host has an address that starts like a mask.
+            match lines
+                .last_mut()
+                .filter(|_| word.starts_with("255.") || (word.starts_with("0.") && !word.contains('/')))
+            {
+                Some(address) => *address += &format!(" {word}"),
+                None => lines.push(word.clone()),
+            }
+        }
+        let parse = |line: &String| {
+            parse_prefixes(line, MOST_BLOCKS).map_err(|cause| anyhow!(cause.trim_start_matches("1: ").to_owned()))
         };
-        let prefixes = match &self.words[..] {
-            [] => from_input()?,
-            words => words.iter().map(of_word).collect::<Result<Vec<_>>>()?.concat(),
-        };
+        let mut prefixes = lines.iter().map(parse).collect::<Result<Vec<_>>>()?.concat();
+        if self.words.is_empty() || self.words.iter().any(|word| word == "-") {
+            prefixes.extend(from_input()?);
+        }
         ensure!(!prefixes.is_empty(), "the list has no prefix");
         ensure!(
             prefixes.len() <= MOST_BLOCKS,

@@ -52,9 +52,9 @@ pub struct Reload {
 
 #[derive(clap::Args)]
 pub struct Rollback {
-    /// How many configurations to go back, as `show rollbacks` numbers them
-    #[arg(value_name = "N", default_value = "1")]
-    back: usize,
+    /// How many configurations to go back, as `show rollbacks` numbers them [default: 1]
+    #[arg(value_name = "N")]
+    back: Option<usize>,
     /// Only show the changes, and the adjacencies that they would reset
     #[arg(long)]
     dry_run: bool,
@@ -142,7 +142,7 @@ pub fn reload(args: &Reload) -> Result<()> {
 pub fn rollback(args: &Rollback) -> Result<()> {
     let Rollback { back, dry_run, .. } = *args;
     if args.print {
-        let text: String = args.socket.ask_one(&Request::KeptText(back))?;
+        let text: String = args.socket.ask_one(&Request::KeptText(back.unwrap_or(1)))?;
         return report(&json!({"yaml": text}), &text);
     }
     let ending = "rolled back; the file is as you left it, and `crowfly rollback 0 --print` prints what runs";

@@ -39,6 +39,9 @@ pub struct OspfConfig {
     pub summaries: Vec<Range>,
     #[serde(deserialize_with = "super::yaml::section")]
     pub default_route: Option<DefaultRoute>,
+    /// The gateway of an external route is its forwarding address on any OSPF interface, as in FRR and BIRD.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub advertise_gateways: bool,
     pub rfc1583_compatibility: bool,
     pub stub_router: StubRouter,
     pub max_lsas: u32,
@@ -71,6 +74,7 @@ impl Default for OspfConfig {
             redistribute: Redistribute::default(),
             summaries: Vec::new(),
             default_route: None,
+            advertise_gateways: false,
             rfc1583_compatibility: false,
             stub_router: StubRouter::default(),
             max_lsas: 2_500_000,

@@ -26,16 +26,19 @@ pub struct StaticRoute {
 
 /// Among routes to one prefix the lowest distance wins. Connected routes have 0.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(rename_all = "kebab-case", default)]
 pub struct Distances {
     pub r#static: u8,
     pub kernel: u8,
     pub ospf: u8,
+    /// A route in the kernel with a metric below this beats static routes and OSPF's, whatever the distances.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kernel_wins_below_metric: Option<u32>,
 }
 
 impl Default for Distances {
     fn default() -> Self {
-        Self { r#static: 1, kernel: 10, ospf: 110 }
+        Self { r#static: 1, kernel: 10, ospf: 110, kernel_wins_below_metric: None }
     }
 }
 

@@ -86,7 +86,8 @@ impl Blocker {
         let (stored, unread) = BlockList::load_or_set_aside(&path);
         let (mut list, now) = (stored.unwrap_or_default(), now_ms());
         let must_run = !list.blocks.is_empty() || BlockTables::were_left(served);
-        list.blocks.retain(|prefix, term| *prefix == prefix.trunc() && term.until_ms.is_none_or(|until| until > now));
+        list.blocks.retain(|prefix, _| *prefix == prefix.trunc() && prefix.prefix_len() > 0);
+        list.blocks.retain(|_, term| term.until_ms.is_none_or(|until| until > now));
         let published = Arc::<ArcSwap<Snapshot>>::default();
         let mut thread = Thread {
             served: served.clone(),
@@ -120,6 +121,20 @@ impl Blocker {
     fn spawn(&self) -> Result<()> {
         let (Some(thread), orders) = (self.idle.take(), self.orders.clone()) else { return Ok(()) };
         Ok(mailbox::spawn("blocks", move || thread.run(&orders)).map(drop)?)
+    }
+
+    /// Until its thread runs, nobody else would notice that a saved ruleset has brought back old blocks.
+    pub async fn remove_strays(&self) {
+        loop {
+            tokio::time::sleep(TICK).await;
+            let Some(are_there) = self.idle.borrow().as_ref().map(|it| BlockTables::were_left(&it.served)) else {
+                return;
+            };
+            if are_there {
+                tracing::warn!("somebody has loaded the nftables table of earlier blocks: removing it");
+                let _ = self.change(Change::Remove(Some(Vec::new()))).await.inspect_err(|it| tracing::warn!("{it:#}"));
+            }
+        }
     }
 
     pub async fn change(&self, change: Change) -> Result<Changed> {
@@ -205,10 +220,16 @@ impl Thread {
         let since_ms = now_ms();
         let until_ms = duration.map(|duration| since_ms.saturating_add(duration.as_millis() as u64));
         let blocks = &mut Arc::make_mut(&mut self.list).blocks;
-        prefixes
-            .iter()
-            .for_each(|prefix| blocks.entry(*prefix).or_insert(Term { since_ms, until_ms }).until_ms = until_ms);
-        self.record(&Vec::from_iter(prefixes.iter().map(|prefix| (*prefix, duration))), &[]);
+        let mut set = Vec::new();
+        for prefix in &prefixes {
+            let term = blocks.entry(*prefix).or_insert(Term { since_ms, until_ms });
+            // A list that is fetched every day must not end the blocks that were made by hand.
+            if prefixes.len() == 1 || term.until_ms.is_some_and(|old| until_ms.is_none_or(|new| new > old)) {
+                term.until_ms = until_ms;
+            }
+            set.push(timed((prefix, term)));
+        }
+        self.record(&set, &[]);
         Ok(Changed { changed: new.len(), unchanged: prefixes.len() - new.len(), ..Changed::default() })
     }
 

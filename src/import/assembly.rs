@@ -21,7 +21,18 @@ pub fn document(mut router: Router, machine: Option<&[MachineInterface]>) -> Out
     }
     document.put("interfaces", Node::section(interfaces, Why::Unsaid));
     document.put("static-routes", Node::list(statics));
-    for instance in router.instances {
+    let has_gateways = router.statics.iter().any(|route| matches!(route.target, statics::Target::Via { .. }));
+    for mut instance in router.instances {
+        let sources = instance.settings.0.get("redistribute");
+        let has = |source| matches!(sources, Some(Node { value: Value::Section(all), .. }) if all.has(source));
+        let has_externals = has("kernel") || (has("static") && has_gateways) || instance.settings.has("default-route");
+        if has_externals && router.advertises_gateways {
+            instance.settings.set(
+                "advertise-gateways",
+                true,
+                "an external's cost counts the link to its gateway, as before",
+            );
+        }
         let node = Node::section(instance.settings, &instance.origin);
         match instance.name.as_str() {
             DEFAULT_INSTANCE => document.put("ospf", node),

@@ -48,7 +48,7 @@ pub fn translate(files: &[File], options: &Options, includes: &dyn Includes) -> 
     if !options.renames.is_empty() && language != Language::Ios {
         return Err(Refusal(format!("--rename is for Cisco IOS, and {names} is {}'s", language.name())));
     }
-    let mut router = Router::default();
+    let mut router = Router { advertises_gateways: language != Language::Ios, ..Router::default() };
     if language.is_bird() {
         language = bird::read(&texts, options, includes, &mut router)?;
     } else {

@@ -47,6 +47,8 @@ pub struct Router {
     pub interfaces: Vec<Interface>,
     /// No interface can appear that the file does not list, as in IOS.
     pub lists_every_interface: bool,
+    /// A gateway on any OSPF interface becomes the forwarding address. IOS does that only on a LAN, as crowfly does.
+    pub advertises_gateways: bool,
     pub instances: Vec<Instance>,
     pub statics: Vec<StaticRoute>,
     pub policies: Policies,

@@ -23,6 +23,12 @@ impl Router {
         }
     }
 
+    /// The first step of an undrain. If the neighbors heard of it before these routes forward, they would get their packets back.
+    pub fn bring_back_statics(&mut self, remaining: &Drains) {
+        self.returning = &self.drained - &remaining.among(&self.links);
+        self.review = Some(None);
+    }
+
     /// Whether it has no path but by drained interfaces.
     pub(super) fn is_drained(&self, route: &Route) -> bool {
         let hops = route.path.target.next_hops();
@@ -31,7 +37,10 @@ impl Router {
 
     /// The distance of a static route over a drained link. It steps behind the next best route, if that one forwards and is
     /// not drained too. Two exits that each stepped behind the other would make a loop.
-    pub(super) fn stepping_back(&self, prefix: IpNet, own: u8) -> u8 {
+    pub(super) fn stepping_back(&self, prefix: IpNet, own: u8, route: &Route) -> u8 {
+        if route.path.target.next_hops().iter().any(|hop| self.returning.contains(&hop.interface)) {
+            return own;
+        }
         let next = self
             .rib
             .candidates(prefix)

@@ -70,6 +70,8 @@ pub struct Router {
     pub instances: BTreeMap<u8, Named>,
     pub history: History,
     drains: Drains,
+    /// The drained interfaces whose static routes are in use again, but not yet advertised so.
+    returning: BTreeSet<IfIndex>,
     /// The interfaces that those name.
     drained: BTreeSet<IfIndex>,
     statics: Statics,
@@ -107,6 +109,7 @@ impl Router {
             choices,
             history: History::default(),
             drains: Drains::default(),
+            returning: BTreeSet::new(),
             drained: BTreeSet::new(),
             statics: Statics::default(),
             config,
@@ -184,7 +187,7 @@ impl Router {
         self.history.set_time(now);
         let drained = self.drains.among(&self.links);
         if drained != self.drained {
-            (self.drained, self.review) = (drained, Some(None));
+            (self.drained, self.returning, self.review) = (drained, BTreeSet::new(), Some(None));
         }
         self.statics.resolve(&self.links, &self.drained);
         let addresses =

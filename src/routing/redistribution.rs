@@ -40,6 +40,10 @@ impl Claim<'_> {
     }
 }
 
+fn gateway_of(route: &Route) -> Option<NextHop> {
+    if let [hop] = route.path.target.next_hops() { Some(*hop) } else { None }
+}
+
 impl Router {
     pub fn distance(&self, source: Source, route: &Route) -> u8 {
         match source {
@@ -64,7 +68,7 @@ impl Router {
         let stands_in = |it: &Candidate| it.source == Source::Inherited && it.route.path.target != route.path.target;
         match is_floating && self.keeps_inherited && self.rib.candidates(prefix).iter().any(stands_in) {
             true => INHERITED_DISTANCE,
-            false if self.is_drained(route) => self.stepping_back(prefix, distance),
+            false if self.is_drained(route) => self.stepping_back(prefix, distance, route),
             false => distance,
         }
     }
@@ -73,6 +77,7 @@ impl Router {
     fn kernel_distance(&self, metric: u32) -> u8 {
         let distances = self.config.distances;
         match metric.to_be_bytes()[0] {
+            _ if distances.kernel_wins_below_metric.is_some_and(|limit| metric < limit) => 0,
             FED_BACK_DISTANCE => INHERITED_DISTANCE,
             // A backup must also lose to the routes of an earlier run, which stand in for OSPF's.
             top if top > distances.ospf && self.inherited_until.is_some() => INHERITED_DISTANCE,
@@ -207,6 +212,9 @@ impl Router {
         // With `always`, it is advertised also after a static route has stepped back.
         let mut candidates = self.rib.candidates(config.default_prefix()).iter();
         let exit = candidates.find(|it| it.source != Source::Ospf(slot) && it.source != Source::Inherited);
+        let gateway =
+            exit.filter(|_| config.advertise_gateways && !default.always).and_then(|it| gateway_of(&it.route));
+        let import = Import { gateway, ..import };
         is_due.then(|| if exit.is_some_and(|it| self.is_drained(&it.route)) { import.drained() } else { import })
     }
 
@@ -221,7 +229,7 @@ impl Router {
         }
         let by_rule = |(source, rule): (&'a str, &'a Redistribution), route: &Route| {
             let tag = if route.route_type == RouteType::Static && route.tag != 0 { route.tag } else { rule.tag };
-            let gateway = if let [hop] = route.path.target.next_hops() { Some(*hop) } else { None };
+            let gateway = gateway_of(route);
             let import =
                 Import { gateway, nssa_only: rule.nssa_only, ..Import::new(rule.metric_type, rule.metric, tag) };
             let ruling = || rule.policy.as_ref().map(|policy| self.judge(policy, prefix, route));

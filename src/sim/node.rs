@@ -7,7 +7,7 @@ use crate::net::{
     TopologyId,
 };
 use crate::rib::Source;
-use crate::routing::{Choices, Router};
+use crate::routing::{Choices, Drains, Router};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -34,6 +34,7 @@ pub struct Node {
     /// What the state file holds between two processes.
     pub(super) saved_sessions: Vec<SavedSession>,
     choices: Choices,
+    drains: Drains,
 }
 
 /// The routes that a kernel derives from its addresses. As in Linux, they outlast the carrier on an
@@ -73,6 +74,7 @@ impl Node {
             kept: Vec::new(),
             saved_sessions: Vec::new(),
             choices: Choices::default(),
+            drains: Drains::default(),
         };
         node.add_interface(crate::topology::LOOPBACK, LinkKind::Loopback, u16::MAX);
         node
@@ -128,6 +130,7 @@ impl Node {
         (self.bfd, self.powered) = (Sessions::new(seed as u32), true);
         self.bfd.resume(now, &std::mem::take(&mut self.saved_sessions));
         let Some(router) = &mut self.router else { return };
+        router.set_drains(now, self.drains.clone());
         for ((prefix, source), route) in kernel_routes(&self.config, &self.links) {
             router.set_host_route(now, prefix, source, Some(route));
         }
@@ -141,7 +144,7 @@ impl Node {
     pub(super) fn kill(&mut self) {
         (self.wake, self.restart_by) = (None, None);
         let Some(router) = self.router.take() else { return };
-        self.choices = router.choices();
+        (self.choices, self.drains) = (router.choices(), router.drains().clone());
         let bfd = std::mem::replace(&mut self.bfd, Sessions::new(0));
         self.saved_sessions =
             bfd.statuses().filter_map(|(peer, watch, status)| SavedSession::new(peer, watch, status)).collect();

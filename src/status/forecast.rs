@@ -176,7 +176,8 @@ impl Forecast {
                 vec![format!("no packet was sampled in {seconds:.0} s, so what the filters would drop is not known")]
             }
             (_, []) => vec![format!(
-                "the filters would treat all {samples} packets that were sampled in {seconds:.0} s as they do now"
+                "the filters would change nothing for the {} sampled in {seconds:.0} s",
+                super::counted(*samples, "packet")
             )],
             _ => shares.iter().map(Share::to_string).collect(),
         }
@@ -185,7 +186,7 @@ impl Forecast {
 
 impl fmt::Display for Share {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { interface, filter, rule, samples, of_samples, .. } = self;
+        let Self { interface, filter, rule, of_samples, .. } = self;
         let percent = if self.percent < 1.0 { "under 1".to_owned() } else { format!("{:.0}", self.percent) };
         let what =
             format!("{percent}% of what {interface} {}", if self.direction == "in" { "receives" } else { "sends" });
@@ -194,6 +195,6 @@ impl fmt::Display for Share {
             Effect::Police => write!(f, "would drop {what}, by rule {rule} of filter {filter}, as beyond its rate"),
             Effect::Permit => write!(f, "would let {what} pass, which rule {rule} of filter {filter} now drops"),
         }?;
-        write!(f, " ({samples} of {of_samples} samples)")
+        write!(f, " (from {})", super::counted(*of_samples, "sample"))
     }
 }

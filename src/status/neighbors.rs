@@ -110,13 +110,15 @@ pub(super) fn symptom(ospf: &Instance, interface: &Interface, index: usize, now:
         return Some(mismatch.into());
     }
     let patience = if neighbor.state() >= NeighborState::ExStart { config.retransmit() * 2 } else { config.dead() };
-    if now - neighbor.since() < patience {
+    if now - neighbor.since() < patience || interface.holds_back() {
         return None;
     }
     let nobody_is_eligible = config.priority == 0 && interface.neighbors().iter().all(|other| other.priority() == 0);
     match neighbor.state() {
         NeighborState::Down | NeighborState::Attempt => Some("no hello has come from it".into()),
-        NeighborState::Init => Some("its hellos do not list us: ours are lost on the way, or it refuses them".into()),
+        NeighborState::Init => Some(
+            "its hellos do not list us: ours are lost on the way, it refuses them, or it has drained the link".into(),
+        ),
         NeighborState::TwoWay if interface.state() == InterfaceState::Other && nobody_is_eligible => {
             Some("no designated router can be elected: its priority is 0, and so is ours".into())
         }

@@ -169,7 +169,7 @@ impl StatusView {
         ];
         let confirm = |left| format!("run `crowfly confirm` within {}, or the last reload is rolled back", span(left));
         lines.extend(self.confirm_seconds_left.map(|left| ("confirm", confirm(left))));
-        lines.extend(self.rolled_back.clone().map(|cause| ("rolled back", cause)));
+        lines.extend(self.rolled_back.clone().map(|cause| ("rolled back", format!("as {cause}"))));
         lines.extend(self.drains.iter().map(|drain| ("drained", drain.to_string())));
         lines.extend((self.blocks > 0).then(|| ("blocks", self.blocks.to_string())));
         lines.push(("neighbors", neighbors(self.ospf_neighbors) + &ospf3));

@@ -40,7 +40,8 @@ pub enum Request {
     Confirm,
     /// To the configuration that is so many back. Answered with a [`Reloaded`].
     Rollback {
-        back: usize,
+        /// One, unless that would undo too much because a trial has just ended by itself.
+        back: Option<usize>,
         dry_run: bool,
     },
     /// Answered with a [`KeptView`] for each configuration that is kept.

@@ -59,7 +59,7 @@ impl Network {
         self.watch_from(0, frames, work)
     }
 
-    fn watch_from<T: Send>(
+    pub fn watch_from<T: Send>(
         &self,
         from: usize,
         frames: &[Frame],

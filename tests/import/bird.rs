@@ -199,3 +199,17 @@ fn bad_syntax_is_refused_with_its_line() {
     refused(&bird_with("", "import where net ~ OSPF_NETS;"), "`OSPF_NETS` is not defined");
     refused(KERNEL, "has no OSPF");
 }
+
+#[test]
+fn a_bgp_that_is_preferred_keeps_beating_ospf() {
+    import(&bird_with("protocol bgp up { ipv4 { preference 200; }; }", ""))
+        .notes(&[(2, "beat OSPF's"), (2, "keep BIRD for it")])
+        .has(&[("distances kernel", "60"), ("distances kernel-wins-below-metric", "null")]);
+}
+
+#[test]
+fn tables_of_roas_and_dumps_are_no_mistakes_and_a_filter_that_denies_all_needs_no_note() {
+    import(&bird_with("roa4 table r4; protocol mrt { table \"*\"; }", "import where roa_check(r4) != ROA_INVALID;"))
+        .notes(&[(2, "keep BIRD for it"), (3, "denied")]);
+    import(&bird_with("", "import none;")).notes(&[]).has(&[("ospf install", "nothing")]);
+}

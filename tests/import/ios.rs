@@ -139,3 +139,31 @@ fn an_interface_whose_ospf_is_shut_down_keeps_its_settings() {
         .notes(&[])
         .has(&[("interfaces eth0 ospf shutdown", "true"), ("interfaces eth0 ospf area", "0.0.0.2")]);
 }
+
+#[test]
+fn a_log_of_a_terminal_loses_neither_a_passive_interface_nor_its_way_over_mistakes() {
+    let log = "R1(config)#enable secret 5 <removed>\nR1(config)#router ospf 1\nR1(config-router)#netw\n\
+        R1(config-router)#network 10.0.0.0\n% Incomplete command.\n\nR1(config-router)#network 10.0.0.0 0.0.255.255 area 0\n";
+    let names = renaming(&[("Gi0/1", "eth1")]);
+    import_with(&format!("{log}R1(config-router)#passive g0/1"), &names)
+        .notes(&[(8, "taken to be in area 0")])
+        .has(&[("interfaces eth1 ospf passive", "true"), ("interfaces 10.0.0.0/16 ospf passive", "false")]);
+    import_with(&format!("{log}passive-interface default\nno passive-interface g0/1"), &names)
+        .has(&[("interfaces eth1 ospf passive", "false"), ("interfaces 10.0.0.0/16 ospf passive", "true")]);
+}
+
+#[test]
+fn loopbacks_stay_apart_in_a_route_map_and_costs_follow_speeds_and_parents() {
+    let text = "interface Loopback0\n ip address 10.255.0.1 255.255.255.255\ninterface Loopback1\n ip address 192.0.2.1 255.255.255.0
+interface Loopback2\n ip address 198.51.100.1 255.255.255.0\ninterface Serial0\n ip unnumbered Loopback0
+interface Gi0\n ip address 10.0.0.1 255.255.255.0\n speed 100\ninterface Gi1\n bandwidth 10000
+interface Gi1.10\n ip address 10.0.10.1 255.255.255.0
+router ospf 1\n auto-cost reference-bandwidth 10000\n network 10.0.0.0 0.255.255.255 area 0
+ redistribute connected subnets route-map ONE\nroute-map ONE permit 10\n match interface Loopback1\n";
+    import_with(text, &renaming(&[("Serial0", "wan"), ("Gi0", "eth0"), ("Gi1.10", "eth1.10")])).has(&[
+        ("interfaces wan ospf network", "point-to-point"),
+        ("interfaces eth0 ospf cost", "100"),
+        ("interfaces eth1.10 ospf cost", "1000"),
+        ("policies one 0 prefix", "[192.0.2.0/24]"),
+    ]);
+}

@@ -117,6 +117,8 @@ fn a_group_can_read_and_can_neither_change_anything_nor_see_packets_or_secrets()
         for words in OTHERS.into_iter().chain(["capture --count 1", "rollback"]) {
             assert!(member(words).unwrap_err().to_string().contains("may only read"), "{words}");
         }
+        assert!(reload("authentication hush: 1").unwrap_err().to_string().contains("hush"));
+        assert!(as_root("show status")?.contains("hush") && !member("show status --json")?.contains("hush"));
         reload("")?;
         assert!(member("show status").is_err());
         router.stop()?;

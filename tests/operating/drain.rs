@@ -13,6 +13,8 @@ cases! {
     a_cable_to_bird_empties_in_both_directions: moves([Bird, Frr], P2P, "eth0", "xdp");
     a_lan_with_frr_empties_in_both_directions: moves([Frr, Bird], LAN, "eth0", "xdp");
     a_lan_with_bird_empties_in_both_directions: moves([Bird, Frr], LAN, "eth0", "af_xdp");
+    one_of_two_cables_to_frr_empties: one_of_two(Frr);
+    one_of_two_cables_to_bird_empties: one_of_two(Bird);
     a_router_between_frr_and_bird_empties: moves([Frr, Bird], P2P, "", "xdp");
 }
 
@@ -61,6 +63,25 @@ fn moves(peers: [Kind; 2], link: Link, interface: &str, engine: &str) -> Result<
         probe.wait_flowing(0, 100)?;
         assert_eq!(probe.finish()?.lost, 0);
     }
+    Ok(())
+}
+
+fn one_of_two(peer: Kind) -> Result<()> {
+    let mut network = Network::line(&[peer, Crowfly], &[Link { dead: 60, ..P2P }])?;
+    network.link(&[1, 2], Link { cost: 25, dead: 60, ..P2P })?;
+    network.converge()?;
+    let goes_by = |cost, via| network.wait_route(1, "10.1.2.0/24", "intra-area", cost, &[via]);
+    goes_by(11, "10.0.0.2")?;
+    network.wait_quiet()?;
+    let probe = Probe::between(network.host(1), network.host(2), "10.1.2.2")?;
+    probe.wait_flowing(0, 50)?;
+    probe.forget();
+    network.crowfly(2).ask("drain eth0 --wait 0")?;
+    goes_by(26, "10.0.1.2")?;
+    network.crowfly(2).ask("undrain eth0 --wait 0")?;
+    goes_by(11, "10.0.0.2")?;
+    probe.wait_flowing(0, 100)?;
+    assert_eq!(probe.finish()?.lost, 0);
     Ok(())
 }
 

@@ -95,8 +95,57 @@ fn a_trial_that_costs_an_adjacency_ends_by_itself_unless_that_is_allowed() -> Re
     assert!(
         router.ask("show history")?.contains("rolled back, as the OSPFv2 adjacency with 10.255.0.2 on eth0 was lost")
     );
+    assert!(refusal(&mut router.command("rollback"))?.contains("has just been rolled back by itself"));
     crate::support::wait_for("the way back", || pings(&network, 1))?;
 
     router.ask("reload --confirm 4 --allow-resets")?;
     wait_until("the time to run out", || Ok(router.ask("show status")?.contains("was not confirmed in 4 s")))
+}
+
+#[test]
+fn a_list_that_was_rolled_back_counts_as_new_once_it_is_edited() -> Result<()> {
+    let (mut router, _namespaces) = alone()?;
+    let list = router.config_path().with_file_name("list");
+    let differs = |router: &Crowfly| anyhow::Ok(router.show::<Value>("status")?["file_differs"] == true);
+    for address in ["192.0.2.1", "192.0.2.2"] {
+        std::fs::write(&list, address)?;
+        router.reload(&format!("{}prefix-sets: {{bad: [{{file: list}}]}}", file(0)))?;
+    }
+    router.ask("rollback")?;
+    router.stop()?;
+    router.start_again()?;
+    assert!(differs(&router)?);
+    std::fs::write(&list, "192.0.2.3")?;
+    router.ask("restart")?;
+    assert!(!differs(&router)?);
+    Ok(())
+}
+
+#[test]
+fn a_damaged_copy_keeps_its_number_and_is_refused() -> Result<()> {
+    let (mut router, _namespaces) = alone()?;
+    (1..=2).try_for_each(|number| router.reload(&file(number)).map(drop))?;
+    router.stop()?;
+    for folder in std::fs::read_dir(router.state_dir())?.flatten().filter(|entry| entry.path().is_dir()) {
+        std::fs::write(folder.path().join("1.json"), "{")?;
+    }
+    router.start_again()?;
+    assert!(refusal(&mut router.command("rollback"))?.contains("cannot read"));
+    router.ask("rollback 2")?;
+    runs(&router, 0)
+}
+
+#[test]
+fn a_rollback_whose_metrics_address_is_taken_says_so_until_a_reload_gets_it() -> Result<()> {
+    let (router, [namespace, _host]) = alone()?;
+    let at = |port| format!("{}metrics: {{listen: 127.0.0.1:{port}}}", file(0));
+    [9489, 9490].into_iter().try_for_each(|port| router.reload(&at(port)).map(drop))?;
+    let other = namespace.enter(|| Ok(std::net::TcpListener::bind("127.0.0.1:9489")?))?;
+    assert!(
+        router.ask("rollback --json")?.contains("tries again") && router.ask("show status")?.contains("tries again")
+    );
+    drop(other);
+    router.reload(&at(9489))?;
+    assert!(!router.ask("show status")?.contains("tries again"));
+    namespace.enter(|| Ok(std::net::TcpStream::connect("127.0.0.1:9489").map(drop)?))
 }

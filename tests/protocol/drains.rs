@@ -15,14 +15,13 @@ fn drained(links: &str, more: &str, drains: &[(&str, &str)]) -> Net {
     let mut net = Net::start(links, more);
     drains.iter().for_each(|(name, what)| net.drain(name, what));
     net.settle();
-    assert_eq!(net.adjacencies_lost(), 0);
     net
 }
 
 #[test]
 fn a_drained_link_empties_in_both_directions_and_comes_back() {
     let mut net = drained("A-B 1, A-C 10, B-C 10", "", &[("A", "eth0")]);
-    assert_eq!(net.neighbors("A"), "B Full, C Full");
+    assert_eq!((net.neighbors("A").as_str(), net.adjacencies_lost()), ("B Full, C Full", 0));
     assert_routes(&net, &[("A", "B", "intra-area 20 via C"), ("B", "A", "intra-area 20 via C")]);
     net.drain("A", "");
     net.settle();
@@ -119,7 +118,46 @@ fn the_only_link_of_a_border_router_into_an_area_empties_if_another_leads_there(
     assert_eq!([via(&net, "A", "I"), via(&net, "I", "A"), via(&net, "I", "O")], ["O", "B", "B"]);
     // Its own range would discard what it then had to send round.
     let net = drained(links, "routers: {A: {ospf: {areas: {1: {ranges: [{prefix: 10.0.0.0/8}]}}}}}", &[("A", "eth0")]);
-    assert_eq!(via(&net, "A", "I"), "I");
+    assert_eq!([via(&net, "A", "I"), via(&net, "I", "O")], ["I", "B"]);
+}
+
+#[test]
+fn one_of_two_cables_empties_in_both_directions_through_a_restart_until_the_other_fails() {
+    let mut net = drained("A-B 1, A-B 5 name=spare", "", &[("A", "eth0")]);
+    let costs = |net: &Net, from_a, from_b| {
+        let [there, back] = [format!("intra-area {from_a} via B"), format!("intra-area {from_b} via A")];
+        assert_routes(net, &[("A", "B", &there), ("B", "A", &back)]);
+    };
+    net.wait(30.0);
+    costs(&net, 5, 5);
+    let (before, lost) = (net.snapshot(), net.adjacencies_lost());
+    for name in ["A", "B"] {
+        let router = net.node(name);
+        net.apply(&Action::Restart { router });
+        net.settle();
+    }
+    assert!(net.changes_since(&before, None).is_empty() && net.adjacencies_lost() <= lost);
+    net.set_link("spare", false);
+    costs(&net, 65535, 1);
+    net.set_link("spare", true);
+    net.wait(10.0);
+    costs(&net, 5, 5);
+    net.drain("A", "");
+    net.settle();
+    costs(&net, 1, 1);
+}
+
+#[test]
+fn the_designated_router_of_a_drained_lan_restarts_without_parting_the_others() {
+    let mut net = drained("A-B-C 1 hello-interval=5, C-D 10, D-A 10", "", &[("C", "eth0")]);
+    net.wait(30.0);
+    let (router, before) = (net.node("C"), net.snapshot());
+    let sequence = |net: &Net| net.lsas("A", LsType::ROUTER, "B")[0].header().sequence;
+    let first = sequence(&net);
+    assert_eq!(net.lsas("A", LsType::NETWORK, "C").len(), 1);
+    net.apply(&Action::Restart { router });
+    net.settle();
+    assert!(net.changes_since(&before, None).is_empty() && sequence(&net) == first);
 }
 
 #[test]
@@ -136,6 +174,7 @@ fn a_virtual_link_outlasts_the_drain_of_any_router_on_its_path() {
             &[(name, "router")],
         );
         assert_eq!([via(&net, "O", "F"), via(&net, "F", "O")], ["A", "B"], "{name}");
+        assert_eq!(net.adjacencies_lost(), 0);
     }
 }
 
@@ -166,6 +205,20 @@ fn a_drained_uplink_gives_way_to_the_other_exit_until_that_fails_or_is_drained_t
     ["A", "B"].into_iter().for_each(|name| at_once.drain(name, "wan"));
     at_once.settle();
     assert_eq!(ways(&at_once), ["192.0.1.9", "192.0.2.9", "A"]);
+}
+
+#[test]
+fn an_uplink_forwards_again_before_it_draws_the_neighbors_back() {
+    let mut net = two_exits();
+    net.drain("A", "wan");
+    net.settle();
+    let node = net.node("A");
+    net.with_router(node, |_, router| router.bring_back_statics(&Default::default()));
+    net.wait(5.0);
+    assert_eq!(["A", "C"].map(|from| via(&net, from, "0.0.0.0/0")), ["192.0.1.9", "B"]);
+    net.drain("A", "");
+    net.settle();
+    assert_eq!(via(&net, "C", "0.0.0.0/0"), "A");
 }
 
 #[test]

@@ -64,11 +64,11 @@ fn a_drain_is_told_just_what_has_no_other_way() {
     assert_eq!(
         of(&["eth2"]),
         [
-            "no other way leads to the routers on eth2, so it stays in use as a last resort",
-            "1 prefix would be cut off without the link: 10.255.0.4/32"
+            "no other way in the area leads to the routers on eth2, so it stays in use as a last resort",
+            "1 prefix will be cut off if the link goes down: 10.255.0.4/32"
         ]
     );
-    assert_eq!(of(&["wan"]), ["2 prefixes would be cut off without the link: 192.0.2.0/24 and 198.51.100.0/24"]);
+    assert_eq!(of(&["wan"]), ["2 prefixes will be cut off if the link goes down: 192.0.2.0/24 and 198.51.100.0/24"]);
     assert_eq!(
         of(&[]),
         [
@@ -88,4 +88,13 @@ fn what_if_takes_an_uplink_without_ospf() {
         "{printed}"
     );
     assert!(printed.ends_with("1 would change, 2 would be lost\n"), "{printed}");
+}
+
+#[test]
+fn the_drain_of_a_lan_warns_only_its_designated_router() {
+    let network = converged(
+        "{routers: {r1: {}, r2: {}, r3: {}}, links: [{ends: [r1, r2, r3]}, {ends: [r1, r2]}, {ends: [r2, r3]}]}",
+    );
+    let of = |router| texts(At(&network, router), Query::CutOff(["eth0".to_owned()].into()));
+    assert!(of(1).is_empty() && of(3).concat().contains("stays the designated router on eth0"), "{:?}", of(3));
 }

@@ -109,14 +109,14 @@ async fn converse(daemon: Rc<Daemon>, mut client: Client, rights: Rights) {
             Err(error) => client.end(Err(error)).await,
         },
         Ok(request) => {
-            let outcome = answer(&daemon, request, &mut client).await;
+            let outcome = answer(&daemon, request, &mut client, rights).await;
             client.end(outcome).await;
         }
         Err(error) => client.end(Err(error)).await,
     }
 }
 
-async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> Result<()> {
+async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client, rights: Rights) -> Result<()> {
     match request {
         Request::Query(query) => stream(daemon, query, client).await,
         Request::Counters => client.send(counters::read(daemon, Since::Cleared).await?).await,
@@ -166,7 +166,14 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client) -> R
                 .await
         }
         Request::KeptText(back) => client.send(rollback::source(daemon, back).await?.text()).await,
-        Request::Status => client.send(status::read(daemon).await?).await,
+        Request::Status => {
+            let mut status = status::read(daemon).await?;
+            // An error quotes the file, and a mistyped line may hold a secret.
+            if let (Some(error), Rights::Reading) = (&mut status.file_error, rights) {
+                *error = format!("{} has a mistake, which only root is shown", status.config_file.display());
+            }
+            client.send(status).await
+        }
         Request::Stacked(name) => client.send(drain::stacked(daemon, &name)?).await,
         Request::Drain(interface) => client.send(drain::drain(daemon, interface).await?).await,
         Request::Undrain(interface) => client.send(drain::undrain(daemon, interface).await?).await,

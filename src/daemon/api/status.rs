@@ -57,6 +57,9 @@ fn problems(daemon: &Daemon, control: &Control) -> Vec<ProblemView> {
     let (standing, blocks) = (daemon.standing.borrow(), control.blocks.load());
     let faults = [
         standing.drain_fault.clone(),
+        standing.metrics_fault.clone(),
+        (control.drains.by_stop && daemon.exit.get().is_none())
+            .then(|| "`drain.command` has yet to undo the last stop's drain, and waits for OSPF's routes".to_owned()),
         daemon.access.fault.borrow().clone(),
         control.supervision.report.load().state_fault.clone(),
     ];

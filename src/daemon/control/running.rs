@@ -18,6 +18,7 @@ pub struct Loaded {
     pub config: Arc<Config>,
     pub filters: Filters,
     pub source: Packed,
+    digest_with_files: String,
 }
 
 impl Loaded {
@@ -26,7 +27,25 @@ impl Loaded {
         let mut warnings = Vec::new();
         let (config, filters) = source.open(path, running, |warning| warnings.push(warning))?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok((Self { config: config.into(), filters, source: source.pack()? }, warnings))
+        Ok((
+            Self {
+                config: config.into(),
+                filters,
+                source: source.pack()?,
+                digest_with_files: source.digest_with_files(),
+            },
+            warnings,
+        ))
+    }
+
+    /// What a start knows it by, once `other` has taken its place. A list that is fetched anew does not make a rejected
+    /// file a new one, unless the lists and the secrets were all that differed.
+    fn mark(&self, other: &Self) -> &String {
+        if self.source.digest == other.source.digest { &self.digest_with_files } else { &self.source.digest }
+    }
+
+    fn is_among(&self, marks: &[String]) -> bool {
+        marks.contains(&self.source.digest) || marks.contains(&self.digest_with_files)
     }
 
     pub fn target(&self) -> Target {
@@ -60,7 +79,7 @@ impl Running {
         let (loaded, _) = Loaded::read(path, &Filters::default())?;
         let table = find_table(&loaded.config.kernel.table).context("kernel.table")?;
         let file = ConfirmedFile::in_folder(state_folder, &table);
-        if let Some(confirmed) = file.load()?.filter(|it| it.unconfirmed.contains(&loaded.source.digest)) {
+        if let Some(confirmed) = file.load()?.filter(|it| loaded.is_among(&it.unconfirmed)) {
             let (earlier, _) = Loaded::open(confirmed.source, path, &loaded.filters)?;
             if earlier.config != loaded.config {
                 tracing::warn!(
@@ -82,20 +101,25 @@ impl Running {
 
     /// Whether a start would pass this file over.
     pub fn has_rejected(&self, file: &Loaded) -> bool {
-        self.unconfirmed.contains(&file.source.digest) && file.config != self.loaded.config
+        file.is_among(&self.unconfirmed) && file.config != self.loaded.config
     }
 
     /// The same, while a file is on trial in its place.
     pub fn trying(&self, file: &Loaded) -> Self {
-        let mut trying = self.clone();
-        trying.unconfirmed.retain(|digest| *digest != file.source.digest);
-        trying.unconfirmed.push(file.source.digest.clone());
-        trying
+        self.with_mark(file.mark(&self.loaded))
+    }
+
+    fn with_mark(&self, mark: &String) -> Self {
+        let mut marked = self.clone();
+        marked.unconfirmed.retain(|other| other != mark);
+        marked.unconfirmed.push(mark.clone());
+        marked
     }
 
     /// With an earlier configuration in its place, which a start then runs rather than this one's file.
     pub fn returned_to(&self, loaded: Loaded) -> Self {
-        Self { loaded, ..self.trying(&self.loaded) }
+        let marked = self.with_mark(self.loaded.mark(&loaded));
+        Self { loaded, ..marked }
     }
 
     /// With a file that needs no more confirming in its place.

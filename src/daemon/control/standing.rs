@@ -26,6 +26,10 @@ pub struct Standing {
     pub kept: Kept,
     /// Why the last change was a rollback, if it was.
     pub rolled_back: Option<String>,
+    /// When a trial last ended by itself, unless there has been another change since.
+    pub trial_failed_at: Option<Time>,
+    /// Why the metrics are not served where the configuration says.
+    pub metrics_fault: Option<String>,
     /// Why `drain.command` failed when it last ran.
     pub drain_fault: Option<String>,
     pub last_verdict: LastVerdict,
@@ -33,6 +37,7 @@ pub struct Standing {
 
 impl Standing {
     pub fn new(source: Packed, kept: Kept, rolled_back: Option<String>) -> Self {
-        Self { source, trial: None, kept, rolled_back, drain_fault: None, last_verdict: LastVerdict::default() }
+        let (trial, trial_failed_at, metrics_fault, drain_fault, last_verdict) = Default::default();
+        Self { source, trial, kept, rolled_back, trial_failed_at, metrics_fault, drain_fault, last_verdict }
     }
 }

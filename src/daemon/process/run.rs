@@ -140,6 +140,7 @@ async fn serve(options: &Options, program: PathBuf, confirmed: Running, table: T
     spawn_local(rollback::keep_first(daemon.clone()));
     spawn_local(drain::resume(daemon.clone(), last_ending == Ending::Stopped));
     spawn_local(drain::follow_links(daemon.clone()));
+    spawn_local(blocks::remove_strays(daemon.clone()));
     spawn_local(blocks::note_expiries(daemon.clone(), expiries));
     spawn_local(server::serve(daemon.clone(), control_listener));
     spawn_local(tick());

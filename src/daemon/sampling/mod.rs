@@ -6,6 +6,7 @@ mod collection;
 mod exporter;
 mod lines;
 mod thread;
+mod translation;
 mod watcher;
 mod whereabouts;
 

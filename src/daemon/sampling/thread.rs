@@ -4,7 +4,7 @@ use super::collection::{Collected, Collection};
 use super::exporter::Exporter;
 use super::lines::Lines;
 use super::watcher::Watcher;
-use super::whereabouts;
+use super::{translation, whereabouts};
 use crate::config::Config;
 use crate::daemon::fib_writer::FibWriter;
 use crate::daemon::links::Links;
@@ -15,6 +15,7 @@ use crate::dataplane::observe::course::Course;
 use crate::dataplane::observe::samples::{Sampled, Samples};
 use crate::forward::Outcome;
 use crate::host::link::Interfaces;
+use crate::host::netfilter::conntrack;
 use crate::host::netlink::Netlink;
 use crate::host::nftables::logged::Logs;
 use crate::host::sockets::sampled::{Arrived, KernelSamples};
@@ -207,6 +208,7 @@ impl Thread {
         };
         let mut samples = self.engines.take();
         samples.extend(self.kernel.iter().flat_map(|kernel| kernel.take(4096)).filter_map(of_kernel));
+        let may_be_translated = !self.collections.is_empty() && conntrack::has_connections();
         for sampled in &mut samples {
             if sampled.rate == 0 {
                 self.lines.of_engine(all, sampled);
@@ -215,8 +217,10 @@ impl Thread {
             self.adjusted.1 += u64::from(sampled.rate);
             self.watchers.iter_mut().for_each(|watcher| watcher.add(sampled));
             if !self.collections.is_empty() {
-                let egress = whereabouts::egress(&mut self.netlink, &self.around.fib, sampled);
-                self.collections.iter_mut().for_each(|collection| collection.add(all, sampled, egress));
+                let frame = may_be_translated.then(|| translation::redirected(&sampled.frame)).flatten();
+                let judged = Sampled { frame: frame.unwrap_or_else(|| sampled.frame.clone()), ..sampled.clone() };
+                let egress = whereabouts::egress(&mut self.netlink, &self.around.fib, &judged);
+                self.collections.iter_mut().for_each(|collection| collection.add(all, &judged, egress));
             }
             // Collectors get their own rate, also while a dry run has a denser one.
             if let Some(sflow) = self.sflow().filter(|sflow| fastrand::u32(..sflow.sampling) < sampled.rate) {

@@ -50,10 +50,11 @@ pub fn of(netlink: &mut Netlink, fib: &FibWriter, sampled: &Sampled) -> (Output,
     }
 }
 
-/// The interface whose filter it meets, if it gets as far as any.
+/// The interface whose filter it meets, if it gets as far as any. A block counts for nothing, as a filter may be meant to replace it.
 pub fn egress(netlink: &mut Netlink, fib: &FibWriter, sampled: &Sampled) -> Option<IfIndex> {
-    match sampled.course.egress {
-        None if let (Output::Interface(egress), _) = of(netlink, fib, sampled) => Some(egress),
-        known => known,
-    }
+    sampled.course.egress.or_else(|| {
+        let is_blocked = sampled.course.outcome == Outcome::Blocked;
+        let (output, _) = if is_blocked { routed(netlink, fib, sampled)? } else { of(netlink, fib, sampled) };
+        if let Output::Interface(egress) = output { Some(egress) } else { None }
+    })
 }

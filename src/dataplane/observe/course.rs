@@ -6,6 +6,7 @@ use crate::forward::{NO_EGRESS, Outcome, Way};
 use crate::net::IfIndex;
 use std::sync::Arc;
 
+#[derive(Clone)]
 pub struct Course {
     pub ingress: IfIndex,
     pub egress: Option<IfIndex>,

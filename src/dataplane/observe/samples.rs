@@ -10,6 +10,7 @@ use std::sync::{Arc, mpsc};
 /// From each engine in one go.
 const MOST: usize = 4096;
 
+#[derive(Clone)]
 pub struct Sampled {
     /// It stands for so many packets. With zero, a rule logs it.
     pub rate: u32,

@@ -120,3 +120,8 @@ pub fn translated(
 pub fn accounts() -> bool {
     std::fs::read("/proc/sys/net/netfilter/nf_conntrack_acct").is_ok_and(|value| value != b"0\n")
 }
+
+/// Unlike a request, this loads no module.
+pub fn has_connections() -> bool {
+    std::fs::read("/proc/sys/net/netfilter/nf_conntrack_count").is_ok_and(|value| value != b"0\n")
+}

@@ -1,7 +1,7 @@
 //! The configuration to return to while a reload is not confirmed or a restart has not succeeded, and after that failed.
 //!
 //! A rollback leaves the file as the operator edited it. So a start that finds this beside that very file runs the
-//! confirmed configuration in its place. `docs/operating.md` describes the format.
+//! confirmed configuration in its place. `docs/files.md` describes the format.
 
 use super::source::Source;
 use super::state;

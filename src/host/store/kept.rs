@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 /// With the one that runs.
 pub const MOST_KEPT: usize = 10;
 const MOST_CHANGES: usize = 200;
+const DAMAGED: &str = "damaged";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Label {
@@ -55,11 +56,17 @@ pub struct Kept {
 impl Kept {
     pub fn open(state_folder: &Path, table: &Table) -> Self {
         let mut kept = Self { folder: state_folder.join(state::file_name(table, "kept")), entries: VecDeque::new() };
-        let warn = |error: &anyhow::Error| tracing::warn!("{error:#}, so `rollback` passes over it");
+        let warn = |error: &anyhow::Error| tracing::warn!("{error:#}, so `rollback` cannot return to it");
         let load = |serial| Labelled::load(&kept.path(serial)).inspect_err(warn).ok()?;
         let mut labels = Vec::from_iter((0..MOST_KEPT as u64).filter_map(load).map(|it| it.label));
         labels.sort_by_key(|label| std::cmp::Reverse(label.serial));
-        kept.entries = labels.into_iter().map(|label| (label, None)).collect();
+        // One that cannot be read keeps its place, so that no rollback goes further than it was asked to.
+        let (latest, oldest) = (labels.first().map_or(0, |it| it.serial), labels.last().map_or(1, |it| it.serial));
+        let label = |serial| {
+            let damaged = || Label { serial, time: 0, by: DAMAGED.to_owned(), changes: Vec::new() };
+            labels.iter().find(|it| it.serial == serial).cloned().unwrap_or_else(damaged)
+        };
+        kept.entries = (oldest..=latest).rev().take(MOST_KEPT).map(|serial| (label(serial), None)).collect();
         kept
     }
 

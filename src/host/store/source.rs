@@ -37,6 +37,12 @@ impl Source {
         hex::encode(Sha256::digest(&self.text))
     }
 
+    /// Tells it from one whose files hold something else. Without any, it is [`Self::digest`].
+    pub fn digest_with_files(&self) -> String {
+        let digests = self.files.values().map(Sha256::digest);
+        hex::encode(digests.fold(Sha256::new_with_prefix(&self.text), Sha256::chain_update).finalize())
+    }
+
     /// Reads the files that it names and does not hold yet. `warn` is told what it cannot have meant.
     /// The filters that are as in `earlier` are shared with that.
     pub fn open(&mut self, path: &Path, earlier: &Filters, warn: impl FnMut(String)) -> Result<(Config, Filters)> {

@@ -1,6 +1,6 @@
 //! Turns the flow of BIRD's routes into `install`, `redistribute` and `default-route`.
 
-use super::flows::{Flows, KERNEL_PREFERENCE, Speaker, distance};
+use super::flows::{Flows, KERNEL_PREFERENCE, OSPF_PREFERENCE, Speaker, distance};
 use super::protocol::{Channel, Filter, Protocol};
 use super::selection::Selection;
 use super::statics::{self, Exports};
@@ -15,6 +15,9 @@ use crate::net::Family;
 const MAIN_TABLE: u32 = 254;
 /// The `proto` of BIRD's routes in the kernel.
 const BIRD: u32 = 12;
+const BIRD_2_METRIC: u32 = 32;
+/// The protocols that stay with BIRD, each with its default preference.
+const FOREIGN: [(&str, u32); 3] = [("bgp", 100), ("rip", 120), ("babel", 130)];
 const OSPF_TYPES: [&str; 4] = ["intra-area", "inter-area", "external-1", "external-2"];
 
 struct Kernel<'f, 'a> {
@@ -23,12 +26,14 @@ struct Kernel<'f, 'a> {
     table: u32,
     table_origin: Origin,
     learns: bool,
+    /// That of its routes in the kernel.
+    metric: u32,
 }
 
 impl<'f, 'a> Kernel<'f, 'a> {
     fn read(protocol: &'f Protocol<'a>, channel: &'f Channel<'a>, flows: &Flows<'f, 'a>) -> Outcome<Self> {
-        let mut kernel =
-            Self { protocol, channel, table: MAIN_TABLE, table_origin: protocol.origin.clone(), learns: false };
+        let (table_origin, metric) = (protocol.origin.clone(), if flows.is_bird_1 { 0 } else { BIRD_2_METRIC });
+        let mut kernel = Self { protocol, channel, table: MAIN_TABLE, table_origin, learns: false, metric };
         for mut option in protocol.statements.iter().copied() {
             let origin = option.origin();
             match option.eat_any(&[
@@ -47,7 +52,13 @@ impl<'f, 'a> Kernel<'f, 'a> {
                 }
                 Some("learn") => kernel.learns = option.eat("all") || flows.symbols.switch(&mut option)?,
                 Some("scan time") => _ = flows.symbols.last_number(&mut option)?,
-                Some("metric") => flows.notes.add(&origin, "left out: crowfly's routes have metric 24 in the kernel"),
+                Some("metric") => {
+                    kernel.metric = flows.symbols.last_number(&mut option)?;
+                    flows.notes.add(
+                        &origin,
+                        "crowfly's routes have metric 24 in the kernel, but beat and lose to the same ones",
+                    );
+                }
                 // crowfly does these by itself.
                 Some("persist" | "graceful restart" | "device routes") => _ = flows.symbols.switch(&mut option)?,
                 Some(_) => {}
@@ -89,13 +100,7 @@ pub fn translate<'f, 'a>(
         flows.notes.add(origin, format!("this table gets no routes, as crowfly serves only table {table}"));
     }
     let others = Vec::from_iter(kernels.extract_if(.., |kernel| kernel.table != table));
-    let learner = kernels.iter().find(|kernel| kernel.learns);
-    let preference = learner.and_then(|kernel| kernel.channel.preference).unwrap_or(KERNEL_PREFERENCE);
-    if let Some(first) = speakers.first() {
-        let distance =
-            distance(preference, learner.map_or(&first.protocol.origin, |it| &it.protocol.origin), flows.notes);
-        router.top.section("distances").set("kernel", distance, "in BIRD, OSPF beats the routes of DHCP and BGP");
-    }
+    speakers.first().into_iter().for_each(|first| set_distances(flows, first, &kernels, router));
     let exports = statics::translate(flows, speakers, &Vec::from_iter(kernels.iter().map(|it| it.channel)), router)?;
     for (speaker, exports) in speakers.iter().zip(exports) {
         match installs.iter().find(|(place, other, ..)| (*place, *other) == (speaker.place, table)) {
@@ -107,7 +112,11 @@ pub fn translate<'f, 'a>(
             }
             None => {
                 let origin = &speaker.protocol.origin;
-                flows.notes.add(origin, "no kernel protocol puts its routes in crowfly's table, so crowfly uses none: remove `install` to use them");
+                let mut own = kernels.iter().filter(|it| it.channel.family == speaker.channel.family);
+                // Otherwise it is the filters that let nothing through.
+                if !own.any(|it| flows.leads(speaker.channel, it.channel)) {
+                    flows.notes.add(origin, "no kernel protocol puts its routes in crowfly's table, so crowfly uses none: remove `install` to use them");
+                }
                 router.install(speaker.place, "nothing", &[], origin, speaker.is_border)?;
             }
         }
@@ -128,6 +137,29 @@ pub fn translate<'f, 'a>(
         }
     }
     Ok(())
+}
+
+/// BIRD chooses among its own routes by preference. Linux then chooses between that route and another program's, by metric.
+fn set_distances(flows: &Flows<'_, '_>, ospf: &Speaker<'_, '_>, kernels: &[Kernel<'_, '_>], router: &mut Router) {
+    let learner = kernels.iter().find(|kernel| kernel.learns);
+    let learned = learner.and_then(|kernel| kernel.channel.preference).unwrap_or(KERNEL_PREFERENCE);
+    let mut foreign = Vec::new();
+    for (kind, usual) in FOREIGN {
+        let channels = flows.channels(ospf.channel.family, move |other| other == kind);
+        foreign.extend(channels.map(|(protocol, channel)| (channel.preference.unwrap_or(usual), &protocol.origin)));
+    }
+    let (distances, own) = (router.top.section("distances"), ospf.channel.preference.unwrap_or(OSPF_PREFERENCE));
+    if let Some((preference, origin)) = foreign.iter().filter(|(preference, _)| *preference > own).max() {
+        flows.notes.add(origin, "as its routes beat OSPF's, so does every other route in the kernel, such as DHCP's");
+        return distances.set("kernel", distance(*preference, origin, flows.notes), *origin);
+    }
+    let origin = learner.map_or(&ospf.protocol.origin, |it| &it.protocol.origin);
+    distances.set("kernel", distance(learned, origin, flows.notes), "in BIRD, OSPF beats the routes of DHCP and BGP");
+    // At metric 0 BIRD cannot add its route beside another, but its BGP's routes would then beat OSPF's too.
+    let limit = kernels.iter().map(|kernel| kernel.metric.max(foreign.is_empty().into())).min();
+    if let Some(limit) = limit.filter(|limit| *limit > 0) {
+        distances.set("kernel-wins-below-metric", limit, "but Linux prefers these to BIRD's");
+    }
 }
 
 fn name_of<'n>(filter: &Filter<'n>, otherwise: &'n str) -> &'n str {
@@ -214,7 +246,7 @@ impl<'f, 'a> Export<'_, 'f, 'a> {
     fn kernel(&mut self, kernels: &[Kernel<'f, 'a>], other_tables: &[Kernel<'f, 'a>]) -> Outcome<()> {
         let (flows, family) = (self.flows, self.family());
         let budget = flows.symbols.budget;
-        let is_foreign = |kind: &str| matches!(kind, "bgp" | "rip" | "babel");
+        let is_foreign = |kind: &str| FOREIGN.iter().any(|it| it.0 == kind);
         let mut of_bird: Option<Vec<Rule>> = None;
         for (protocol, channel) in
             flows.channels(family, is_foreign).filter(|(_, channel)| !matches!(channel.import.0, Filter::None))

@@ -197,6 +197,11 @@ impl<'f, 'a> Flows<'f, 'a> {
         Ok(delivered.unwrap_or_default())
     }
 
+    /// Whether routes get from one protocol to another, if the filters let them.
+    pub fn leads(&self, from: &Channel<'a>, to: &Channel<'a>) -> bool {
+        !matches!(to.export.0, Filter::None) && self.ways(from.table, to.table).is_ok_and(|ways| !ways.is_empty())
+    }
+
     fn ways(&self, from: &'a str, to: &'a str) -> Outcome<Ways> {
         if let Some(known) = self.ways.borrow().get(&(from, to)) {
             return Ok(known.clone());

@@ -190,10 +190,15 @@ impl<'a> ChannelReader<'_, 'a> {
     /// Returns whether the statement is a channel's.
     fn item(&self, mut cursor: Cursor<'a>, channel: &mut Channel<'a>) -> Outcome<bool> {
         if cursor.eat("table") {
-            channel.table = cursor.name()?;
+            // MRT takes a pattern.
+            if self.is_translated || cursor.take(Kind::Text).is_none() {
+                channel.table = cursor.name()?;
+            }
         } else if !self.is_translated {
             if cursor.eat("import none") {
                 channel.import.0 = Filter::None;
+            } else if cursor.eat("preference") {
+                channel.preference = self.symbols.number(&mut cursor).ok();
             }
             return Ok(true);
         } else if cursor.eat_any(&["import limit", "export limit", "receive limit"]).is_some() {

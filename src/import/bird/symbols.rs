@@ -203,6 +203,7 @@ impl<'a> Symbols<'a> {
                 let arguments = arguments.iter().map(|it| self.constant(it, origin)).collect::<Outcome<Vec<_>>>()?;
                 Ok(self.constant(owner, origin)?.member(name, &arguments, Family::Ipv4))
             }
+            Expr::PathMask => Ok(Value::PathMask),
             Expr::Call(..) | Expr::Not(_) | Expr::Opaque => Ok(Value::Unknown),
         }
     }

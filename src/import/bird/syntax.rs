@@ -39,7 +39,9 @@ pub enum Expr<'a> {
     Tuple(Vec<Member<'a>>),
     /// With its first token, which tells it from every other set.
     Set(&'a Token, Vec<Member<'a>>),
-    /// A mask of AS paths, or another thing that only BGP has.
+    /// A mask of AS paths that asks for at least one AS.
+    PathMask,
+    /// Another thing that only BGP has.
     Opaque,
 }
 
@@ -137,7 +139,10 @@ fn primary<'a>(cursor: &mut Cursor<'a>, depth: usize) -> Outcome<Expr<'a>> {
         || parts(&tree.inside).map(|part| member(cursor.over(part), deeper(cursor, depth)?)).collect::<Outcome<_>>();
     match tree.token.kind {
         Kind::Word if cursor.sees("(") => Ok(Expr::Call(&tree.token.text, arguments(cursor, depth)?)),
-        Kind::Sign if tree.is("[") && tree.inside.first().is_some_and(|first| first.is("=")) => Ok(Expr::Opaque),
+        Kind::Sign if tree.is("[") && tree.inside.first().is_some_and(|first| first.is("=")) => {
+            let needs_an_as = tree.inside.iter().any(|it| matches!(it.token.kind, Kind::Number(_)) || it.is("?"));
+            Ok(if needs_an_as { Expr::PathMask } else { Expr::Opaque })
+        }
         Kind::Sign if tree.is("[") => Ok(Expr::Set(&tree.token, members()?)),
         Kind::Sign if tree.is("(") && parts(&tree.inside).count() > 1 => Ok(Expr::Tuple(members()?)),
         Kind::Sign if tree.is("(") => whole(cursor.over(&tree.inside), deeper(cursor, depth)?),

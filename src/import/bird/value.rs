@@ -39,6 +39,10 @@ pub enum Value {
     Network,
     /// The route's metric in the kernel, and so much more.
     OwnMetric(u32),
+    /// The `bgp_path` of a route that is not from BGP.
+    EmptyPath,
+    /// A mask of AS paths that an empty path does not match.
+    PathMask,
     /// An attribute that this route lacks.
     Undefined,
     /// What cannot be known here, or would be an error in BIRD.
@@ -62,6 +66,11 @@ impl PartialEq for Set {
 }
 
 impl Set {
+    pub fn of_constants(names: &[&str]) -> Self {
+        let constants = names.iter().map(|name| Value::Constant((*name).into()));
+        Self { ranges: constants.map(|it| (it.clone(), it)).collect(), ..Self::default() }
+    }
+
     /// `P{least,most}`. Lengths below P's own stand for the prefixes that hold P.
     pub fn add_prefixes(&mut self, prefix: IpNet, least: u8, most: u8) {
         let shorter = (least..=most).take_while(|length| *length < prefix.prefix_len());
@@ -119,7 +128,14 @@ impl Value {
     fn is_known(&self) -> bool {
         !matches!(
             self,
-            Self::Field(_) | Self::Length | Self::Network | Self::OwnMetric(_) | Self::Undefined | Self::Unknown
+            Self::Field(_)
+                | Self::Length
+                | Self::Network
+                | Self::OwnMetric(_)
+                | Self::Undefined
+                | Self::Unknown
+                | Self::EmptyPath
+                | Self::PathMask
         )
     }
 
@@ -161,6 +177,7 @@ impl Value {
                 Self::Prefix(prefix) => Self::Ip(prefix.network()),
                 _ => Self::Unknown,
             },
+            (Self::EmptyPath, "len" | "first" | "last" | "last_nonaggregated", []) => Self::Int(0),
             (Self::Communities(list), "len", []) => Self::Int(list.len() as u32),
             (Self::Communities(_), "empty", []) => Self::Communities([].into()),
             (Self::Communities(list), "add", [Self::Tuple(new)]) => {
@@ -183,6 +200,9 @@ impl Value {
         match (self, operator, right) {
             (Self::Ip(address), "~", Self::Field(Field::Prefix)) => holding(IpNet::from(*address), family),
             (Self::Prefix(prefix), "~", Self::Field(Field::Prefix)) => holding(*prefix, family),
+            (Self::EmptyPath, "~", Self::PathMask | Self::Set(_)) | (Self::Int(_), "~", Self::EmptyPath) => {
+                Truth::Known(false)
+            }
             (Self::Undefined, "=", right) if right.is_known() => Truth::Known(false),
             (left, _, right) if left.is_known() && right.is_known() => {
                 left.compare_known(operator, right).map_or(Truth::Unknown, Truth::Known)

@@ -45,12 +45,11 @@ impl<'a> Exchange<'_, 'a> {
     }
 
     fn route_map(&self, name: &str, line: &Line, purpose: Purpose) -> Outcome<Vec<Rule>> {
-        let rename = |name: &str| self.ports.linux_name(name);
-        let Self { lists, is_ios, notes, budget, .. } = *self;
+        let Self { lists, ports, is_ios, notes, budget, .. } = *self;
         self.maps.rules(
             line.typed(name),
             &line.origin,
-            &Context { lists, family: self.family(), purpose, is_ios, rename: &rename, notes, budget },
+            &Context { lists, family: self.family(), purpose, is_ios, ports, notes, budget },
         )
     }
 

@@ -59,12 +59,19 @@ pub struct Line {
 pub fn lines(text: &Text) -> Outcome<Vec<Line>> {
     let (mut lines, mut banner_end) = (Vec::new(), None::<String>);
     let (mut is_output, mut edits) = (false, 0);
+    // The last command, if it was typed at a prompt and nothing but its answer has followed.
+    let mut typed_last = None::<&str>;
     for (line, number) in text.content.lines().zip(1..) {
         if let Some(end) = &banner_end {
             banner_end = banner_end.clone().filter(|_| !line.contains(end));
             continue;
         }
         let line = without_pager(line);
+        let prompted = after_prompt(line).map(|(command, _)| command.trim());
+        if typed_last.is_some_and(|last| was_not_taken(last, line.trim(), prompted)) {
+            typed_last = lines.pop().and(None);
+        }
+        typed_last = typed_last.filter(|_| prompted.is_none());
         let line = match after_prompt(line) {
             Some((command, true)) => {
                 is_output = false;
@@ -104,19 +111,35 @@ pub fn lines(text: &Text) -> Outcome<Vec<Line>> {
             line.origin.admit(edits, MOST_EDITS, "ranges and removals from lists")?;
             edits += 1;
         }
+        let count = lines.len();
         match line.words()[..] {
             ["banner", ..] => banner_end = end_of_banner(command),
             ["description" | "remark", ..] | [_, _, "remark" | "description", ..] => lines.push(line),
+            // People put `<removed>` in the place of these secrets, which no result needs.
+            ["enable" | "username" | "password" | "snmp-server", ..] if !command.contains(['{', '$']) => {
+                lines.push(line)
+            }
             _ => match template_mark_in(command) {
                 Some(mark) => return Err(refuse_template(&text.name, number, mark)),
                 None => lines.push(line),
             },
         }
+        typed_last = prompted.filter(|_| lines.len() > count);
     }
     match banner_end {
         Some(_) => Err(Refusal(format!("{}: a banner never ends", text.name))),
         None => Ok(lines),
     }
+}
+
+/// Whether the next line of a terminal's log shows that the router refused a command, or completed its last keyword.
+fn was_not_taken(command: &str, next: &str, next_command: Option<&str>) -> bool {
+    let is_error = ["% Incomplete", "% Invalid", "% Ambiguous", "% Unknown command", "% Command incomplete"];
+    let is_keywords =
+        command.chars().all(|c| c.is_ascii_lowercase() || " -".contains(c)) && command.split(' ').count() <= 3;
+    let added = next_command.and_then(|next| next.strip_prefix(command)).filter(|_| is_keywords);
+    let is_completed = added.is_some_and(|added| added.starts_with(|c: char| c.is_ascii_lowercase() || c == '-'));
+    is_completed || command.ends_with('?') || is_error.iter().any(|start| next.starts_with(start))
 }
 
 /// IOS's pager writes ` --More-- `, and wipes it out with backspaces and spaces.

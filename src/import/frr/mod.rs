@@ -142,7 +142,7 @@ impl<'a> Reader<'a> {
                 notes.add(
                     &head.origin,
                     format!(
-                        "keep {} for it, without its OSPF and its static routes{distances}",
+                        "keep {} for it, without its OSPF and the static routes that it does not announce{distances}",
                         self.shared.language.name()
                     ),
                 );
@@ -291,7 +291,21 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// A pasted part of IOS's configuration may make an interface passive, or active, without having its block.
+    fn find_missing_ports(&mut self) {
+        for process in &self.processes {
+            let is_usually_passive = process.choices.passive_default.is_some();
+            for (key, (_, origin)) in process.choices.passive.iter().filter(|it| it.1.0 != is_usually_passive) {
+                let ports = &mut self.shared.ports;
+                if !ports.all.contains_key(key) && ports.linux_name(key) != "lo" {
+                    ports.port(key, origin).link_mut(process.version).first_line = Some(origin.clone());
+                }
+            }
+        }
+    }
+
     fn finish(mut self, router: &mut Router) -> Outcome<()> {
+        self.is_ios().then(|| self.find_missing_ports());
         self.shared.ports.select(self.vrf, self.notes);
         self.find_missing_processes()?;
         let is_ios = self.is_ios();

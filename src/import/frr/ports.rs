@@ -30,6 +30,8 @@ pub struct Port {
     pub lender: Option<String>,
     /// In kbit/s.
     pub bandwidth: Option<(u64, Origin)>,
+    /// The same, as IOS derives it from `speed`.
+    speed: Option<(u64, Origin)>,
     /// In the order of [`VERSIONS`].
     links: [Link; 3],
     /// IOS's timers.
@@ -88,6 +90,7 @@ impl Ports {
             addresses,
             lender,
             bandwidth,
+            speed: None,
             links,
             bfd,
             access_groups,
@@ -134,10 +137,30 @@ impl Ports {
         Ok(())
     }
 
+    /// In IOS, a subinterface without a bandwidth has its parent's.
+    fn inherit_bandwidths(&mut self) {
+        let own = |port: &Port| port.bandwidth.clone().or(port.speed.clone()).filter(|_| port.ios.is_some());
+        let of = |(key, port): (&String, &Port)| own(port).or_else(|| own(self.all.get(key.split_once('.')?.0)?));
+        for (found, port) in Vec::from_iter(self.all.iter().map(of)).into_iter().zip(self.all.values_mut()) {
+            port.bandwidth = found.or(port.bandwidth.take());
+        }
+    }
+
+    /// The networks of one of IOS's loopbacks, if `lo` also stands for others.
+    pub fn shared_loopback(&self, typed: &str) -> Option<Vec<IpNet>> {
+        let (key, is_loopback) = (self.key(typed), |port: &Port| port.ios.is_some() && port.name == "lo");
+        let has_others = self.all.iter().any(|(other, port)| *other != key && is_loopback(port));
+        let addresses = self.all.get(&key).into_iter().flat_map(|port| &port.addresses);
+        (has_others && self.linux_name(typed) == "lo").then(|| addresses.map(|(it, _)| it.subnet).collect())
+    }
+
     /// Takes out those that crowfly is not to use.
     pub fn select(&mut self, vrf: Option<&str>, notes: &Notes) {
+        self.inherit_bandwidths();
         self.all.retain(|_, port| {
-            let is_set_up = !port.addresses.is_empty() || port.links.iter().any(|link| link.first_line.is_some());
+            let is_set_up = !port.addresses.is_empty()
+                || port.lender.is_some()
+                || port.links.iter().any(|link| link.first_line.is_some());
             match (&port.vrf, &port.shutdown) {
                 (Some(own), _) if vrf != Some(own) => notes
                     .add(&port.origin, format!("left out, as a VRF needs its own file: import it with --vrf {own}")),
@@ -161,7 +184,13 @@ impl Ports {
         });
         for port in self.all.values().filter(|port| port.name != "lo") {
             if port.ios.as_ref().is_some_and(|ios| !self.renames.contains_key(ios) && port.name == ios.stand_in()) {
-                let typed = port.origin.text.split_once(' ').map_or("", |(_, name)| name).replace(' ', "");
+                let typed = port
+                    .origin
+                    .text
+                    .trim_start_matches("no ")
+                    .split_once(' ')
+                    .map_or("", |(_, name)| name)
+                    .replace(' ', "");
                 notes.add(
                     &port.origin,
                     format!("it is called {} for now: give Linux's name with --rename {typed}=NAME", port.name),
@@ -231,6 +260,10 @@ impl Port {
             ["bandwidth", number] => {
                 let unit = if language == Language::Frr { 1000 } else { 1 };
                 self.bandwidth = Some((u64::from(line.number(number)?.max(1)) * unit, origin.clone()));
+            }
+            ["speed", mbits] if self.ios.is_some() && mbits.parse::<u32>().is_ok() => {
+                self.speed = is_on.then_some((u64::from(line.number(mbits)?.max(1)) * 1000, origin.clone()));
+                notes.add(origin, "the cost follows it, but set the speed itself in Linux");
             }
             ["ip", "unnumbered", name @ ..] => self.lender = is_on.then(|| line.typed_all(name, "")),
             ["vrf", "forwarding" | "member", name] | ["ip", "vrf", "forwarding", name] => {

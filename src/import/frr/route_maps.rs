@@ -6,6 +6,7 @@
 use super::blocks::Block;
 use super::lines::Line;
 use super::lists::{ListKind, Lists};
+use super::ports::Ports;
 use crate::import::notes::Notes;
 use crate::import::policy::{Budget, Changes, Condition, Field, Item, Metric, Rule, both, either, simplify, within};
 use crate::import::source::{Origin, Outcome};
@@ -38,8 +39,7 @@ pub struct Context<'c, 'a> {
     pub family: Family,
     pub purpose: Purpose,
     pub is_ios: bool,
-    /// Gives Linux's name for an interface.
-    pub rename: &'c dyn Fn(&str) -> String,
+    pub ports: &'c Ports,
     pub notes: &'c Notes,
     pub budget: &'c Budget,
 }
@@ -174,8 +174,22 @@ impl<'a> Context<'_, 'a> {
                 ));
             }
             (["interface", names @ ..], _) if !names.is_empty() => {
-                let names = Vec::from_iter(names.iter().map(|name| (self.rename)(line.typed(name))));
-                return only(Condition::names(Field::Interface, names.iter().map(String::as_str)));
+                let (mut rules, mut plain) = (Vec::new(), Vec::new());
+                for name in names.iter().map(|name| line.typed(name)) {
+                    let Some(networks) = self.ports.shared_loopback(name) else {
+                        plain.push(self.ports.linux_name(name));
+                        continue;
+                    };
+                    let mut when = Condition::prefixes(self.family, networks.into_iter().map(Item::exactly));
+                    when.0.extend(Condition::names(Field::Interface, ["lo"]).0);
+                    rules.push(when);
+                }
+                rules.extend(
+                    (!plain.is_empty()).then(|| Condition::names(Field::Interface, plain.iter().map(String::as_str))),
+                );
+                return Ok(Some(
+                    rules.into_iter().map(|when| Rule { when, ..Rule::permit_all(Changes::default()) }).collect(),
+                ));
             }
             (["tag", "untagged"], _) => return numbers(Field::Tag, &["0"]),
             // The kernel's routes have lost their tags.

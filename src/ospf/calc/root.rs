@@ -57,6 +57,8 @@ pub struct Root {
     pub names: BTreeMap<IfIndex, String>,
     /// The drained interfaces whose links are not listed, although they work.
     pub left_out: BTreeSet<IfIndex>,
+    /// Those in which all our links are drained.
+    pub drained_areas: BTreeSet<AreaId>,
 }
 
 impl Root {

@@ -24,6 +24,15 @@ impl Instance {
         }
     }
 
+    pub(super) fn review_parallel_links(&mut self, now: Time) {
+        let concerned = self.interfaces().filter(|it| it.settings().is_drained || it.holds_back());
+        let changed =
+            concerned.filter(|it| it.has_parallel(now, self.interfaces(), self.is_restarting()) != it.holds_back());
+        for id in Vec::from_iter(changed.map(Interface::id)) {
+            self.interfaces.get_mut(id).into_iter().for_each(|it| it.hold_back(now, !it.holds_back()));
+        }
+    }
+
     /// Whether an interface's link could be left out, if all those that are `drained` were.
     pub fn can_leave_out(&self, now: Time, interface: &Interface, drained: &dyn Fn(IfIndex) -> bool) -> bool {
         has_way_round(self.view(now, &self.config), interface, drained)

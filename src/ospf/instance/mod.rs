@@ -92,6 +92,7 @@ impl Instance {
     /// Does what is due, or one slice of it.
     pub fn advance(&mut self, now: Time) {
         self.helper.end_grace_periods(now, &mut self.interfaces);
+        self.review_parallel_links(now);
         self.interfaces.run_timers(now, &mut self.database);
         self.note_interface_changes();
         self.advance_phase(now);

@@ -33,7 +33,7 @@ impl NeighborState {
             (Self::Exchange, Event::ExchangeDone) | (Self::Loading, Event::LoadingDone) => Self::Full,
             (_, Event::AdjOk) if self >= Self::ExStart && !adjacent => Self::TwoWay,
             (_, Event::Restart(_)) if self >= Self::Exchange => Self::ExStart,
-            (_, Event::OneWayReceived) if self >= Self::TwoWay => Self::Init,
+            (_, Event::OneWayReceived | Event::HeldBack) if self >= Self::TwoWay => Self::Init,
             (_, Event::Kill(_)) if self != Self::Down => Self::Down,
             _ => return None,
         })
@@ -59,6 +59,8 @@ pub enum NeighborEvent {
     /// SeqNumberMismatch and BadLSReq, which have the same effect.
     Restart(&'static str),
     OneWayReceived,
+    /// Not of the RFC: our hellos stop listing it.
+    HeldBack,
     /// KillNbr, LLDown and InactivityTimer, which have the same effect.
     Kill(&'static str),
 }
@@ -73,6 +75,7 @@ impl NeighborEvent {
             Self::ExchangeDone => "exchange done",
             Self::LoadingDone => "loading done",
             Self::AdjOk => "the designated routers changed",
+            Self::HeldBack => "the link is drained, and another leads to it",
             Self::OneWayReceived => "its hello no longer lists us",
             Self::Restart(cause) | Self::Kill(cause) => cause,
         }

@@ -4,7 +4,7 @@
 //! only that stops the neighbor from sending over it (§16.1 (2b)), unless some router would be cut off.
 
 use super::view::View;
-use crate::net::{IfIndex, RouterId};
+use crate::net::{AreaId, IfIndex, RouterId};
 use crate::ospf::calc::{LAST_RESORT, Root};
 use crate::ospf::database::InterfaceId;
 use crate::ospf::link::{Interface, NeighborState};
@@ -14,9 +14,19 @@ use std::collections::BTreeSet;
 /// Far above any real path, and below the default of a border router that has lost the backbone.
 pub const DRAINED: Cost = Cost(0x00e0_0000);
 
-/// The cost of a summary, or of a default that stands for summaries.
-pub fn summary_cost(view: View<'_>, cost: Cost) -> Cost {
-    if view.is_drained && cost < DRAINED { (cost + DRAINED).min(Cost(LAST_RESORT.0 - 1)) } else { cost }
+/// Those in which every link that has OSPF is drained. One that is kept as a last resort is cheap for the neighbor.
+pub fn drained_areas(view: View<'_>) -> BTreeSet<AreaId> {
+    let areas = |is_drained| {
+        let speaking = view.interfaces.iter().filter(|it| it.speaks() && it.settings().is_drained == is_drained);
+        BTreeSet::from_iter(speaking.map(Interface::area))
+    };
+    &areas(true) - &areas(false)
+}
+
+/// The cost of a summary into an area, or of a default that stands for summaries.
+pub fn summary_cost(view: View<'_>, area: AreaId, cost: Cost) -> Cost {
+    let is_drained = view.is_drained || view.root.drained_areas.contains(&area);
+    if is_drained && cost < DRAINED { (cost + DRAINED).min(Cost(LAST_RESORT.0 - 1)) } else { cost }
 }
 
 /// Whether the routers on an interface's link are reached without any of those that are avoided.

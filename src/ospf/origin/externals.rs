@@ -85,7 +85,7 @@ impl Externals {
             if interface.area_type() == AreaType::Nssa {
                 context.nssas.insert(area, view.own_addresses.get(&area).copied());
             }
-            if interface.speaks() && interface.is_multi_access() {
+            if view.config.advertise_gateways || (interface.speaks() && interface.is_multi_access()) {
                 context.lans.insert(settings.egress, (area, own.map(|own| own.subnet).collect()));
             }
         }
@@ -173,7 +173,7 @@ impl Externals {
         let (import, propagate) = match prefix.prefix_len() {
             0 if context.border && config.has_summary_default() => return None,
             0 if context.border && !config.no_default => {
-                let metric = summary_cost(view, view.calculation.default_cost(view.config, area)).0;
+                let metric = summary_cost(view, area, view.calculation.default_cost(view.config, area)).0;
                 (Import::new(MetricType::Two, metric, 0), false)
             }
             _ => (import?, !context.type5 && !import?.nssa_only),

@@ -21,7 +21,14 @@ use std::net::{IpAddr, Ipv4Addr};
 pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bool) -> Root {
     let gateways = (view.version() != Version::Two).then(|| prefixes::gateways(view));
     let left_out = drain::left_out(view);
-    let mut root = Root { router_id: view.router_id, addresses, gateways, left_out, ..Root::default() };
+    let mut root = Root {
+        router_id: view.router_id,
+        addresses,
+        gateways,
+        left_out,
+        drained_areas: drain::drained_areas(view),
+        ..Root::default()
+    };
     for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
         let is_listed = interface.is_virtual() || !root.left_out.contains(&interface.settings().egress);
         let mut links = links(interface, view.interfaces.active_for(interface), &root, stub_router);

@@ -19,6 +19,8 @@ use std::sync::Arc;
 pub struct Originator {
     issuer: Issuer,
     externals: Externals,
+    /// As the summaries last had them.
+    drained_areas: std::collections::BTreeSet<AreaId>,
     translator: Translator,
     duplicate_id: DuplicateId,
 }
@@ -81,6 +83,12 @@ impl Originator {
 
     /// Brings our router- and network-LSAs up to date.
     pub fn describe_links(&mut self, view: View<'_>, backlog: &mut Backlog) {
+        if self.drained_areas != view.root.drained_areas {
+            self.drained_areas = view.root.drained_areas.clone();
+            backlog.sweep_all(view.database);
+            backlog.note(Subject::Boundaries);
+            backlog.note_prefixes(self.ranges().chain([view.config.default_prefix()]));
+        }
         if self.externals.review_context(view) {
             backlog.sweep_imports();
             backlog.note_prefixes(self.ranges().chain([view.config.default_prefix()]));

@@ -14,12 +14,12 @@ use std::collections::BTreeSet;
 /// A destination's cost in each topology that reaches it, the default one first.
 type Costs = Vec<(TopologyId, Cost)>;
 
-fn body(view: View<'_>, about: About, costs: &Costs) -> Option<Body> {
+fn body(view: View<'_>, area: AreaId, about: About, costs: &Costs) -> Option<Body> {
     let ((_, metric), others) = costs.split_first().filter(|((_, metric), _)| *metric < Cost::INFINITY)?;
     Some(Body::Summary(SummaryLsa {
         about,
-        metric: summary_cost(view, *metric),
-        other_metrics: others.iter().map(|(id, cost)| (id.0, summary_cost(view, *cost))).collect(),
+        metric: summary_cost(view, area, *metric),
+        other_metrics: others.iter().map(|(id, cost)| (id.0, summary_cost(view, area, *cost))).collect(),
     }))
 }
 
@@ -28,7 +28,7 @@ pub fn summarize(issuer: &mut Issuer, view: View<'_>, prefix: IpNet, route: Opti
     if view.calculation.root().is_border() || issuer.names_prefixes() {
         for area in view.known_areas() {
             let body = network_costs(view, area, prefix, route, |_, _, _, _| ())
-                .and_then(|costs| body(view, About::network(view.version(), prefix), &costs));
+                .and_then(|costs| body(view, area, About::network(view.version(), prefix), &costs));
             issuer.advertise(
                 view,
                 Scope::Area(area),
@@ -129,7 +129,7 @@ pub fn summarize_boundaries(issuer: &mut Issuer, view: View<'_>) {
             borders(view, area) && view.config.area(area).r#type == AreaType::Normal && !view.phase.is_withdrawn();
         for (router, route) in routes.iter().filter(|_| takes_them) {
             let Some(body) = route_costs(view, area, route)
-                .and_then(|costs| body(view, About::router(view.version(), *router), &costs))
+                .and_then(|costs| body(view, area, About::router(view.version(), *router), &costs))
             else {
                 continue;
             };

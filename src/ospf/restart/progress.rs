@@ -42,7 +42,8 @@ pub fn progress(
         _ => Progress::Restored,
     };
     let exchanges = if view.neighbors().any(Neighbor::is_exchanging) { Progress::Waiting } else { Progress::Restored };
-    links.iter().map(of_link).fold(exchanges, Progress::max)
+    let left_out = view.interfaces().filter(|it| it.settings().is_drained && !it.holds_back());
+    links.iter().map(of_link).chain(left_out.map(|it| view.drained(it))).fold(exchanges, Progress::max)
 }
 
 fn leads_to(link: &RouterLink, router: RouterId) -> bool {
@@ -99,6 +100,24 @@ impl View<'_> {
                 Progress::Inconsistent("a neighbor has not come back")
             }
             _ => Progress::Waiting,
+        }
+    }
+
+    /// Our router-LSA may say nothing of it, but its neighbors help too, and on a LAN our network-LSA may join them.
+    fn drained(&self, interface: &Interface) -> Progress {
+        let mut lsas = self.database.live(Scope::Area(self.area), LsType::NETWORK);
+        let own = lsas
+            .find(|it| it.key().advertising_router == self.router_id && it.key().address() == interface.link_data());
+        let is_full = |id: &RouterId| interface.neighbors().iter().any(|it| it.router_id() == *id && it.is_full());
+        let is_back = match own.map(|lsa| lsa.body()) {
+            Some(Ok(Body::Network(network))) => network.routers.iter().all(|id| *id == self.router_id || is_full(id)),
+            _ => interface.neighbors().iter().any(Neighbor::is_full),
+        };
+        let is_alone = interface.neighbors().is_empty() && self.waited > interface.config().hello() * 2;
+        if is_back || is_alone || self.waited > interface.config().dead() {
+            Progress::Restored
+        } else {
+            Progress::Waiting
         }
     }
 

@@ -6,7 +6,7 @@ use super::routes::advertisers;
 use crate::net::{AreaId, IfIndex, Link, RouteType, Time, TopologyId, is_host_prefix};
 use crate::ospf::calc::{ROOT, Tree};
 use crate::ospf::wire::RouterFlags;
-use crate::ospf::{Instance, InterfaceId};
+use crate::ospf::{Instance, InterfaceId, InterfaceState};
 use crate::routing::{Named, Router};
 use crate::status::filter::{Filter, label};
 use crate::status::table::{counted, some_of};
@@ -101,9 +101,23 @@ fn kept_links(router: &Router, now: Time, links: &[&Link]) -> Vec<Finding> {
         all.any(|(ospf, interface)| !ospf.can_leave_out(now, interface, &is_drained))
     };
     let text = |link: &&Link| {
-        format!("no other way leads to the routers on {}, so it stays in use as a last resort", link.name)
+        format!("no other way in the area leads to the routers on {}, so it stays in use as a last resort", link.name)
     };
     links.iter().filter(is_kept).map(|link| Finding::new(Weakness::CutOff, text(link))).collect()
+}
+
+/// A drain cannot hand that job over, as the LAN's routers would lose each other for a moment.
+fn led_lans(router: &Router, links: &[&Link]) -> Vec<Finding> {
+    let all = router.ospf().flat_map(Instance::interfaces).filter(|it| links.iter().any(|link| link.name == it.name()));
+    let led = all.filter(|it| it.state() == InterfaceState::Designated && it.neighbors().len() > 1);
+    let text = |name| {
+        format!(
+            "this router stays the designated router on {name}, so if the link goes down, the others there lose each other \
+             until its dead interval ends: give it `priority: 0` first"
+        )
+    };
+    let names = BTreeSet::from_iter(led.map(|it| it.name()));
+    names.into_iter().map(|name| Finding::new(Weakness::NotMoved, text(name))).collect()
 }
 
 impl CutOff {
@@ -129,7 +143,7 @@ impl CutOff {
             self.waiting = Some(questions(router, &links));
             let whole =
                 router.instances.values().filter(|_| interfaces.is_empty()).flat_map(|named| of_router(router, named));
-            return Ok(whole.chain(kept_links(router, now, &links)).collect());
+            return Ok(whole.chain(kept_links(router, now, &links)).chain(led_lans(router, &links)).collect());
         };
         let Some((filter, events)) = waiting.last() else { return Ok(Vec::new()) };
         let changes = self.what_if.slice_of_any(router, filter, events)?;
@@ -141,7 +155,7 @@ impl CutOff {
         if !self.is_done() {
             return Ok(Vec::new());
         }
-        let lost = |count| format!("{} would be cut off without the link", counted(count, "prefix"));
+        let lost = |count| format!("{} will be cut off if the link goes down", counted(count, "prefix"));
         let foreign = |count| {
             format!("the drain does not move {} that other programs have given the kernel", counted(count, "route"))
         };

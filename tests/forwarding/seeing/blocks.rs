@@ -74,6 +74,8 @@ fn a_block_drops_what_is_from_and_to_it_and_counts_that(path: Path) -> Result<()
     ping(&rig.network.hosts[0].namespace, "10.0.0.1")?;
     assert!(rig.router.ask("explain 242.0.0.66")?.contains("242.0.0.66/32 is blocked"));
 
+    assert!(rig.router.ask("unblock 241.0.1.7 --json")?.contains("stays blocked, as a part of 241.0.1.0/24"));
+    rig.router.ask("block 241.0.1.7")?;
     rig.router.ask("unblock 241.0.1.0/24")?;
     rig.passes_only(0x105, &[0x107])?;
     rig.router.ask("unblock --all")?;
@@ -113,12 +115,17 @@ fn a_block_holds_through_a_trial_a_flush_a_restart_and_a_crash(path: Path) -> Re
     rig.router.ask("block 241.0.0.9")?;
     rig.router.ask("unblock 241.0.0.7")?;
     rig.network.router.sh(&format!("nft -f {}/saved", saved.path().display()))?;
-    rig.passes_only(7, &[9])
+    rig.passes_only(7, &[9])?;
+    rig.router.ask("unblock --all")?;
+    rig.router.ask("restart")?;
+    rig.network.router.sh(&format!("nft -f {}/saved", saved.path().display()))?;
+    wait_until("the old table to go", || Ok(!rig.network.router.sh("nft list tables")?.contains("blocks")))
 }
 
 fn expiring() -> Result<()> {
     let mut rig = open(Path::Engine(Engine::Xdp))?;
     rig.router.ask("block 241.0.0.1 241.0.0.2 --for 1h")?;
+    rig.router.ask("block 241.0.0.2 241.0.0.0 255.255.255.254 --for 1")?;
     rig.router.ask("block 241.0.0.1 --for 1")?;
     rig.passes_only(1, &[2])?;
     wait_until("its entry", || {

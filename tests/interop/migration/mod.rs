@@ -172,6 +172,44 @@ ip prefix-list QUIET seq 10 permit any
     agree(&case, &expected)
 }
 
+/// The gateway is on a passive LAN, whose cost then counts. Linux has a route of its own to one of `near`'s externals.
+fn gateway_on_a_passive_lan(files: Files) -> Result<()> {
+    let link = format!("ospf: {{{FAST}, network: p2p}}");
+    let case = Case { files, near: link.clone(), far: (link, String::new()), notes: &[] };
+    agree(
+        &case,
+        &[
+            "near: 198.18.1.0/24 external-1 cost 45 ",
+            "near: 0.0.0.0/0 external-1 cost 45 ",
+            r#"router: 172.16.200.0/24 unicast by {"wan0"}"#,
+        ],
+    )
+}
+
+#[test]
+fn birds_forwarding_addresses_survive_the_move_and_a_route_added_by_hand_still_wins() -> Result<()> {
+    let config = r#"
+        router id 10.255.0.1;
+        protocol kernel { ipv4 { export where bgp_path.len < 9 && ! (bgp_path ~ [= * 64512 * =]); }; }
+        protocol static { ipv4; route 198.18.1.0/24 via 192.0.2.2; route 0.0.0.0/0 via 192.0.2.2; }
+        protocol ospf {
+            ipv4 { import where ! defined(ospf_tag) || ospf_tag != 1; export filter { ospf_metric1 = 5; accept; }; };
+            area 0 { interface "eth*" { type ptp; hello 1; }; interface "wan0" { stub; cost 30; }; };
+        }"#;
+    gateway_on_a_passive_lan(Files::Bird(config.into()))
+}
+
+#[test]
+fn frrs_forwarding_addresses_survive_the_move() -> Result<()> {
+    let link = |name| {
+        format!("interface {name}\n ip ospf area 0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n")
+    };
+    let rest = "interface wan0\n ip ospf area 0\n ip ospf passive\n ip ospf cost 30\nrouter ospf\n ospf router-id 10.255.0.1\n \
+        redistribute static metric 5 metric-type 1\n default-information originate metric 5 metric-type 1\n";
+    let staticd = "ip route 0.0.0.0/0 192.0.2.2\nip route 198.18.1.0/24 192.0.2.2\n".to_owned();
+    gateway_on_a_passive_lan(Files::Frr(vec![("staticd", staticd), ("ospfd", link("eth0") + &link("eth1") + rest)]))
+}
+
 crate::cases! {
     a_random_bird_file_gives_the_same_routes: random::bird(1);
     random_frr_files_give_the_same_routes: random::frr(4);

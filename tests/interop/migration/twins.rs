@@ -6,7 +6,7 @@
 //! ```
 //!
 //! `near` is in the backbone, and advertises externals of both types from 172.16.0.0/16 with the tags 0 to 2. The kernel
-//! has routes from 100.64.0.0/16 that nobody's daemon made. Static routes belong in 198.18.0.0/16.
+//! has routes from 100.64.0.0/16 that nobody's daemon made, and one to the last of those externals. Static routes belong in 198.18.0.0/16.
 
 use crate::support::network::Speaker;
 use crate::support::*;
@@ -66,6 +66,7 @@ impl Copy {
         router.ip(&String::from_iter(
             SUBNETS.map(|(byte, length)| format!("route add 100.64.{byte}.0/{length} via 192.0.2.2\n")),
         ))?;
+        router.ip("route add 172.16.200.0/24 via 192.0.2.2")?;
         let externals = SUBNETS.iter().zip(0..).map(|((byte, length), place)| {
             format!("  - {{prefix: 172.16.{byte}.0/{length}, blackhole: true, tag: {}}}\n", place % 3)
         });
@@ -110,7 +111,10 @@ ospf: {{redistribute: {{static: {{policy: mixed}}}}}}",
             let listed: Vec<Value> = serde_json::from_str(&self.router.sh(&format!("ip -j {family} route"))?)?;
             let connected =
                 Vec::from_iter(listed.iter().filter(|route| route["protocol"] == "kernel").map(|route| &route["dst"]));
-            for route in listed.iter().filter(|route| !connected.contains(&&route["dst"])) {
+            // Of several to one prefix, Linux uses the first.
+            let mut seen = BTreeSet::new();
+            for route in listed.iter().filter(|it| !connected.contains(&&it["dst"]) && seen.insert(it["dst"].as_str()))
+            {
                 let prefix = route["dst"].as_str().context("a route has no prefix")?;
                 let hops = route["nexthops"].as_array().map_or(std::slice::from_ref(route), |hops| hops);
                 let devices = BTreeSet::from_iter(
@@ -120,6 +124,7 @@ ospf: {{redistribute: {{static: {{policy: mixed}}}}}}",
                 if !devices.is_empty() || prefix.starts_with("198.18.") {
                     let ospf =
                         learned.get(prefix).or(learned.get(&format!("{prefix}/32"))).map(|it| (&it.kind, it.cost));
+                    let ospf = ospf.filter(|_| route["protocol"].is_string());
                     let source = route["prefsrc"].as_str().filter(|_| !devices.is_empty()).unwrap_or("any");
                     lines.insert(format!(
                         "router: {prefix} {} by {devices:?} from {source} {ospf:?}",

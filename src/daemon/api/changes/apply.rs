@@ -77,12 +77,15 @@ async fn change(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands
     if config.routes_ipv6() {
         ipv6::follow_routes(daemon).await?;
     }
-    let listener = match old.metrics == config.metrics {
+    let (had_fault, mut metrics_fault) = (daemon.standing.borrow().metrics_fault.is_some(), None);
+    let listener = match old.metrics == config.metrics && !had_fault {
         true => None,
         false => match rebind(daemon, tasks, &old, &config).await {
             Ok(listener) => Some(listener),
-            Err(error) if is_rollback => {
-                tracing::warn!("{error:#}; the metrics stay where they are");
+            Err(error) if is_rollback || old.metrics == config.metrics => {
+                let fault = format!("{error:#}: `crowfly reload` tries again");
+                tracing::warn!("{fault}");
+                metrics_fault = Some(fault);
                 None
             }
             Err(error) => return Err(error),
@@ -99,7 +102,11 @@ async fn change(daemon: &Rc<Daemon>, tasks: &mut Tasks, loaded: &Loaded, demands
     };
     listener.into_iter().for_each(|listener| serve_metrics(daemon, tasks, listener));
     readers.into_iter().for_each(|group| daemon.access.set_readers(group));
-    daemon.standing.borrow_mut().source = loaded.source.clone();
+    {
+        let mut standing = daemon.standing.borrow_mut();
+        (standing.source, standing.metrics_fault) = (loaded.source.clone(), metrics_fault);
+        standing.trial_failed_at = None;
+    }
     daemon.change(|control| {
         let now = control.clock.now();
         control.router.history.note(Event::new(now, Kind::Config, story));

@@ -4,7 +4,7 @@ use crate::daemon::blocks::Change;
 use crate::daemon::control::tasks::Daemon;
 use crate::daemon::threads::clock;
 use crate::host::nftables::block_hits;
-use crate::host::store::blocks::Term;
+use crate::host::store::blocks::{BlockList, Term};
 use crate::routing::history::{Event, Kind};
 use crate::status::blocks::{BlockView, Changed};
 use crate::status::request::Reply;
@@ -47,21 +47,31 @@ pub async fn block(daemon: &Daemon, prefixes: Vec<IpNet>, duration: Option<Durat
     Ok(changed)
 }
 
+fn wider(list: &BlockList, prefix: &IpNet) -> Option<IpNet> {
+    std::iter::successors(prefix.supernet(), IpNet::supernet).find(|it| list.blocks.contains_key(it))
+}
+
 /// With `None`, all.
 pub async fn unblock(daemon: &Daemon, prefixes: Option<Vec<IpNet>>) -> Result<Changed> {
     let before = daemon.blocker.published.load().list.clone();
     if let Some([prefix]) = prefixes.as_deref().filter(|all| !all.iter().any(|it| before.blocks.contains_key(it))) {
-        let wider = std::iter::successors(prefix.supernet(), IpNet::supernet).find(|it| before.blocks.contains_key(it));
-        anyhow::bail!(
-            "{prefix} is not blocked{}",
-            wider.map(|it| format!(" by itself, but as a part of {it}")).unwrap_or_default()
-        );
+        let cover = wider(&before, prefix).map(|it| format!(" by itself, but as a part of {it}"));
+        anyhow::bail!("{prefix} is not blocked{}", cover.unwrap_or_default());
     }
-    let changed = daemon.blocker.change(Change::Remove(prefixes.clone())).await?;
+    let mut changed = daemon.blocker.change(Change::Remove(prefixes.clone())).await?;
+    let after = daemon.blocker.published.load().list.clone();
+    let covered = prefixes.iter().flatten().filter_map(|prefix| Some((prefix, wider(&after, prefix)?)));
+    changed.warnings.extend(
+        covered.take(MOST_NAMED).map(|(prefix, cover)| format!("{prefix} stays blocked, as a part of {cover}")),
+    );
     let mut gone = prefixes.unwrap_or_else(|| before.blocks.keys().copied().collect());
     gone.retain(|prefix| before.blocks.contains_key(prefix));
     (!gone.is_empty()).then(|| note(daemon, "unblocked", &gone, ""));
     Ok(changed)
+}
+
+pub async fn remove_strays(daemon: Rc<Daemon>) {
+    daemon.blocker.remove_strays().await;
 }
 
 pub async fn note_expiries(daemon: Rc<Daemon>, mut expired: tokio::sync::mpsc::UnboundedReceiver<Vec<IpNet>>) {

@@ -1,6 +1,6 @@
 //! Draining the router or an interface: telling OSPF, writing it down, and running the operator's command.
 
-use crate::config::unknown_name;
+use crate::config::{Config, unknown_name};
 use crate::daemon::control::tasks::Daemon;
 use crate::daemon::threads::clock;
 use crate::host::link::{Interfaces, statistics};
@@ -20,6 +20,9 @@ use tokio::task::spawn_blocking;
 const POLL: Duration = Duration::from_millis(50);
 /// For the neighbors to acknowledge. Longer than a retransmission takes by default.
 const PATIENCE: Duration = Duration::from_secs(6);
+
+/// For the FIB and the kernel to take the static routes. Those of a busy BGP daemon may never rest.
+const INSTALLING: Duration = Duration::from_secs(2);
 
 /// For the router. A drain of an interface takes in those on top of it.
 pub fn drains_of(list: &DrainList, all: &Interfaces) -> Drains {
@@ -64,6 +67,20 @@ pub async fn run_command(daemon: &Daemon, verb: &str, interface: Option<&str>) -
     }
     daemon.standing.borrow_mut().drain_fault = outcome.as_ref().err().map(|error| format!("{error:#}"));
     Some((line, outcome))
+}
+
+/// What a new configuration does wrong with `drain.command`.
+pub fn doubts(daemon: &Daemon, new: &Config) -> Option<String> {
+    let control = daemon.control.borrow();
+    let (old, new) = (&control.router.config.drain.command, &new.drain.command);
+    match (old, new) {
+        _ if old == new => None,
+        (_, Some(path)) if !path.is_file() => Some(format!("drain.command: there is no program {}", path.display())),
+        (Some(path), _) if !control.drains().is_empty() => {
+            Some(format!("`undrain` will no longer run {}, so undo what it has drained by hand", path.display()))
+        }
+        _ => None,
+    }
 }
 
 /// The interfaces that a drain of this one takes in. Refuses one through which the router routes nothing.
@@ -143,6 +160,13 @@ pub async fn undrain(daemon: &Daemon, interface: Option<String>) -> Result<Drain
     });
     let warning = warning.await;
     daemon.note(Kind::Drain, &format!("undrained {}", interface.as_deref().unwrap_or("the router")));
+    if interface.is_some() && !daemon.control.borrow().router.config.static_routes.is_empty() {
+        daemon.change(|control| control.router.bring_back_statics(&drains_of(&control.drains, &daemon.links.latest())));
+        let started = Instant::now();
+        while !daemon.control.borrow().has_installed_all() && started.elapsed() < INSTALLING {
+            tokio::time::sleep(POLL).await;
+        }
+    }
     tell_router(daemon);
     // BGP and VRRP must not bring traffic back before there are routes for it.
     if daemon.control.borrow().router.config.drain.command.is_some() {
@@ -194,7 +218,7 @@ pub async fn resume(daemon: Rc<Daemon>, is_cold: bool) {
 pub async fn follow_links(daemon: Rc<Daemon>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        if !daemon.control.borrow().drains.interfaces.is_empty() {
+        if !daemon.control.borrow().drains.interfaces.is_empty() && daemon.draining.try_lock().is_ok() {
             tell_router(&daemon);
         }
     }

@@ -1,7 +1,7 @@
 //! Applying an edited configuration, for good or on trial.
 
 use super::apply::{self, remember, story};
-use super::{dry_run, rollback};
+use super::{drain, dry_run, rollback};
 use crate::daemon::control::running::Loaded;
 use crate::daemon::control::standing::Trial;
 use crate::daemon::control::tasks::Daemon;
@@ -31,6 +31,7 @@ async fn examine(daemon: &Daemon, candidate: Option<Source>) -> Result<(Loaded, 
     if daemon.control.borrow().router.config.dataplane.ring_size.0 != loaded.config.dataplane.ring_size.0 {
         warnings.push("a port on the xdp engine keeps the size of its rings until `crowfly restart`".to_owned());
     }
+    warnings.extend(drain::doubts(daemon, &loaded.config));
     let reloaded = apply::compare(daemon, &loaded.config).await?;
     daemon.supervision().check(loaded.config.clone()).await?;
     Ok((loaded, Reloaded { warnings, ..reloaded }))

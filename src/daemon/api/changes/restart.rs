@@ -38,7 +38,7 @@ pub async fn announce(daemon: &Daemon, runs_again: bool) -> Result<bool> {
         apply::read(daemon, None).await.map_err(|error| error.context("the router would not start again"))?;
     ensure!(
         !tasks.confirmed.has_rejected(&file),
-        "{} is the file that has been tried and rolled back: undo the edit, or apply it with `crowfly reload`",
+        "{}, with the files that it names, has been tried and rolled back: undo the edit, or apply it with `crowfly reload`",
         daemon.config_path.display()
     );
     let config = file.config;

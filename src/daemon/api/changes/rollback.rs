@@ -21,6 +21,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// For an adjacency that a reload has reset to come back.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// For so long, a plain `rollback` is taken to be meant for a trial that has ended by itself.
+const TOO_LATE: Duration = Duration::from_secs(60);
+
 /// By the transport, the link and the neighbor. Each has words for it.
 pub type Adjacencies = BTreeMap<(Family, Option<IfIndex>, RouterId), String>;
 
@@ -121,9 +124,15 @@ async fn return_to(
     outcome.inspect(|()| tracing::warn!("{why}: rolled back; the file is as you left it"))
 }
 
-pub async fn roll_back(daemon: &Rc<Daemon>, back: usize, is_dry_run: bool) -> Result<Reloaded> {
+pub async fn roll_back(daemon: &Rc<Daemon>, back: Option<usize>, is_dry_run: bool) -> Result<Reloaded> {
     let mut tasks = daemon.tasks.lock().await;
     daemon.check_running()?;
+    let (now, failed_at) = (daemon.control.borrow().clock.now(), daemon.standing.borrow().trial_failed_at);
+    ensure!(
+        back.is_some() || failed_at.is_none_or(|at| now - at > TOO_LATE),
+        "the trial has just been rolled back by itself: `crowfly rollback 1` would go back further"
+    );
+    let back = back.unwrap_or(1);
     ensure!(back > 0, "configuration 0 is the one that runs");
     let only_ends_trial = back == 1 && tasks.rollback.is_some();
     let loaded = match only_ends_trial {
@@ -150,6 +159,7 @@ pub async fn roll_back(daemon: &Rc<Daemon>, back: usize, is_dry_run: bool) -> Re
         return Err(error);
     }
     reloaded.warnings.extend(daemon.supervision().report.load().problems.iter().map(ToString::to_string));
+    reloaded.warnings.extend(daemon.standing.borrow().metrics_fault.clone());
     let (old, new) = (before.loaded.config.clone(), loaded.config.clone());
     let changes = spawn_blocking(move || differences::between(&old, &new)).await?;
     reloaded.warnings.extend(keep(daemon, (clock::date().as_secs(), "rollback"), changes, &loaded).await);
@@ -178,6 +188,7 @@ pub async fn watch_trial(daemon: Rc<Daemon>, seconds: u32, watched: Adjacencies)
     let confirmed = tasks.confirmed.loaded.clone();
     let changes = apply::compare(&daemon, &confirmed.config).await.map(|it| it.changes).unwrap_or_default();
     if let Err(error) = return_to(&daemon, &mut tasks, &confirmed, &why, &changes).await {
-        tracing::error!("{why}, but it cannot be rolled back: {error:#}");
+        return tracing::error!("{why}, but it cannot be rolled back: {error:#}");
     }
+    daemon.standing.borrow_mut().trial_failed_at = Some(daemon.control.borrow().clock.now());
 }

@@ -4,7 +4,7 @@ use super::{Flow, Path, Results, Walker, then, unset};
 use crate::import::bird::lexer::{Kind, Token};
 use crate::import::bird::symbols::Symbols;
 use crate::import::bird::syntax::Expr;
-use crate::import::bird::value::{Truth, Value};
+use crate::import::bird::value::{Set, Truth, Value};
 use crate::import::policy::{Field, Split};
 use crate::import::source::{Origin, Outcome};
 
@@ -50,6 +50,7 @@ impl<'a> Walker<'_, 'a> {
                 return Err(self.symbols.undefined(&token.text, origin));
             }
             None if self.routes.are_foreign || PLAIN_ATTRIBUTES.contains(&&*name) => Value::Unknown,
+            None if name == "bgp_path" => Value::EmptyPath,
             None if name.ends_with("community") => Value::Communities([].into()),
             None => Value::Undefined,
         })
@@ -59,7 +60,12 @@ impl<'a> Walker<'_, 'a> {
         self.nested(origin, || match expr {
             Expr::Token(token) => self.token(token, &path, origin).map(|value| vec![(path, value)]),
             Expr::Set(first, members) => Ok(vec![(path, self.symbols.kept_set(first, members, origin)?)]),
+            Expr::PathMask => Ok(vec![(path, Value::PathMask)]),
             Expr::Opaque => Ok(vec![(path, Value::Unknown)]),
+            // Its first argument is a table.
+            Expr::Call(name, _) if ["roa_check", "aspa_check"].iter().any(|it| name.eq_ignore_ascii_case(it)) => {
+                Ok(vec![(path, Value::Unknown)])
+            }
             Expr::Tuple(parts) => {
                 let part = |part| match &self.evaluate(part, path.clone(), origin)?[..] {
                     [(only, value)] if only.ends_like(&path) => Ok(value.clone()),
@@ -150,12 +156,16 @@ impl<'a> Walker<'_, 'a> {
     fn call(&self, name: &str, arguments: Vec<Value>, path: Path, origin: &Origin) -> Results<Value> {
         let Some(function) = self.symbols.routines.get(name) else {
             let value = match (&*name.to_ascii_lowercase(), &arguments[..]) {
-                ("defined", [Value::Unknown | Value::Field(Field::Tag)]) => Value::Unknown,
+                ("defined", [Value::Field(Field::Tag)]) => {
+                    let externals = Value::Set(Set::of_constants(&["RTS_OSPF_EXT1", "RTS_OSPF_EXT2"]).into());
+                    return self.operate(path, &Value::Field(Field::RouteType), "~", &externals);
+                }
+                ("defined", [Value::Unknown]) => Value::Unknown,
                 ("defined", [Value::Communities(list)]) => Value::Bool(!list.is_empty()),
-                ("defined", [value]) => Value::Bool(*value != Value::Undefined),
+                ("defined", [value]) => Value::Bool(!matches!(value, Value::Undefined | Value::EmptyPath)),
                 ("add" | "delete" | "filter", _) => self.member(name, &arguments),
                 ("unset", _) => return Ok(vec![(self.give_up(path, origin), Value::Unknown)]),
-                ("roa_check" | "aspa_check" | "prepend" | "format" | "from_hex", _) => Value::Unknown,
+                ("prepend" | "format" | "from_hex", _) => Value::Unknown,
                 _ => return Err(self.symbols.undefined(name, origin)),
             };
             return Ok(vec![(path, value)]);

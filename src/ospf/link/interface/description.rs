@@ -69,6 +69,9 @@ impl Interface {
         if u32::from(packet.mtu) > ours && !self.config().mtu_ignore && !self.is_virtual() {
             return Err(Rejection::Mtu { theirs: packet.mtu, ours });
         }
+        if self.holds_back {
+            return Ok(());
+        }
         self.neighbor_event(now, index, NeighborEvent::TwoWayReceived);
         let neighbor = &self.neighbors[index];
         let duplicate = neighbor.exchange().is_duplicate(packet);

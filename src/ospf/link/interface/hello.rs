@@ -47,7 +47,8 @@ impl Interface {
     }
 
     fn hello(&self) -> Hello {
-        let heard = self.neighbors.iter().filter(|neighbor| neighbor.state() >= NeighborState::Init);
+        let heard =
+            self.neighbors.iter().filter(|neighbor| neighbor.state() >= NeighborState::Init && !self.holds_back);
         Hello {
             mask: self.mask(),
             interface_id: if self.version() == Version::Two { 0 } else { self.settings.interface_id },
@@ -171,6 +172,10 @@ impl Interface {
         let ineligible_on_nbma = self.config().network == NetworkType::Nbma && self.config().priority == 0;
         if ineligible_on_nbma && hello.priority > 0 && !self.is_designated_or_backup(name) {
             self.outbox.push_back((sender.address, Packet::Hello(self.hello())));
+        }
+        // A new neighbor on a drained cable waits for the next hello, by when it is known whether to hold it back.
+        if self.holds_back || (!was_heard && self.settings.is_drained && self.is_point_to_point()) {
+            return Ok(());
         }
         if !hello.neighbors.contains(&self.router_id) {
             self.neighbor_event(now, index, NeighborEvent::OneWayReceived);

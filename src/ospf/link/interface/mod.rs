@@ -6,6 +6,7 @@ mod adjacency;
 mod description;
 mod flooding;
 mod hello;
+mod parallel;
 mod receive;
 mod restart;
 mod send;
@@ -69,6 +70,7 @@ pub struct Interface {
     wait_timer: Option<Time>,
     /// The active interface, and when its silence ends the standing by.
     standby: Option<(InterfaceId, Time)>,
+    holds_back: bool,
     delayed_acks: DelayedAcks,
     flood_queue: FloodQueue,
     /// A NeighborChange is scheduled, so that the two state machines never nest.
@@ -101,6 +103,7 @@ impl Interface {
             hello_timer: HelloTimer::default(),
             wait_timer: None,
             standby: None,
+            holds_back: false,
             delayed_acks: DelayedAcks::default(),
             flood_queue: FloodQueue::default(),
             election_due: false,
