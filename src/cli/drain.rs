@@ -136,13 +136,11 @@ pub fn drain(Args { target, dry_run }: &Args) -> Result<()> {
     let names = target.interface.clone().map(|name| target.socket.ask_one(&Request::Stacked(name))).transpose()?;
     let cut_off = target.socket.ask(&Request::Query(Query::CutOff(names.unwrap_or_default())))?;
     let mut report = Report { cut_off: cut_off.collect::<Result<_>>()?, ..Report::default() };
-    report.cut_off.iter().for_each(|finding| warn(&finding.text));
+    // OSPFv2 and OSPFv3 often find the same.
+    indexmap::IndexSet::<_>::from_iter(report.cut_off.iter().map(|it| &*it.text)).into_iter().for_each(warn);
     if *dry_run {
-        let verdict = if report.cut_off.is_empty() {
-            "all that OSPF knows has another way"
-        } else {
-            "what is named has no other way"
-        };
+        let verdict =
+            if report.cut_off.is_empty() { "all that OSPF knows has another way" } else { "see the warnings" };
         return if is_json() { print_json(&report) } else { say(&format!("nothing was drained; {verdict}")) };
     }
     let is_over = |readings: &[Reading]| is_empty(readings) || has_stopped_falling(readings);

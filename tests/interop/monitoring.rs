@@ -37,7 +37,8 @@ fn every_query_is_valid_and_every_metric_in_one_exists() -> Result<()> {
         });
         crowfly(&ends[number], &config.to_string())
     };
-    let _routers = [start(0)?, start(1)?];
+    let routers = [start(0)?, start(1)?];
+    routers.iter().try_for_each(|router| router.ask("drain eth0 --wait 0").map(drop))?;
     ends[1].ip("route add 10.9.0.0/24 via 10.0.0.1")?;
     let words =
         [ALERTS, DASHBOARD].into_iter().flat_map(|text| text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));

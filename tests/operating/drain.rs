@@ -76,8 +76,12 @@ fn one_of_two(peer: Kind) -> Result<()> {
     let probe = Probe::between(network.host(1), network.host(2), "10.1.2.2")?;
     probe.wait_flowing(0, 50)?;
     probe.forget();
+    network.crowfly(2).ask("reload --confirm 600")?;
     network.crowfly(2).ask("drain eth0 --wait 0")?;
     goes_by(26, "10.0.1.2")?;
+    // For longer than a trial puts up with a lost adjacency.
+    probe.wait_flowing(0, 1500)?;
+    network.crowfly(2).ask("confirm")?;
     network.crowfly(2).ask("undrain eth0 --wait 0")?;
     goes_by(11, "10.0.0.2")?;
     probe.wait_flowing(0, 100)?;

@@ -122,6 +122,22 @@ fn the_only_link_of_a_border_router_into_an_area_empties_if_another_leads_there(
 }
 
 #[test]
+fn a_border_router_whose_only_link_into_an_area_is_drained_loses_its_range_or_its_default() {
+    let border = |cost| {
+        format!(
+            "{{ospf: {{areas: {{1: {{type: stub, default-cost: {cost}, ranges: [{{prefix: 10.100.0.0/16, cost: {cost}}}]}}}}}}}}"
+        )
+    };
+    let more =
+        format!("routers: {{A: {}, B: {}, I: {{ospf: {{areas: {{1: {{type: stub}}}}}}}}}}", border(1), border(50));
+    let links = "O-A 1, O-B 1, A-I 1 area=1, B-I 1 area=1, I area=1";
+    for (link, ways) in [("", ["A", "A"]), ("eth0", ["B", "B"]), ("eth1", ["B", "B"])] {
+        let net = drained(links, &more, &[("A", link)]);
+        assert_eq!([via(&net, "O", "10.100.0.0/16"), via(&net, "I", "0.0.0.0/0")], ways, "{link}");
+    }
+}
+
+#[test]
 fn one_of_two_cables_empties_in_both_directions_through_a_restart_until_the_other_fails() {
     let mut net = drained("A-B 1, A-B 5 name=spare", "", &[("A", "eth0")]);
     let costs = |net: &Net, from_a, from_b| {

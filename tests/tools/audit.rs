@@ -68,7 +68,13 @@ fn a_drain_is_told_just_what_has_no_other_way() {
             "1 prefix will be cut off if the link goes down: 10.255.0.4/32"
         ]
     );
-    assert_eq!(of(&["wan"]), ["2 prefixes will be cut off if the link goes down: 192.0.2.0/24 and 198.51.100.0/24"]);
+    assert_eq!(
+        of(&["wan"]),
+        [
+            "2 prefixes will be cut off if the link goes down: 192.0.2.0/24 and 198.51.100.0/24",
+            "the static default gives way to OSPF's, so be sure that its router has an uplink: 0.0.0.0/0"
+        ]
+    );
     assert_eq!(
         of(&[]),
         [

@@ -64,7 +64,14 @@ fn problems(daemon: &Daemon, control: &Control) -> Vec<ProblemView> {
         control.supervision.report.load().state_fault.clone(),
     ];
     let general = faults.into_iter().flatten().chain(blocks.problems.iter().cloned()).map(ProblemView::general);
-    general.chain(overview::problems(&control.router, control, control.clock.now())).collect()
+    let is_there = |name: &&String| control.router.links.values().any(|link| link.name == **name);
+    let orphans = control.drains.interfaces.keys().filter(|name| !is_there(name));
+    let orphans = orphans
+        .map(|name| format!("{name} is drained, but no interface has that name: a drain does not follow a rename"));
+    general
+        .chain(orphans.map(ProblemView::general))
+        .chain(overview::problems(&control.router, control, control.clock.now()))
+        .collect()
 }
 
 pub async fn read(daemon: &Daemon) -> Result<StatusView> {

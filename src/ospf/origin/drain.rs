@@ -23,9 +23,9 @@ pub fn drained_areas(view: View<'_>) -> BTreeSet<AreaId> {
     &areas(true) - &areas(false)
 }
 
-/// The cost of a summary into an area, or of a default that stands for summaries.
+/// The cost of a summary into an area or of a range of one, or of a default that stands for summaries.
 pub fn summary_cost(view: View<'_>, area: AreaId, cost: Cost) -> Cost {
-    let is_drained = view.is_drained || view.root.drained_areas.contains(&area);
+    let is_drained = view.is_drained || [area, AreaId::BACKBONE].iter().any(|it| view.root.drained_areas.contains(it));
     if is_drained && cost < DRAINED { (cost + DRAINED).min(Cost(LAST_RESORT.0 - 1)) } else { cost }
 }
 

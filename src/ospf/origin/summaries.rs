@@ -94,7 +94,11 @@ pub fn network_costs<'a>(
     let as_route = |costs: &Costs| {
         Route::new(RouteType::IntraArea, Path::new(Target::Unreachable, costs.first().map_or(0, |it| it.1.0)))
     };
-    ranges.filter(|(from, _, costs)| is_permitted(*from, &as_route(costs))).map(|(.., costs)| costs).chain(alone).min()
+    // A range may have a cost of its own, which no drained link adds to.
+    let drained =
+        |from, costs: Costs| costs.into_iter().map(|(id, cost)| (id, summary_cost(view, from, cost))).collect();
+    let ranges = ranges.filter(|(from, _, costs)| is_permitted(*from, &as_route(costs)));
+    ranges.map(|(from, _, costs)| drained(from, costs)).chain(alone).min()
 }
 
 /// The rules that networks and AS boundary routers share.

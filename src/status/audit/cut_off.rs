@@ -25,6 +25,8 @@ pub struct CutOff {
     what_if: WhatIf,
     lost: Tally,
     foreign: Tally,
+    /// The static default routes that would give way to one of OSPF's.
+    yielding: Tally,
 }
 
 /// Whether the prefix only numbers a link between routers.
@@ -117,7 +119,7 @@ fn led_lans(router: &Router, links: &[&Link]) -> Vec<Finding> {
         )
     };
     let names = BTreeSet::from_iter(led.map(|it| it.name()));
-    names.into_iter().map(|name| Finding::new(Weakness::NotMoved, text(name))).collect()
+    names.into_iter().map(|name| Finding::new(Weakness::DesignatedRouter, text(name))).collect()
 }
 
 impl CutOff {
@@ -128,8 +130,13 @@ impl CutOff {
     fn add(&mut self, router: &Router, RouteChange { prefix, before, after }: RouteChange) {
         match before.filter(|before| before.action.is_none()).map(|before| before.r#type) {
             Some(RouteType::Kernel) => self.foreign.add(prefix),
-            Some(_) if after.is_none_or(|it| it.action.is_some()) && !is_of_a_link(router, prefix) => {
+            Some(_) if after.as_ref().is_none_or(|it| it.action.is_some()) && !is_of_a_link(router, prefix) => {
                 self.lost.add(prefix)
+            }
+            Some(RouteType::Static)
+                if prefix.prefix_len() == 0 && after.is_some_and(|it| it.r#type >= RouteType::IntraArea) =>
+            {
+                self.yielding.add(prefix)
             }
             _ => {}
         }
@@ -162,6 +169,9 @@ impl CutOff {
         let found = [
             std::mem::take(&mut self.lost).finding(Weakness::CutOff, lost),
             std::mem::take(&mut self.foreign).finding(Weakness::NotMoved, foreign),
+            std::mem::take(&mut self.yielding).finding(Weakness::Unproven, |_| {
+                "the static default gives way to OSPF's, so be sure that its router has an uplink".to_owned()
+            }),
         ];
         Ok(found.into_iter().flatten().collect())
     }

@@ -15,9 +15,12 @@ pub enum Weakness {
     SinglePointOfFailure,
     AsymmetricCost,
     NoBackup,
-    /// These two are only for a drain that is about to be made.
+    /// The rest are only for a drain that is about to be made.
     CutOff,
     NotMoved,
+    /// It has another way, which may lead nowhere.
+    Unproven,
+    DesignatedRouter,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -154,12 +154,14 @@ pub async fn undrain(daemon: &Daemon, interface: Option<String>) -> Result<Drain
         }
         names = if is_own { all.stacked_on([name.clone()].into()) } else { stacked(daemon, name)? };
     }
+    let (name, drains) = (interface.as_deref().unwrap_or("the router"), daemon.control.borrow().drains());
+    let was_drained = drains.iter().any(|drain| drain.interface == interface);
     let warning = edit(daemon, |list| match &interface {
         Some(name) => _ = list.interfaces.remove(name),
         None => (list.router, list.by_stop) = (None, false),
     });
-    let warning = warning.await;
-    daemon.note(Kind::Drain, &format!("undrained {}", interface.as_deref().unwrap_or("the router")));
+    let warning = warning.await.or((!was_drained).then(|| format!("{name} was not drained")));
+    was_drained.then(|| daemon.note(Kind::Drain, &format!("undrained {name}")));
     if interface.is_some() && !daemon.control.borrow().router.config.static_routes.is_empty() {
         daemon.change(|control| control.router.bring_back_statics(&drains_of(&control.drains, &daemon.links.latest())));
         let started = Instant::now();

@@ -29,7 +29,9 @@ pub type Adjacencies = BTreeMap<(Family, Option<IfIndex>, RouterId), String>;
 
 pub fn adjacencies(daemon: &Daemon) -> Adjacencies {
     let control = daemon.control.borrow();
-    let up = control.router.ospf().flat_map(Instance::neighbors).filter(|(_, neighbor)| neighbor.is_advertised());
+    let all = control.router.ospf().flat_map(Instance::neighbors);
+    // One that a drain holds back is not lost by a reload.
+    let up = all.filter(|(interface, neighbor)| neighbor.is_advertised() || interface.holds_back());
     up.map(|(interface, neighbor)| {
         let link = if let InterfaceId::Link(index) = interface.id() { Some(index) } else { None };
         let (version, id) = (interface.version(), neighbor.router_id());
