@@ -72,13 +72,16 @@ fn a_member_that_is_disabled_stays_so_and_br_netfilter_is_named(engine: Engine) 
 
 /// Has host 1's address speak from behind a member, and then be reached there.
 fn is_reached_at(rig: &Rig, host: usize) -> Result<()> {
-    rig.settle(host, &assorted(1, 0, 1500), Fast)?;
-    let arrived = rig.settle(0, &assorted(0, 1, 1500), Fast)?;
-    ensure!(
-        arrived.len() == 12 && arrived.iter().all(|(to, _)| *to == host),
-        "not only host {host} was reached: {arrived:?}"
-    );
-    Ok(())
+    // Host 1's own kernel may speak in between, which moves the address back in Linux's bridge too.
+    crate::support::wait_for("the address to move", || {
+        rig.settle(host, &assorted(1, 0, 1500), Fast)?;
+        let arrived = rig.settle(0, &assorted(0, 1, 1500), Fast)?;
+        ensure!(
+            arrived.len() == 12 && arrived.iter().all(|(to, _)| *to == host),
+            "not only host {host} was reached: {arrived:?}"
+        );
+        Ok(())
+    })
 }
 
 fn a_host_is_followed_as_it_moves_and_as_its_member_blocks(engine: Engine) -> Result<()> {
