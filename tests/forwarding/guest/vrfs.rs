@@ -66,8 +66,6 @@ fn two_vrfs() -> Result<()> {
     network.hosts[2].sender.send(&network.hosts[2].frames(&[by_kernel]));
     wait_until("blue's filter in the kernel", || Ok(blue.show::<Value>("filters")?[0]["rules"][1]["hits"] == 1))?;
 
-    holds_in_the_kernel(&network)?;
-
     // Both VRFs have this address, and the options take a packet through the kernel.
     let to_both = |host: usize| {
         [vec![], vec![1; 4]].map(|options| Datagram {
@@ -80,6 +78,9 @@ fn two_vrfs() -> Result<()> {
     network.passes_only_from(2, &network.hosts[2].frames(&flows(2, 1, 1)), &network.hosts[2].frames(&to_both(2)))?;
     network.passes_only_from(0, &network.hosts[0].frames(&to_both(0)), &[])?;
     wait_until("red's fast path beside blue's block", is_fast_in_red)?;
+
+    // This turns on a check of sources for both.
+    holds_in_the_kernel(&network)?;
 
     red.stop()?;
     wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;
