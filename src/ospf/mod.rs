@@ -23,4 +23,4 @@ pub mod wire;
 pub use database::InterfaceId;
 pub use instance::{Instance, News};
 pub use link::{Interface, InterfaceSettings, InterfaceState, Neighbor, NeighborState, Received, Transmit};
-pub use origin::{DRAINED, Import};
+pub use origin::{DRAINED, Import, Spare};

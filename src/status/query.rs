@@ -102,7 +102,7 @@ impl Answer {
                 step(vec![explain::explain(router, host, now, (prefix.trunc(), *dscp), filter)?], false)
             }
             Query::WhatIf { events, filter } => {
-                step(self.what_if.slice(router, filter, events)?, !self.what_if.is_done())
+                step(self.what_if.slice(router, now, filter, events)?, !self.what_if.is_done())
             }
             Query::History { filter, span } => {
                 step(self.history.slice(router, host, now, (filter, span)), !self.history.is_done())

@@ -2,6 +2,8 @@
 
 use crate::harness::{At, FIVE, converged, of, random_network};
 use crowfly::internals::net::RouterId;
+use crowfly::internals::routing::Drains;
+use crowfly::internals::sim::Network;
 use crowfly::internals::status::{Event, Filter, LinkName, Query, RouteChange, RouteView};
 use crowfly::internals::topology::Action;
 use ipnet::IpNet;
@@ -24,7 +26,17 @@ fn way(route: &RouteView) -> String {
 
 /// `within` leaves out what the event and the action are not meant to agree on.
 fn assert_foresees(topology: &str, router: usize, event: Event, action: &Action, within: &str) -> usize {
-    let mut network = converged(topology);
+    assert_foresees_in(converged(topology), topology, router, event, action, within)
+}
+
+fn assert_foresees_in(
+    mut network: Network,
+    name: &str,
+    router: usize,
+    event: Event,
+    action: &Action,
+    within: &str,
+) -> usize {
     let filter = Filter { prefix: Some(of(within)), ..Filter::default() };
     let table = |at: At<'_>| -> BTreeMap<IpNet, String> {
         at.routes(filter.clone()).iter().map(|route| (route.prefix, way(route))).collect()
@@ -39,7 +51,7 @@ fn assert_foresees(topology: &str, router: usize, event: Event, action: &Action,
     network.apply(action);
     network.run_for(Duration::from_secs(10));
     assert!(network.converge());
-    assert_eq!(foreseen, table(At(&network, router)), "{event:?} at r{router} in\n{topology}");
+    assert_eq!(foreseen, table(At(&network, router)), "{event:?} at r{router} in\n{name}");
     changes.len()
 }
 
@@ -61,6 +73,46 @@ fn on_random_networks_the_forecast_is_what_then_happens() {
         }
     }
     assert!(changes > 200, "only {changes} changes were compared");
+}
+
+fn with_drained(topology: &str, interface: &str) -> Network {
+    let mut network = converged(topology);
+    let drains = Drains { router: false, interfaces: [interface.to_owned()].into() };
+    network.with_router(0, |now, router| router.set_drains(now, drains));
+    network.run_for(Duration::from_secs(10));
+    assert!(network.converge());
+    network
+}
+
+#[test]
+fn a_drained_link_is_foreseen_to_return_just_when_it_does() {
+    let ring = "[{ends: [r1, r2]}, {ends: [r1, r3]}, {ends: [r2, r3]}, {ends: [r3, r4]}, {ends: [r2, r4]}]";
+    let lan = "[{ends: [r1, r2, r4]}, {ends: [r1, r3]}, {ends: [r2, r3]}]";
+    let cables = "[{ends: [r1, r2]}, {ends: [r1, r2]}, {ends: [r2, r3]}, {ends: [r3, r4]}]";
+    let own = |name: &str| LinkName::Interface(name.into());
+    for (links, name, link) in [
+        (ring, own("eth1"), 1),
+        (ring, own("eth0"), 0),
+        (ring, between(2, 3), 2),
+        (lan, own("eth1"), 1),
+        (lan, between(2, 3), 2),
+        (cables, own("eth1"), 1),
+    ] {
+        let topology = format!("{{routers: {{r1: , r2: , r3: , r4: }}, links: {links}}}");
+        let (network, action) = (with_drained(&topology, "eth0"), Action::Link { link, up: false });
+        assert_foresees_in(network, &topology, 1, Event::FailLink(name), &action, "10.255.0.0/16");
+    }
+}
+
+#[test]
+fn a_border_router_foresees_the_loss_of_any_link_of_its_own() {
+    for seed in 0..SEEDS {
+        let (topology, pairs) = random_network(&mut fastrand::Rng::with_seed(seed), true);
+        for (link, (_, far)) in pairs.into_iter().enumerate().filter(|(_, (near, _))| *near == 1) {
+            let event = Event::FailLink(between(1, far));
+            assert_foresees(&topology, 1, event, &Action::Link { link, up: false }, "0.0.0.0/0");
+        }
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::ospf::backlog::Subject;
 use crate::ospf::database::{InterfaceId, Scope};
 use crate::ospf::lifecycle::Phase;
 use crate::ospf::link::Interface;
-use crate::ospf::origin::has_way_round;
+use crate::ospf::origin::{Spare, has_way_round, spares};
 use crate::ospf::restart::{Restart, grace_lsa};
 use crate::ospf::wire::{LsAge, Lsa};
 use std::time::Duration;
@@ -36,6 +36,10 @@ impl Instance {
     /// Whether an interface's link could be left out, if all those that are `drained` were.
     pub fn can_leave_out(&self, now: Time, interface: &Interface, drained: &dyn Fn(IfIndex) -> bool) -> bool {
         has_way_round(self.view(now, &self.config), interface, drained)
+    }
+
+    pub fn spares(&self, now: Time) -> Vec<Spare> {
+        spares(self.view(now, &self.config))
     }
 
     /// For how long a stop would now steer traffic away.

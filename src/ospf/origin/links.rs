@@ -8,7 +8,7 @@ use crate::net::{Address, AreaId, RouterId, ipv4};
 use crate::ospf::backlog::Subject;
 use crate::ospf::calc::{NOWHERE, OwnArea, OwnLink, OwnPrefix, Root, VIRTUAL};
 use crate::ospf::database::{InterfaceId, Scope};
-use crate::ospf::link::{Interface, InterfaceState};
+use crate::ospf::link::{Interface, InterfaceState, Neighbor};
 use crate::ospf::wire::{
     Body, LinkType, ListedPrefix, LsType, Lsa, LsaKey, NetworkLsa, Options, PrefixOptions, RouterFlags, RouterLink,
     RouterLsa, router_information,
@@ -31,7 +31,8 @@ pub fn current_root(view: View<'_>, addresses: BTreeSet<IpAddr>, stub_router: bo
     };
     for interface in view.interfaces.iter().filter(|interface| interface.is_up()) {
         let is_listed = interface.is_virtual() || !root.left_out.contains(&interface.settings().egress);
-        let mut links = links(interface, view.interfaces.active_for(interface), &root, stub_router);
+        let mut links =
+            links_to(interface, view.interfaces.active_for(interface), &root, stub_router, Neighbor::is_advertised);
         links.retain(|_| is_listed);
         let is_transit = is_listed && interface.transit_network().is_some();
         root.names
@@ -190,13 +191,19 @@ fn own_link(
 
 /// The links that lead on to routers. With `stub_router`, they have the highest metric (RFC 6987 §2).
 /// `active` is the interface that speaks for it.
-fn links(interface: &Interface, active: &Interface, root: &Root, stub_router: bool) -> Vec<OwnLink> {
+pub fn links_to(
+    interface: &Interface,
+    active: &Interface,
+    root: &Root,
+    stub_router: bool,
+    is_usable: impl Fn(&Neighbor) -> bool,
+) -> Vec<OwnLink> {
     let link = |link_type, id, neighbor_interface, gateway| {
         let own = own_link(interface, link_type, (id, interface.link_data()), stub_router.then_some(u16::MAX));
         OwnLink { link: RouterLink { neighbor_interface, ..own.link }, gateway, ..own }
     };
     let mut links = Vec::new();
-    for neighbor in interface.neighbors().iter().filter(|neighbor| neighbor.is_advertised()) {
+    for neighbor in interface.neighbors().iter().filter(|neighbor| is_usable(neighbor)) {
         let (id, far_end) = (neighbor.router_id(), neighbor.interface_id());
         if interface.is_virtual() {
             links.push(link(LinkType::VIRTUAL, id.into(), far_end, None));

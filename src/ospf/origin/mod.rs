@@ -20,7 +20,7 @@ mod translation;
 mod view;
 
 pub use addresses::choose_addresses;
-pub use drain::{DRAINED, has_way_round};
+pub use drain::{DRAINED, Spare, has_way_round, spares};
 pub use import::Import;
 pub use links::current_root;
 pub use originator::Originator;

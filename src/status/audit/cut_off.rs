@@ -153,7 +153,7 @@ impl CutOff {
             return Ok(whole.chain(kept_links(router, now, &links)).chain(led_lans(router, &links)).collect());
         };
         let Some((filter, events)) = waiting.last() else { return Ok(Vec::new()) };
-        let changes = self.what_if.slice_of_any(router, filter, events)?;
+        let changes = self.what_if.slice_of_any(router, now, filter, events)?;
         if self.what_if.is_done() {
             self.what_if = WhatIf::default();
             waiting.pop();

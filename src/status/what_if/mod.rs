@@ -2,6 +2,7 @@
 
 mod event;
 mod network;
+mod spares;
 mod summaries;
 
 pub use event::{Event, LinkName};
@@ -9,7 +10,7 @@ pub use event::{Event, LinkName};
 use super::filter::Filter;
 use super::table::Row;
 use super::{RouteView, routes};
-use crate::net::{Route, Target, TopologyId};
+use crate::net::{Route, Target, Time, TopologyId};
 use crate::ospf::Instance;
 use crate::ospf::calc::Calculation;
 use crate::ospf::database::{Database, Position, Scope};
@@ -59,17 +60,24 @@ impl WhatIf {
         matches!(self, Self::Done)
     }
 
-    pub fn slice(&mut self, router: &Router, filter: &Filter, events: &[Event]) -> Result<Vec<RouteChange>, String> {
+    pub fn slice(
+        &mut self,
+        router: &Router,
+        now: Time,
+        filter: &Filter,
+        events: &[Event],
+    ) -> Result<Vec<RouteChange>, String> {
         if events.len() > MOST_EVENTS {
             return Err(format!("more than the limit of {MOST_EVENTS} events"));
         }
-        self.slice_of_any(router, filter, events)
+        self.slice_of_any(router, now, filter, events)
     }
 
     /// For as many events as the router has interfaces.
     pub fn slice_of_any(
         &mut self,
         router: &Router,
+        now: Time,
         filter: &Filter,
         events: &[Event],
     ) -> Result<Vec<RouteChange>, String> {
@@ -86,7 +94,9 @@ impl WhatIf {
                 }
                 *self = match last {
                     Some(_) => Self::Copying(copy, last),
-                    None => Self::Comparing(Box::new(outcomes(router, &named.ospf, copy, events, topology)?), None),
+                    None => {
+                        Self::Comparing(Box::new(outcomes(router, (&named.ospf, now), copy, events, topology)?), None)
+                    }
                 };
                 Ok(Vec::new())
             }
@@ -118,7 +128,7 @@ impl WhatIf {
 
 fn outcomes(
     router: &Router,
-    ospf: &Instance,
+    (ospf, time): (&Instance, Time),
     database: Database,
     events: &[Event],
     topology: TopologyId,
@@ -129,10 +139,14 @@ fn outcomes(
         root: ospf.calculation().root().clone(),
         database,
         failed_interfaces: BTreeSet::new(),
+        spares: ospf.spares(time),
     };
     let mut then = now.clone();
     events.iter().try_for_each(|event| then.apply(event, router, topology))?;
     let (before, mut after) = (calculate(&now), calculate(&then));
+    if then.restore_spares(ospf, &after) {
+        after = calculate(&then);
+    }
     if summaries::revise(&mut then, ospf.config(), &before, &after) {
         after = calculate(&then);
     }

@@ -3,6 +3,7 @@
 use super::{Event, LinkName};
 use crate::config::{OspfConfig, Version};
 use crate::net::{AreaId, IfIndex, RouterId, TopologyId};
+use crate::ospf::Spare;
 use crate::ospf::calc::{Calculation, OwnArea, OwnLink, OwnPrefix, Root};
 use crate::ospf::database::{Database, Entry, Scope};
 use crate::ospf::wire::{Body, LinkType, ListedPrefix, LsType, Lsa, LsaKey, PrefixLsa, RouterLink, RouterLsa};
@@ -17,6 +18,7 @@ pub struct Network {
     pub root: Root,
     pub database: Database,
     pub failed_interfaces: BTreeSet<IfIndex>,
+    pub spares: Vec<Spare>,
 }
 
 /// One direction of a link, as the router at its near end advertises it.
@@ -50,9 +52,12 @@ impl Network {
                 self.named(name, router)?.iter().for_each(|end| self.set_cost(end, topology, *cost));
             }
         }
-        self.root.areas.retain(|_, area| !area.links.is_empty() || !area.prefixes.is_empty());
+        self.fail_spares(event);
+        let has_spare = |area: AreaId| self.spares.iter().any(|spare| spare.area == area);
+        self.root.areas.retain(|id, area| !area.links.is_empty() || !area.prefixes.is_empty() || has_spare(*id));
         let backbone = self.root.areas.get(&AreaId::BACKBONE).into_iter().flat_map(|area| &area.links);
-        self.root.backbone_connection &= backbone.into_iter().any(|own| own.link.link_type != LinkType::STUB);
+        self.root.backbone_connection &=
+            has_spare(AreaId::BACKBONE) || backbone.into_iter().any(|own| own.link.link_type != LinkType::STUB);
         Ok(())
     }
 
@@ -80,7 +85,7 @@ impl Network {
         self.database.router(Scope::Area(area), self.version, router)
     }
 
-    fn router_keys(&self, scope: Scope, router: RouterId) -> Vec<LsaKey> {
+    pub fn router_keys(&self, scope: Scope, router: RouterId) -> Vec<LsaKey> {
         self.database.live_of_router(scope, self.version, router).map(Lsa::key).collect()
     }
 
