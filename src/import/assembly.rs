@@ -12,7 +12,7 @@ pub fn document(mut router: Router, machine: Option<&[MachineInterface]>) -> Out
     let seen = machine.into_iter().flatten().flat_map(|interface| &interface.link.addresses);
     let networks = Vec::from_iter(declared.chain(seen).map(|address| address.subnet));
     let is_complete = machine.is_some() || router.lists_every_interface;
-    let statics = statics::nodes(&router.statics, is_complete.then_some(&networks), &router.notes, &router.budget)?;
+    let statics = statics::nodes(&router.statics, (&networks, is_complete), &router.notes, &router.budget)?;
     let interfaces = interfaces::entries(&mut router, machine)?;
 
     let mut document = Settings::default();

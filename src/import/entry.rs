@@ -109,6 +109,7 @@ fn section(
     if let Some(own) = own.filter(|_| instance.version == Version::Two && speaks(&main) && only.is_empty()) {
         speak_from(own, interface, entry);
     }
+    instance.areas.insert(main.area);
     let mut settings = Settings::default();
     settings.set("area", area_name(main.area), Why::Unsaid);
     if let Some(name) = instance.own_name() {
@@ -169,10 +170,24 @@ fn advertise(
             listed.push(stub);
         }
     };
-    if let Some((prefix, area, cost)) = wanted {
+    if let (Some((prefix, area, cost)), Some(old)) = (wanted, old) {
+        if area != main.area {
+            instance.strays.push((prefix.trunc(), area, old.origin.clone()));
+        }
         add(prefix, area, "cost", json!(cost), &format!("as before, for {address}"));
     }
     if wanted.is_none_or(|(prefix, area, wanted)| (prefix, area) != (usual, main.area) || wanted > cost(main)) {
         add(usual, main.area, "hidden", json!(true), &format!("not advertised like this before, for {address}"));
     }
+}
+
+/// Takes out the stub networks of the areas that no interface is in, as crowfly would refuse them.
+pub fn drop_strays(instance: &mut Instance, notes: &Notes) {
+    for (prefix, area, origin) in instance.strays.iter().filter(|it| !instance.areas.contains(&it.1)) {
+        let is_it = |keys: &serde_json::Value| keys["prefix"] == json!(prefix) && keys["area"] == area_name(*area);
+        instance.settings.list("stub-networks").retain(|it| !matches!(&it.value, Value::Leaf(keys) if is_it(keys)));
+        let cause = "as no interface is in its area: put it on one of its own, such as a dummy";
+        notes.add(origin, format!("{prefix} is not advertised, {cause}"));
+    }
+    instance.settings.drop_empty_lists();
 }

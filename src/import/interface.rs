@@ -55,8 +55,9 @@ impl Interface {
 
     /// If the machine lacks the interface, this goes by its name.
     pub fn kind(&self) -> LinkKind {
-        let is_tunnel =
-            ["tun", "wg", "gre", "ip6gre", "ipip", "sit", "ppp", "vti"].iter().any(|it| self.name().starts_with(it));
+        let letters = self.name().split(|c: char| !c.is_ascii_alphabetic()).next().unwrap_or_default();
+        let is_tunnel = ["gre", "sit", "vti"].contains(&letters)
+            || ["tun", "wg", "ip6gre", "ipip", "ppp"].iter().any(|it| self.name().starts_with(it));
         match &self.machine {
             Some(machine) => machine.link.kind,
             None if self.name() == "lo" => LinkKind::Loopback,

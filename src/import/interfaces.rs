@@ -5,7 +5,7 @@
 //! entry, and every instance is asked what it would do there.
 
 use super::document::{Node, Settings, Why};
-use super::entry::Entry;
+use super::entry::{Entry, drop_strays};
 use super::interface::{Interface, MachineInterface};
 use super::policy::{Budget, common_names, covers};
 use super::router::Router;
@@ -42,6 +42,7 @@ pub fn entries(router: &mut Router, machine: Option<&[MachineInterface]>) -> Out
             instance.origin.admit(count.saturating_sub(1), MOST_STUB_NETWORKS, "stub networks")?;
         }
     }
+    router.instances.iter_mut().for_each(|instance| drop_strays(instance, &router.notes));
     let general = Vec::from_iter(entries.iter().filter(|entry| !matches!(entry.interface.selector, Selector::Name(_))));
     let mut written = Settings::default();
     for Entry { interface, settings, only } in entries.iter().filter(|entry| is_needed(entry, &general)) {

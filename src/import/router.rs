@@ -7,8 +7,10 @@ use super::policy::{Budget, Changes, Condition, Field, Policies, Rule, within};
 use super::source::{Origin, Outcome};
 use super::statics::{StaticRoute, Target};
 use crate::config::{DEFAULT_INSTANCE, DEFAULT_OSPF3_INSTANCE, Version};
-use crate::net::{Family, RouterId};
+use crate::net::{AreaId, Family, RouterId};
+use ipnet::IpNet;
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub const MOST_INSTANCES: usize = 64;
@@ -21,6 +23,10 @@ pub struct Instance {
     pub settings: Settings,
     pub placement: Box<dyn Placement>,
     pub origin: Origin,
+    /// Those of the entries so far.
+    pub areas: BTreeSet<AreaId>,
+    /// The stub networks for addresses that were in another area than their interface is.
+    pub strays: Vec<(IpNet, AreaId, Origin)>,
 }
 
 impl Instance {
@@ -90,7 +96,8 @@ impl Router {
         if version == Version::Three(Family::Ipv4) {
             settings.set("family", "ipv4", Why::Unsaid);
         }
-        self.instances.push(Instance { name, version, settings, placement, origin });
+        let (areas, strays) = Default::default();
+        self.instances.push(Instance { name, version, settings, placement, origin, areas, strays });
         Ok(self.instances.len() - 1)
     }
 

@@ -6,6 +6,7 @@ use super::policy::Budget;
 use super::source::{Origin, Outcome};
 use ipnet::IpNet;
 use serde_json::json;
+use std::collections::HashSet;
 use std::net::IpAddr;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,14 +28,19 @@ pub struct StaticRoute {
     pub origin: Origin,
 }
 
-/// `networks` are the connected ones, if all are known.
+/// `networks` are the connected ones that are known, and `is_complete` if there are no others.
 pub fn nodes(
     routes: &[StaticRoute],
-    networks: Option<&Vec<IpNet>>,
+    (networks, is_complete): (&[IpNet], bool),
     notes: &Notes,
     budget: &Budget,
 ) -> Outcome<Vec<Node>> {
-    let networks = networks.filter(|networks| !networks.is_empty());
+    let is_remote = |route: &&StaticRoute| matches!(route.target, Target::Via { gateway: Some(gateway), .. } if !route.prefix.contains(&gateway));
+    let remote = HashSet::<_>::from_iter(routes.iter().filter(is_remote).map(|route| route.prefix));
+    let is_doubtful = |gateway: IpAddr| {
+        let mut covering = std::iter::successors(Some(IpNet::from(gateway)), IpNet::supernet);
+        (is_complete && !networks.is_empty()) || covering.any(|prefix| remote.contains(&prefix))
+    };
     for route in routes {
         if let (Target::Via { .. }, Some(source)) = (&route.target, route.preferred_source) {
             notes.add(
@@ -42,7 +48,9 @@ pub fn nodes(
                 format!("it loses its source address {source}, which only `kernel.preferred-source` can give"),
             );
         }
-        if let (Target::Via { gateway: Some(gateway), interface: None }, Some(networks)) = (&route.target, networks) {
+        if let Target::Via { gateway: Some(gateway), interface: None } = &route.target
+            && is_doubtful(*gateway)
+        {
             budget.spend(networks.len())?;
             if !networks.iter().any(|network| network.contains(gateway)) {
                 notes.add(

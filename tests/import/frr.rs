@@ -166,3 +166,42 @@ fn a_bad_value_is_refused_with_its_line() {
     );
     refused("hostname r1\nrouter bgp 1\n", "has no OSPF");
 }
+
+#[test]
+fn a_gateway_behind_another_static_route_is_noted_without_the_machine() {
+    let ospf =
+        "router ospf\n network 10.0.0.0/24 area 0\nip route 0.0.0.0/0 10.0.0.2\nip route 192.0.2.0/24 10.0.0.2\n";
+    import(&format!("{ospf}ip route 198.18.0.0/15 192.0.2.1\n")).notes(&[(5, "192.0.2.1 is on no connected network")]);
+}
+
+#[test]
+fn only_the_whole_word_for_a_tunnel_makes_one() {
+    for (name, network) in
+        [("gre1", "point-to-point"), ("gre-a", "point-to-point"), ("green0", "broadcast"), ("site-b", "broadcast")]
+    {
+        import(&format!("interface {name}\n ip ospf area 0\nrouter ospf\n"))
+            .has(&[(&format!("interfaces {name} ospf network"), network)]);
+    }
+}
+
+#[test]
+fn a_name_may_be_a_keyword() {
+    let file = |name: &str| {
+        format!(
+            "interface eth0\n ip ospf area 0\n ip ospf authentication key-chain {name}\nkey chain {name}\n key 1\n  key-string x
+  cryptographic-algorithm hmac-sha-256\nrouter ospf\n redistribute static route-map {name}\n default-information originate route-map {name}
+ distribute-list {name} out static\n area 0 filter-list prefix {name} in\nip protocol ospf route-map {name}
+access-list {name} permit 10.0.0.0/8\nip prefix-list {name} seq 5 permit 10.0.0.0/9 le 24\nip prefix-list {name} seq 9 permit 0.0.0.0/0
+route-map {name} permit 10\n match ip address prefix-list {name}\n"
+        )
+    };
+    let meaning = |name: &str| {
+        let imported = import(&file(name));
+        let lines = imported.translation.yaml.lines().map(|line| line.split("  # ").next().unwrap().trim_end());
+        (Vec::from_iter(lines).join("\n"), imported.translation.notes.len())
+    };
+    let (plain, notes) = meaning("QQ");
+    for name in "TAG METRIC MATCH ALWAYS SUBNETS IN OUT STATIC PERMIT DENY ANY VRF AREA OSPF PREFIX".split(' ') {
+        assert_eq!(meaning(name), (plain.replace("qq", &name.to_lowercase()), notes), "{name}");
+    }
+}

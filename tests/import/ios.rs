@@ -167,3 +167,105 @@ router ospf 1\n auto-cost reference-bandwidth 10000\n network 10.0.0.0 0.255.255
         ("policies one 0 prefix", "[192.0.2.0/24]"),
     ]);
 }
+
+const LAN: &str =
+    "interface eth0\n ip address 10.0.0.1 255.255.255.0\nrouter ospf 1\n network 10.0.0.0 0.0.0.255 area 0\n";
+
+#[test]
+fn a_second_line_for_a_source_or_the_default_keeps_the_options_that_it_does_not_name() {
+    let file = format!(
+        "{LAN} redistribute static subnets metric 9 route-map tag\n redistribute static metric 5
+ default-information originate always\n default-information originate metric 7
+route-map tag permit 10\n match tag 4\n"
+    );
+    import(&file).notes(&[]).has(&[
+        ("ospf redistribute static metric", "5"),
+        ("ospf redistribute static policy", "tag"),
+        ("ospf default-route always", "true"),
+        ("ospf default-route metric", "7"),
+    ]);
+    import(&format!("{file}router ospf 1\n no redistribute static route-map tag\n"))
+        .notes(&[(12, "the whole command")])
+        .has(&[("ospf redistribute static", "null")]);
+}
+
+#[test]
+fn frame_relay_is_non_broadcast_but_on_a_point_to_point_subinterface() {
+    let file = "interface Serial0\n ip address 10.0.1.1 255.255.255.0\n encapsulation frame-relay
+interface Serial0.1 multipoint\n ip address 10.0.2.1 255.255.255.0
+interface Serial0.2 point-to-point\n ip address 10.0.3.1 255.255.255.0
+router ospf 1\n network 10.0.0.0 0.0.255.255 area 0\n neighbor 10.0.2.2\n";
+    import_with(file, &renaming(&[("Se0", "a"), ("Se0.1", "b"), ("Se0.2", "c")])).notes(&[(3, "non-broadcast")]).has(
+        &[
+            ("interfaces a ospf network", "nbma"),
+            ("interfaces a ospf hello-interval", "30"),
+            ("interfaces b ospf neighbors 0 address", "10.0.2.2"),
+            ("interfaces c ospf network", "point-to-point"),
+        ],
+    );
+}
+
+#[test]
+fn exit_leaves_only_an_address_family_or_a_key_and_the_rest_of_the_block_holds_for_both_families() {
+    let link = "interface eth0\nip address 10.0.0.1 255.255.255.0\nospfv3 1 ipv4 area 1\nospfv3 1 ipv6 area 1\nexit\n";
+    let both =
+        "router ospfv3 1\naddress-family ipv4\nexit\naddress-family ipv6\npassive-interface default\nexit\nexit\n";
+    import(&format!("{link}{both}"))
+        .notes(&[])
+        .has(&[("interfaces eth0 ospf3 0 passive", "true"), ("interfaces eth0 ospf3 1 passive", "false")]);
+    let one = import(&format!("{link}router ospfv3 1\n area 1 stub\n address-family ipv6\n exit-address-family\n"));
+    assert_eq!(one.notes(&[]).translation.yaml.matches("type: stub").count(), 2, "{}", one.translation.yaml);
+
+    let key = |id| format!("key {id}\nkey-string secret{id}\ncryptographic-algorithm md5\nexit\n");
+    let chain = format!("key chain K\n{}{}exit\ninterface eth0\nip ospf authentication key-chain K\n", key(1), key(2));
+    assert!(import(&format!("{LAN}{chain}")).translation.yaml.contains("secret: secret2"));
+}
+
+#[test]
+fn a_range_of_interfaces_gives_its_lines_to_each_or_is_refused() {
+    let ports =
+        String::from_iter((0..4).map(|it| format!("interface Gi0/{it}\n ip address 10.0.{it}.1 255.255.255.0\n")));
+    let with = |range: &str| {
+        format!(
+            "{ports}interface range {range}\n ip ospf cost 7\nrouter ospf 1\n network 10.0.0.0 0.0.255.255 area 0\n"
+        )
+    };
+    for range in ["GigabitEthernet0/0 - 1 , Gi0/3", "g0/0-g0/1,g0/3"] {
+        let imported = import(&with(range));
+        assert_eq!([0, 1, 2, 3].map(|it| imported.at(&format!("interfaces gi0-{it} ospf cost"))), ["7", "7", "1", "7"]);
+    }
+    for range in ["macro UPLINKS1", "Gi0/3 - 1", "Gi0/0 - 4000000000", "Gi0/1 - Gi1/1"] {
+        refused(&with(range), "this needs a range");
+    }
+}
+
+#[test]
+fn an_interface_that_gets_its_address_stays_and_is_in_ospf_only_if_any_address_would_be() {
+    let file = format!("interface eth1\n ip address dhcp\n{LAN}");
+    import(&file).notes(&[(2, "let Linux get")]).reads(&["eth1: {}"]);
+    import(&format!("{file} network 0.0.0.0 255.255.255.255 area 1\n passive-interface eth1\n"))
+        .has(&[("interfaces eth1 ospf area", "0.0.0.1"), ("interfaces eth1 ospf passive", "true")]);
+}
+
+#[test]
+fn a_loopback_that_is_alone_in_its_area_is_named_in_a_note() {
+    let loopbacks =
+        "interface Lo0\n ip address 10.0.0.9 255.255.255.255\ninterface Lo1\n ip address 192.0.2.1 255.255.255.255\n";
+    import(&format!("{loopbacks}{LAN} network 192.0.2.1 0.0.0.0 area 1\n"))
+        .notes(&[(9, "192.0.2.1/32 is not advertised")]);
+}
+
+#[test]
+fn a_router_inside_an_nssa_keeps_its_default() {
+    let file = format!("{} area 1 nssa default-information-originate metric 6\n", LAN.replace("area 0", "area 1"));
+    import(&file).notes(&[]).has(&[("ospf default-route metric", "6"), ("ospf default-route always", "false")]);
+}
+
+#[test]
+fn any_of_several_flags_matches_and_a_precedence_is_eight_code_points() {
+    filtered(" deny tcp any any syn fin\n permit ip any any precedence critical\n").notes(&[]).reads(&[
+        "- {action: deny, protocol: tcp, tcp-flags: syn}",
+        "- {action: deny, protocol: tcp, tcp-flags: fin}",
+        "- {action: permit, dscp: 40-47}",
+    ]);
+}

@@ -210,7 +210,7 @@ impl Placement for Links {
         if is_v2 && address.is_some_and(Address::is_host) && !needs_no_subnet && interface.kind() != LinkKind::Tunnel {
             settings.default_to("passive", true, "as BIRD has it on a /32");
         }
-        if interface.is_unseen && ["dummy", "lo"].iter().any(|start| interface.name().starts_with(start)) {
+        if interface.is_unseen && (interface.name().starts_with("lo") || interface.name().contains("dummy")) {
             let name = &interface.selector;
             notes.add(
                 &origin,

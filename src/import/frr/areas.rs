@@ -12,6 +12,15 @@ use serde_json::json;
 
 const LINK_TIMERS: [&str; 3] = ["hello-interval", "dead-interval", "retransmit-interval"];
 
+/// They differ in the defaults that they send into areas.
+#[derive(Clone, Copy)]
+pub enum Daemon<'a> {
+    Ios,
+    Ospfd,
+    /// With the metric of `default-information`, which it gives those defaults too.
+    Ospf6d(Option<(u32, &'a Origin)>),
+}
+
 #[derive(Default)]
 pub struct Area {
     settings: Settings,
@@ -146,23 +155,36 @@ impl Area {
         }
     }
 
+    /// The default that a router of IOS advertises from inside an NSSA, while it has one.
+    pub fn default_from_inside(&self) -> Option<Node> {
+        let mut settings = Settings::default();
+        settings.0.extend(self.settings.0.get("default-cost").map(|cost| ("metric".to_owned(), cost.clone())));
+        Some(Node::section(settings, self.nssa_default.as_ref()?))
+    }
+
     /// Its keys, but for the filters. A virtual link is authenticated as the backbone is.
     pub fn section(
         &self,
         is_border: bool,
-        is_ios: bool,
+        daemon: Daemon<'_>,
         backbone: Option<&(Method, Origin)>,
         chains: &KeyChains,
         notes: &Notes,
     ) -> Settings {
-        let mut section = self.settings.clone();
+        let (mut section, is_ios) = (self.settings.clone(), matches!(daemon, Daemon::Ios));
         let has_plain_nssa = section.is("type", "nssa") && !section.has("no-summary");
-        match &self.nssa_default {
-            Some(origin) if !is_border => {
+        match (&self.nssa_default, daemon) {
+            (Some(_), Daemon::Ios) if !is_border => _ = section.remove("default-cost"),
+            (Some(origin), _) if !is_border => {
                 notes.add(origin, "the default is left out: inside an NSSA, `default-route` advertises one")
             }
-            None if is_border && has_plain_nssa && is_ios => section.set("no-default", true, "IOS sends an NSSA none"),
-            None if is_border && has_plain_nssa => section.set("default-summary", true, "as FRR sends it"),
+            _ if !is_border => {}
+            (None, Daemon::Ios) if has_plain_nssa => section.set("no-default", true, "IOS sends an NSSA none"),
+            (None, Daemon::Ospf6d(_)) if has_plain_nssa => section.set("no-default", true, "ospf6d sends an NSSA none"),
+            (None, Daemon::Ospfd) if has_plain_nssa => section.set("default-summary", true, "as FRR sends it"),
+            (_, Daemon::Ospf6d(Some((metric, origin)))) if section.has("type") && !has_plain_nssa && metric != 1 => {
+                section.set("default-cost", metric, origin)
+            }
             _ => {}
         }
         for (settings, keys) in self.virtual_links.values() {

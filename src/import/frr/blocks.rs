@@ -65,28 +65,44 @@ fn opens(words: &[&str]) -> Option<Kind> {
     })
 }
 
+/// Whether a command opens a block inside another.
+fn nests(outer: Kind, words: &[&str]) -> bool {
+    matches!(
+        (outer, words),
+        (Kind::Ospf | Kind::Foreign, ["address-family", ..])
+            | (Kind::KeyChain, ["key", _])
+            | (Kind::Bfd, ["peer" | "profile", _, ..])
+    )
+}
+
 pub fn blocks(lines: Vec<Line>) -> Vec<Block> {
-    let (mut blocks, mut is_open): (Vec<Block>, _) = (Vec::new(), false);
+    let (mut blocks, mut is_open, mut is_nested): (Vec<Block>, _, _) = (Vec::new(), false, false);
     for line in lines {
         let words = line.words();
         let open = blocks.last_mut().filter(|_| is_open);
-        if let ["exit" | "exit-vrf" | "quit" | "end"] = words[..] {
-            // One that is indented under a block with blocks of its own leaves only the inner one.
-            let is_inner = |block: &Block| {
-                matches!(block.kind, Kind::Bfd | Kind::KeyChain | Kind::Foreign | Kind::Other)
-                    && line.indent > block.head.indent
+        if let [word @ ("exit" | "exit-vrf" | "quit" | "end")] = words[..] {
+            // In a block with blocks of its own it leaves only the inner one, if that is known or the line is indented.
+            let leaves_inner = std::mem::take(&mut is_nested) && word != "end";
+            let is_inner = |block: &&mut Block| {
+                let may_nest = matches!(block.kind, Kind::Bfd | Kind::KeyChain | Kind::Foreign | Kind::Other);
+                leaves_inner || (may_nest && line.indent > block.head.indent)
             };
-            is_open = open.is_some_and(|block| is_inner(block));
+            let outer = open.filter(is_inner);
+            is_open = outer.is_some();
+            outer.filter(|block| block.kind == Kind::Ospf).into_iter().for_each(|block| block.lines.push(line.clone()));
             continue;
         }
         let kind = opens(&words);
         match open.filter(|block| takes(block, &line, kind)) {
-            Some(block) => block.lines.push(line),
+            Some(block) => {
+                is_nested = nests(block.kind, &words) || (is_nested && words != ["exit-address-family"]);
+                block.lines.push(line);
+            }
             None => {
                 let kind =
                     kind.unwrap_or(if words.first() == Some(&"logging") { Kind::Housekeeping } else { Kind::Other });
                 blocks.push(Block { kind, head: line, lines: Vec::new() });
-                is_open = true;
+                (is_open, is_nested) = (true, false);
             }
         }
     }
@@ -133,7 +149,7 @@ fn belongs_to_ospf(line: &Line) -> bool {
                 | "match"
                 | "set",
             ..
-        ] | ["distribute-list" | "auto-cost" | "permit" | "deny" | "description", ..]
+        ] | ["address-family" | "distribute-list" | "auto-cost" | "permit" | "deny" | "description", ..]
             | ["ip" | "ipv6", "ospf" | "ospf6" | "address" | "access-group", ..]
     )
 }

@@ -39,6 +39,23 @@ fn all(changes: Changes) -> Vec<Rule> {
     vec![Rule::permit_all(changes)]
 }
 
+/// A line's words without the name of its route map, which may be a keyword such as `TAG`.
+fn options(line: &Line) -> Vec<&str> {
+    let mut words = line.words();
+    let name = words.iter().position(|word| *word == "route-map").map(|at| at + 1).filter(|at| *at < words.len());
+    name.map(|at| words.remove(at));
+    words
+}
+
+fn is_always(line: &Line) -> bool {
+    options(line).iter().any(|word| word.len() > 1 && "always".starts_with(word))
+}
+
+/// That of a `default-information` line, before any route map.
+pub fn default_metric(line: &Line, is_ios: bool) -> Outcome<u32> {
+    after(&options(line), "metric").map_or(Ok(if is_ios || is_always(line) { 1 } else { 10 }), |it| line.number(it))
+}
+
 impl<'a> Exchange<'_, 'a> {
     fn family(&self) -> Family {
         self.process.version.family()
@@ -100,7 +117,7 @@ impl<'a> Exchange<'_, 'a> {
 
     /// The values that a line gives its externals.
     fn values(&self, line: &Line, metric: Metric) -> Outcome<Changes> {
-        let words = line.words();
+        let words = options(line);
         let number = |keyword| match (words.contains(&keyword), after(&words, keyword)) {
             (false, _) => Ok(None),
             (true, word) => line.number(word.unwrap_or_default()).map(Some),
@@ -117,8 +134,8 @@ impl<'a> Exchange<'_, 'a> {
         })
     }
 
-    fn redistributed(&self, line: &'a Line, source: &'static str) -> Outcome<Vec<Rule>> {
-        let words = line.words();
+    fn redistributed(&self, line: &Line, source: &'static str) -> Outcome<Vec<Rule>> {
+        let words = options(line);
         let metric = match (self.is_ios, source, self.process.default_metric) {
             (true, "connected", _) => Metric::Fixed(EXTERNAL_METRIC),
             (.., Some(metric)) => Metric::Fixed(metric),
@@ -158,7 +175,7 @@ impl<'a> Exchange<'_, 'a> {
             return Ok(Vec::new());
         }
         let rules = both(&[first], &self.distributed("out", source)?, self.budget)?;
-        match (words.contains(&"route-map"), after(&words, "route-map")) {
+        match (words.contains(&"route-map"), after(&line.words(), "route-map")) {
             (false, _) => Ok(rules),
             (true, Some(name)) => both(&rules, &self.route_map(name, line, Purpose::Advertise(source))?, self.budget),
             (true, None) => Err(line.origin.refuse("this needs the name of a route map")),
@@ -177,7 +194,7 @@ impl<'a> Exchange<'_, 'a> {
         };
         let of_protocols =
             |numbers: &[u32]| Condition::of(Field::KernelProtocol, numbers.iter().map(|it| Item::Numbers(*it, *it)));
-        for line in self.process.redistributions.values().copied() {
+        for line in self.process.redistributions.values() {
             let words = line.words();
             let other = self.processes.iter().position(|other| {
                 other.version.family() == self.family() && other.id.as_deref() == words.get(2).copied()
@@ -221,10 +238,10 @@ impl<'a> Exchange<'_, 'a> {
     }
 
     pub fn default_route(&self, router: &mut Router) -> Outcome<()> {
-        let Some(line) = self.process.default_information else { return Ok(()) };
+        let Some(line) = &self.process.default_information else { return Ok(()) };
         let words = line.words();
-        let always = words.iter().any(|word| word.len() > 1 && "always".starts_with(word));
-        let mut values = self.values(line, Metric::Fixed(if always || self.is_ios { 1 } else { 10 }))?;
+        let always = is_always(line);
+        let mut values = self.values(line, Metric::Fixed(default_metric(line, self.is_ios)?))?;
         // IOS tags its default with the number of the process.
         values.tag = self.process.id.as_ref().filter(|_| self.is_ios).and_then(|id| id.parse().ok());
         let (mut rules, name) = (all(values), after(&words, "route-map"));

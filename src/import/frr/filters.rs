@@ -10,6 +10,7 @@ use crate::import::policy::Budget;
 use crate::import::router::Router;
 use crate::import::source::Outcome;
 use crate::net::Family;
+use indexmap::IndexSet;
 use ipnet::IpNet;
 use serde_json::{Value as Json, json};
 use std::net::IpAddr;
@@ -30,6 +31,8 @@ const PORTS: [(&str, u16); 49] = [
     ("login", 513), ("who", 513), ("cmd", 514), ("syslog", 514), ("lpd", 515), ("talk", 517), ("rip", 520),
     ("non500-isakmp", 4500),
 ];
+const PRECEDENCES: [&str; 8] =
+    ["routine", "priority", "immediate", "flash", "flash-override", "critical", "internet", "network"];
 /// Each with its type and any code, in ICMP and then in ICMPv6.
 type Message = Option<(u8, Option<u8>)>;
 const MESSAGES: [(&str, Message, Message); 19] = [
@@ -104,8 +107,9 @@ fn rule(
     family: Family,
     names_family: bool,
     router: &Router,
-) -> Outcome<Option<Node>> {
-    let mut reader = Reader { words, line, family, keys: json!({"action": if *permits { "permit" } else { "deny" }}) };
+) -> Outcome<Vec<Node>> {
+    let keys = json!({"action": if *permits { "permit" } else { "deny" }});
+    let mut reader = Reader { words, line, family, keys, flags: IndexSet::new() };
     let is_understood = reader.read()?.is_some();
     let mut keys = reader.keys;
     if names_family && keys.get("source").or(keys.get("destination")).is_none() {
@@ -119,7 +123,17 @@ fn rule(
         };
         router.notes.add(&line.origin, format!("crowfly's filters lack a part of this rule, so {effect}"));
     }
-    Ok((is_understood || !permits).then(|| Node::leaf(keys, &line.origin)))
+    let with_flag = |flag: &&str| {
+        let mut keys = keys.clone();
+        keys["tcp-flags"] = json!(flag);
+        keys
+    };
+    let all = match is_understood {
+        true if !reader.flags.is_empty() => reader.flags.iter().map(with_flag).collect(),
+        false if *permits => Vec::new(),
+        _ => vec![keys],
+    };
+    Ok(all.into_iter().map(|keys| Node::leaf(keys, &line.origin)).collect())
 }
 
 /// Its methods give `None` at a part that crowfly lacks, and leave the keys that they have read.
@@ -128,6 +142,8 @@ struct Reader<'r> {
     line: &'r Line,
     family: Family,
     keys: Json,
+    /// Any of them matches, so each needs a rule of its own.
+    flags: IndexSet<&'r str>,
 }
 
 impl Reader<'_> {
@@ -213,15 +229,18 @@ impl Reader<'_> {
         while let Some(word) = self.words.split_off_first() {
             match *word {
                 "log" | "log-input" => self.keys["log"] = json!(true),
-                "established" => self.keys["established"] = json!(true),
+                "established" if self.flags.is_empty() => self.keys["established"] = json!(true),
                 "fragments" => self.keys["fragment"] = json!("later"),
                 "dscp" => self.keys["dscp"] = json!(self.words.split_off_first()?.replace("default", "0")),
                 "ttl" => self.keys["ttl"] = self.comparison(|word| word.parse().ok(), u8::MAX.into())?,
-                // Several flags match if any is set, and crowfly's only if all are.
-                "syn" | "ack" | "fin" | "rst" | "psh" | "urg" => {
-                    if self.keys.as_object_mut()?.insert("tcp-flags".to_owned(), json!(word)).is_some() {
-                        return self.keys.as_object_mut()?.shift_remove("tcp-flags").and(None);
-                    }
+                "precedence" => {
+                    let word = *self.words.split_off_first()?;
+                    let level =
+                        word.parse().ok().or(PRECEDENCES.iter().position(|it| *it == word)).filter(|it| *it < 8)?;
+                    self.keys["dscp"] = json!(format!("{}-{}", level * 8, level * 8 + 7));
+                }
+                "syn" | "ack" | "fin" | "rst" | "psh" | "urg" if self.keys.get("established").is_none() => {
+                    self.flags.insert(word);
                 }
                 _ if is_icmp && word.parse::<u8>().is_ok() => {
                     let key = if self.keys.get("icmp-type").is_none() { "icmp-type" } else { "icmp-code" };

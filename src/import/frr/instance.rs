@@ -1,5 +1,7 @@
 //! Makes an instance of crowfly's from a process, with all that needs no list or route map.
 
+use super::areas::Daemon;
+use super::exchange::default_metric;
 use super::placement::{Members, OLD_REFERENCE, Shared};
 use super::ports::Port;
 use super::process::Process;
@@ -57,20 +59,26 @@ pub fn add(
             }
         }
     }
+    let daemon = match (language, process.version, &process.default_information) {
+        (Language::Ios, ..) => Daemon::Ios,
+        (_, Version::Two, _) => Daemon::Ospfd,
+        (.., Some(line)) => Daemon::Ospf6d(Some((default_metric(line, false)?, &line.origin))),
+        (.., None) => Daemon::Ospf6d(None),
+    };
     for (id, area) in &process.areas {
-        let section = area.section(
-            is_border,
-            language == Language::Ios,
-            members.area_methods.get(&AreaId::BACKBONE),
-            &shared.chains,
-            &notes,
-        );
+        if let Some(default) = area.default_from_inside().filter(|_| language == Language::Ios && !is_border) {
+            settings.put("default-route", default);
+        }
+        let section =
+            area.section(is_border, daemon, members.area_methods.get(&AreaId::BACKBONE), &shared.chains, &notes);
         if !section.is_empty() {
             settings.section("areas").put(&area_name(*id), Node::section(section, Why::Unsaid));
         }
     }
     let takes_neighbors = |port: &Port| {
-        ["nbma", "point-to-multipoint"].iter().any(|it| port.link(process.version).settings.is("network", *it))
+        let settings = &port.link(process.version).settings;
+        let by_default = port.usual_network() == Some("nbma") && !settings.has("network");
+        by_default || ["nbma", "point-to-multipoint"].iter().any(|it| settings.is("network", *it))
     };
     if !shared.ports.all.values().any(takes_neighbors) {
         let unused = process.choices.neighbors.values();

@@ -47,6 +47,7 @@ const SHORTENED: [(&str, &str, usize); 31] = [
     ("passive-interface", "default", 3),
 ];
 
+#[derive(Clone)]
 pub struct Line {
     /// In lower case and at full length, after any `no`.
     words: Vec<String>,
@@ -179,6 +180,12 @@ impl Line {
             words.push(full.map_or(word, |it| it.1.to_owned()));
         }
         Ok(Self { words, typed, is_negated, indent, origin })
+    }
+
+    /// A command in this one's place, each of whose words is one of some line's [`Self::words`].
+    pub fn of_words<'l>(&self, words: impl Iterator<Item = (&'l Self, &'l str)>) -> Self {
+        let (words, typed) = words.map(|(line, word)| (word.to_owned(), line.typed(word).to_owned())).unzip();
+        Self { words, typed, is_negated: false, indent: self.indent, origin: self.origin.clone() }
     }
 
     fn is_edit(&self) -> bool {

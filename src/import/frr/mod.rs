@@ -3,6 +3,7 @@
 //! `lines` and `blocks` sort the commands. `ports`, `process`, `lists` and the like each collect one kind of block, as
 //! the daemon would have it after the last line. `placement` and `exchange` then join them into crowfly's keys.
 
+mod amendment;
 mod areas;
 mod bfd;
 mod blocks;
@@ -19,6 +20,7 @@ mod ports;
 mod process;
 mod route_maps;
 mod statics;
+mod unrelated;
 
 use super::document::{Node, Why};
 use super::language::Language;
@@ -41,10 +43,14 @@ use route_maps::RouteMaps;
 use std::collections::HashMap;
 use std::rc::Rc;
 
+const MOST_SHARED_BLOCKS: usize = 1000;
+
 /// What the blocks say, before they are joined.
 struct Reader<'a> {
     shared: Shared,
     processes: Vec<Process<'a>>,
+    /// Those of `router ospfv3` with their IDs. What is outside their address families holds for one that comes later too.
+    shared_blocks: Vec<(Option<String>, &'a Block)>,
     lists: Lists<'a>,
     maps: RouteMaps<'a>,
     /// By their words, so that a `no` finds its route.
@@ -68,6 +74,7 @@ pub fn read(texts: &[Text], language: Language, options: &Options, router: &mut 
     let mut reader = Reader {
         shared,
         processes,
+        shared_blocks: Vec::new(),
         lists,
         maps,
         statics,
@@ -203,15 +210,15 @@ impl<'a> Reader<'a> {
             ["ip", "forwarding" | "routing"] => {}
             _ if line.is_negated => {}
             _ => {
-                leave_out(line, notes);
+                unrelated::leave_out(line, notes);
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    fn process(&mut self, Block { head, lines, .. }: &'a Block, router: &mut Router) -> Outcome<()> {
-        let words = head.words();
+    fn process(&mut self, block: &'a Block, router: &mut Router) -> Outcome<()> {
+        let (Block { head, lines, .. }, words) = (block, block.head.words());
         let vrf = after(&words, "vrf").filter(|name| *name != "default").map(|name| head.typed(name));
         if !self.is_wanted(vrf, &head.origin) {
             router.why_no_ospf =
@@ -223,50 +230,69 @@ impl<'a> Reader<'a> {
             .take_while(|word| **word != "vrf")
             .nth(2 + usize::from(words[0] == "ipv6"))
             .map(|id| (*id).to_owned());
-        let family = |line: &Line| match line.words()[..] {
-            ["address-family", family, ..] => Some(family_of(if family == "ipv4" { "ip" } else { "ipv6" })),
-            _ => None,
-        };
         let mut versions = match words[..] {
             ["router", "ospf", ..] => vec![Version::Two],
             _ => Vec::from_iter(
                 VERSIONS
                     .into_iter()
-                    .filter(|it| lines.iter().filter_map(family).any(|family| *it == Version::Three(family))),
+                    .filter(|it| lines.iter().filter_map(address_family).any(|family| *it == Version::Three(family))),
             ),
         };
         if versions.is_empty() {
             versions.push(Version::Three(Family::Ipv6));
         }
+        if head.is_negated {
+            let is_ospfv3 = |version| words[1] == "ospfv3" && version != Version::Two;
+            self.processes.retain(|it| it.id != id || !(versions.contains(&it.version) || is_ospfv3(it.version)));
+            self.shared_blocks.retain(|(other, _)| words[1] == "ospf" && words[0] == "router" || *other != id);
+            return Ok(());
+        }
         for version in versions {
-            let place = self.place_of(version, id.clone(), &head.origin)?;
-            if head.is_negated {
-                self.processes.remove(place);
-                continue;
+            self.start(version, id.clone(), &head.origin)?;
+        }
+        let is_concerned = |it: &Process<'_>| match words[..] {
+            ["router", "ospfv3", ..] => it.version != Version::Two,
+            ["router", "ospf", ..] => it.version == Version::Two,
+            _ => it.version == Version::Three(Family::Ipv6),
+        };
+        for place in 0..self.processes.len() {
+            if self.processes[place].id == id && is_concerned(&self.processes[place]) {
+                self.read_into(place, lines)?;
             }
-            let (mut is_own, is_ios) = (true, self.is_ios());
-            for line in lines {
-                match (family(line), &line.words()[..]) {
-                    (Some(family), words) => {
-                        is_own = family == version.family()
-                            && (!words.contains(&"vrf") || self.is_wanted(after(words, "vrf"), &line.origin))
-                    }
-                    (_, ["exit-address-family"]) => is_own = true,
-                    _ if is_own => self.processes[place].read(line, &mut self.shared.ports, is_ios, self.notes)?,
-                    _ => {}
+        }
+        if words[1] == "ospfv3" {
+            head.origin.admit(self.shared_blocks.len(), MOST_SHARED_BLOCKS, "blocks of `router ospfv3`")?;
+            self.shared_blocks.push((id, block));
+        }
+        Ok(())
+    }
+
+    fn read_into(&mut self, place: usize, lines: &'a [Line]) -> Outcome<()> {
+        let (mut is_own, is_ios) = (true, self.is_ios());
+        for line in lines {
+            match (address_family(line), &line.words()[..]) {
+                (Some(family), words) => {
+                    is_own = family == self.processes[place].version.family()
+                        && (!words.contains(&"vrf") || self.is_wanted(after(words, "vrf"), &line.origin))
                 }
+                (_, ["exit-address-family" | "exit" | "quit"]) => is_own = true,
+                _ if is_own => self.processes[place].read(line, &mut self.shared.ports, is_ios, self.notes)?,
+                _ => {}
             }
         }
         Ok(())
     }
 
-    fn place_of(&mut self, version: Version, id: Option<String>, origin: &Origin) -> Outcome<usize> {
-        let known = self.processes.iter().position(|process| process.version == version && process.id == id);
-        if known.is_none() {
-            origin.admit(self.processes.len(), MOST_INSTANCES, "OSPF instances")?;
-            self.processes.push(Process::new(version, id, origin, self.is_ios()));
+    /// The process is made if there is none yet.
+    fn start(&mut self, version: Version, id: Option<String>, origin: &Origin) -> Outcome<()> {
+        if self.processes.iter().any(|process| process.version == version && process.id == id) {
+            return Ok(());
         }
-        Ok(known.unwrap_or(self.processes.len() - 1))
+        origin.admit(self.processes.len(), MOST_INSTANCES, "OSPF instances")?;
+        let earlier = self.shared_blocks.iter().filter(|(other, _)| *other == id && version != Version::Two);
+        let earlier = Vec::from_iter(earlier.map(|(_, block)| *block));
+        self.processes.push(Process::new(version, id, origin, self.is_ios()));
+        earlier.into_iter().try_for_each(|block| self.read_into(self.processes.len() - 1, &block.lines))
     }
 
     /// IOS starts the process that an interface names. FRR does not.
@@ -284,7 +310,7 @@ impl<'a> Reader<'a> {
                 .any(|it| it.version == version && (id.is_none() || it.id.is_none() || it.id == id))
             {
                 true => {}
-                false if self.is_ios() => _ = self.place_of(version, id, &origin)?,
+                false if self.is_ios() => self.start(version, id, &origin)?,
                 false => self.notes.add(&origin, "left out, as no `router` block starts this OSPF"),
             }
         }
@@ -347,40 +373,7 @@ fn family_of(word: &str) -> Family {
     if word == "ipv6" { Family::Ipv6 } else { Family::Ipv4 }
 }
 
-/// Its note also stands for the lines that are indented under it.
-fn leave_out(line: &Line, notes: &Notes) {
-    const OF_THE_MACHINE: [&str; 18] = [
-        "ntp",
-        "snmp-server",
-        "aaa",
-        "username",
-        "crypto",
-        "license",
-        "clock",
-        "spanning-tree",
-        "vlan",
-        "vtp",
-        "control-plane",
-        "redundancy",
-        "class-map",
-        "policy-map",
-        "track",
-        "tacacs-server",
-        "radius-server",
-        "archive",
-    ];
-    const OF_ITS_STACK: [&str; 9] =
-        ["nat", "dhcp", "ssh", "http", "domain", "domain-name", "name-server", "sla", "flow-export"];
-    match line.words()[..] {
-        ["bgp", ..] | ["ip", "as-path" | "community-list" | "extcommunity-list" | "bgp-community" | "nht", ..] => {
-            notes.add(&line.origin, "left out, as only BGP needs it");
-        }
-        ["ip", word, ..] if OF_ITS_STACK.contains(&word) => {
-            notes.add(&line.origin, "left out: set it up in Linux if you need it")
-        }
-        [word, ..] if OF_THE_MACHINE.contains(&word) => {
-            notes.add(&line.origin, "left out: set it up in Linux if you need it")
-        }
-        _ => notes.unknown(&line.origin),
-    }
+fn address_family(line: &Line) -> Option<Family> {
+    let ["address-family", family, ..] = line.words()[..] else { return None };
+    Some(if family == "ipv4" { Family::Ipv4 } else { Family::Ipv6 })
 }

@@ -61,3 +61,24 @@ impl std::fmt::Display for IosName {
 pub fn is_linux_name(name: &str) -> bool {
     matches!(name.parse(), Ok(Selector::Name(_)))
 }
+
+/// Such as `Gi0/1-4,Gi0/7`, or `Gi0/0.1-Gi0/0.4`, without spaces.
+pub fn names_in_range(text: &str) -> Option<Vec<String>> {
+    const MOST: usize = 4096;
+    let split = |name: &str| {
+        let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
+        Some((stem.to_owned(), name[stem.len()..].parse::<u32>().ok()?))
+    };
+    let mut names = Vec::new();
+    for part in text.split(',') {
+        // A dash may also be in the name of a type, as in `port-channel`.
+        let dash = part.match_indices('-').find(|(at, _)| part[..*at].ends_with(|c: char| c.is_ascii_digit()));
+        let (first, last) = dash.map_or((part, part), |(at, _)| (&part[..at], &part[at + 1..]));
+        let ((stem, first), (last_stem, last)) = (split(first)?, split(last)?);
+        let is_one_kind = last_stem.is_empty() || IosName::new(&last_stem) == IosName::new(&stem);
+        let is_sound = is_one_kind && stem.starts_with(char::is_alphabetic) && !stem.starts_with("macro");
+        (is_sound && names.len() + (last.checked_sub(first)? as usize) < MOST).then_some(())?;
+        names.extend((first..=last).map(|number| format!("{stem}{number}")));
+    }
+    Some(names)
+}

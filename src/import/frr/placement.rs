@@ -10,7 +10,7 @@ use crate::import::interface::{Advertised, Device, Interface, Placement, Section
 use crate::import::language::Language;
 use crate::import::notes::Notes;
 use crate::import::source::Origin;
-use crate::net::{Address, AreaId, LinkKind};
+use crate::net::{Address, AreaId, Family, LinkKind};
 use serde_json::json;
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -75,6 +75,9 @@ impl Members {
         let wanted = match (address.or(lent.map(|(address, _)| address)), &interface.selector) {
             (Some(address), _) => address.peer().unwrap_or(address.local.into()),
             (None, Selector::Prefix(prefix)) => prefix.0,
+            _ if port?.gets_its_address && port?.link(self.version).first_line.is_none() => {
+                Family::Ipv4.default_prefix()
+            }
             _ => return self.guess_area(port?, notes),
         };
         let holding = self.choices.networks.iter().filter(|(prefix, _)| prefix.contains(&wanted));
@@ -140,10 +143,9 @@ impl Members {
     ) {
         let (language, name) = (self.shared.language, self.shared.language.name());
         let ios = port.and_then(|port| port.ios.as_ref());
-        let is_serial =
-            ios.is_some_and(|ios| ["serial", "tunnel", "dialer", "multilink"].iter().any(|kind| ios.is(kind)));
-        if !settings.has("network") && (is_serial || (ios.is_none() && interface.kind() == LinkKind::Tunnel)) {
-            settings.set("network", "point-to-point", &*format!("{name}'s default for such a link"));
+        let of_tunnel = (ios.is_none() && interface.kind() == LinkKind::Tunnel).then_some("point-to-point");
+        if let Some(usual) = port.and_then(Port::usual_network).or(of_tunnel).filter(|_| !settings.has("network")) {
+            settings.set("network", usual, &*format!("{name}'s default for such a link"));
             if ios.is_none() && interface.is_unseen {
                 notes.add(
                     origin,

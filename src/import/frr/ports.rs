@@ -3,7 +3,7 @@
 use super::blocks::Block;
 use super::lines::{Line, after};
 use super::link::Link;
-use super::names::{IosName, is_linux_name};
+use super::names::{IosName, is_linux_name, names_in_range};
 use crate::config::{Selector, Version};
 use crate::import::document::{Settings, one_or_list};
 use crate::import::interface::Interface;
@@ -17,6 +17,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 pub const VERSIONS: [Version; 3] = [Version::Two, Version::Three(Family::Ipv6), Version::Three(Family::Ipv4)];
+const MOST_RANGE_LINES: usize = 100_000;
 const MOST_ADDRESSES: usize = 5000;
 
 #[derive(Clone)]
@@ -24,6 +25,8 @@ pub struct Port {
     /// Linux's.
     pub name: String,
     pub ios: Option<IosName>,
+    /// As it was first written.
+    typed: String,
     pub origin: Origin,
     pub addresses: Vec<(Address, Origin)>,
     /// The interface whose address it borrows.
@@ -42,6 +45,10 @@ pub struct Port {
     pub vrf: Option<String>,
     pub shutdown: Option<Origin>,
     is_switched: bool,
+    /// By DHCP or PPP.
+    pub gets_its_address: bool,
+    /// The network type that a subinterface's kind or an encapsulation implies.
+    medium: Option<&'static str>,
 }
 
 pub struct Ports {
@@ -49,6 +56,8 @@ pub struct Ports {
     renames: HashMap<IosName, String>,
     /// By [`Self::key`].
     pub all: IndexMap<String, Port>,
+    /// Each line of a range counts once for each of its interfaces.
+    range_lines: usize,
 }
 
 impl Ports {
@@ -57,6 +66,7 @@ impl Ports {
             language,
             renames: renames.iter().map(|(old, new)| (IosName::new(old), new.clone())).collect(),
             all: IndexMap::new(),
+            range_lines: 0,
         }
     }
 
@@ -98,27 +108,43 @@ impl Ports {
             vrf,
             shutdown,
             is_switched: false,
+            gets_its_address: false,
+            medium: None,
+            typed: typed.to_owned(),
         };
         self.all.entry(key).or_insert(new)
     }
 
-    pub fn add(&mut self, Block { head, lines, .. }: &Block, notes: &Notes) -> Outcome<()> {
-        let (words, language) = (head.words(), self.language);
+    pub fn add(&mut self, block: &Block, notes: &Notes) -> Outcome<()> {
+        let (head, words) = (&block.head, block.head.words());
+        if words[1] == "range" && words.len() > 2 {
+            let unreadable = || head.origin.refuse("this needs a range such as Gi0/1 - 4, of at most 4096 interfaces");
+            let names = names_in_range(&head.typed_all(&words[2..], "")).ok_or_else(unreadable)?;
+            self.range_lines += names.len() * (block.lines.len() + 1);
+            head.origin.admit(self.range_lines, MOST_RANGE_LINES, "lines for the interfaces of ranges")?;
+            return names.iter().try_for_each(|name| self.add_one(name, block, notes));
+        }
         let is_name = |word: &&str| !["vrf", "point-to-point", "multipoint", "type"].contains(word);
         let name = Vec::from_iter(words[1..].iter().copied().take_while(is_name));
-        let typed = head.typed_all(&name, "");
+        self.add_one(&head.typed_all(&name, if self.language == Language::Ios { "" } else { " " }), block, notes)
+    }
+
+    fn add_one(&mut self, typed: &str, Block { head, lines, .. }: &Block, notes: &Notes) -> Outcome<()> {
+        let (words, language) = (head.words(), self.language);
         if head.is_negated {
-            self.all.shift_remove(&self.key(&typed));
+            self.all.shift_remove(&self.key(typed));
             return Ok(());
         }
-        if name.first() == Some(&"range")
-            || !is_linux_name(&self.linux_name(&typed))
-            || (name.len() > 1 && language != Language::Ios)
-        {
+        if !is_linux_name(&self.linux_name(typed)) {
             notes.add(&head.origin, "left out with its block, as this is not the name of one interface");
             return Ok(());
         }
-        let port = self.port(&typed, &head.origin);
+        let port = self.port(typed, &head.origin);
+        match words[..] {
+            [_, _, .., "multipoint"] => port.medium = Some("nbma"),
+            [_, _, .., "point-to-point"] => port.medium = Some("point-to-point"),
+            _ => {}
+        }
         if let Some(vrf) = after(&words, "vrf").filter(|vrf| *vrf != "default") {
             port.vrf = Some(head.typed(vrf).to_owned());
         }
@@ -160,6 +186,7 @@ impl Ports {
         self.all.retain(|_, port| {
             let is_set_up = !port.addresses.is_empty()
                 || port.lender.is_some()
+                || port.gets_its_address
                 || port.links.iter().any(|link| link.first_line.is_some());
             match (&port.vrf, &port.shutdown) {
                 (Some(own), _) if vrf != Some(own) => notes
@@ -184,13 +211,7 @@ impl Ports {
         });
         for port in self.all.values().filter(|port| port.name != "lo") {
             if port.ios.as_ref().is_some_and(|ios| !self.renames.contains_key(ios) && port.name == ios.stand_in()) {
-                let typed = port
-                    .origin
-                    .text
-                    .trim_start_matches("no ")
-                    .split_once(' ')
-                    .map_or("", |(_, name)| name)
-                    .replace(' ', "");
+                let typed = &port.typed;
                 notes.add(
                     &port.origin,
                     format!("it is called {} for now: give Linux's name with --rename {typed}=NAME", port.name),
@@ -232,6 +253,13 @@ impl Port {
 
     pub fn link_mut(&mut self, version: Version) -> &mut Link {
         &mut self.links[VERSIONS.iter().position(|it| *it == version).unwrap_or(0)]
+    }
+
+    /// The network type that IOS gives it, unless that is broadcast.
+    pub fn usual_network(&self) -> Option<&'static str> {
+        let ios = self.ios.as_ref()?;
+        let is_serial = ["serial", "tunnel", "dialer", "multilink", "pos"].iter().any(|kind| ios.is(kind));
+        self.medium.or(is_serial.then_some("point-to-point"))
     }
 
     fn read(&mut self, line: &Line, language: Language, notes: &Notes) -> Outcome<()> {
@@ -293,6 +321,10 @@ impl Port {
                     notes.add(origin, "crowfly has one interval for both directions, and takes the longer");
                 }
             }
+            ["encapsulation", "frame-relay" | "x25" | "smds", ..] => {
+                self.medium = is_on.then_some("nbma");
+                is_on.then(|| notes.add(origin, "left out, but OSPF takes the link to be non-broadcast, as in IOS"));
+            }
             ["switchport", ..] => self.is_switched = is_on,
             ["spanning-tree" | "channel-group", ..] if self.is_switched => {}
             ["link-detect"] | ["ipv6", "nd", "suppress-ra"] | ["ipv6", "nd", "ra", "suppress", ..] if !is_on => {
@@ -309,15 +341,20 @@ impl Port {
             ["ipv6", "nd", "suppress-ra"] | ["ipv6", "nd", "ra", "suppress", ..] => {}
             _ if !is_on => {}
             ["ip" | "ipv6", "router" | "rip" | "ripng" | "pim" | "igmp" | "nhrp", ..]
+            | ["ip" | "ipv6", "authentication", _, "eigrp", ..]
             | ["isis" | "babel" | "mpls" | "pbr-policy" | "vrrp" | "standby", ..] => {
                 notes.add(origin, "left out: it needs another daemon beside crowfly");
             }
             [
                 "encapsulation" | "tunnel" | "channel-group" | "mtu" | "duplex" | "speed" | "media-type" | "clock"
-                | "mac-address" | "serial" | "multicast",
+                | "mac-address" | "serial" | "multicast" | "frame-relay" | "ppp" | "cdp" | "lldp" | "keepalive",
                 ..,
             ]
-            | ["ip" | "ipv6", "mtu" | "nat" | "helper-address" | "nd" | "tcp" | "policy" | "virtual-reassembly", ..] => {
+            | [
+                "ip" | "ipv6",
+                "mtu" | "nat" | "helper-address" | "nd" | "tcp" | "policy" | "virtual-reassembly" | "flow",
+                ..,
+            ] => {
                 notes.add(origin, "left out: set it up in Linux");
             }
             _ => notes.unknown(origin),
@@ -329,6 +366,13 @@ impl Port {
         let address = match words {
             [] if line.is_negated => {
                 self.addresses.retain(|(it, _)| it.local.is_ipv4() != is_ipv4);
+                return Ok(());
+            }
+            ["dhcp" | "negotiated" | "pool", ..] if is_ipv4 => {
+                self.gets_its_address = !line.is_negated;
+                let cause =
+                    "let Linux get this address, and check that the interface has `ospf` if a `network` line covers it";
+                self.gets_its_address.then(|| notes.add(&line.origin, format!("left out: {cause}")));
                 return Ok(());
             }
             ["dhcp" | "negotiated" | "autoconfig" | "pool", ..] | [.., "eui-64" | "anycast"] => {

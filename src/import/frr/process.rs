@@ -1,5 +1,6 @@
 //! A `router ospf` block, or one of its forms for OSPFv3.
 
+use super::amendment::after_line;
 use super::areas::{Area, range};
 use super::lines::{Line, after};
 use super::ports::Ports;
@@ -25,9 +26,9 @@ pub struct Process<'a> {
     pub areas: IndexMap<AreaId, Area>,
     pub choices: Choices,
     /// By their source.
-    pub redistributions: IndexMap<String, &'a Line>,
+    pub redistributions: IndexMap<String, Line>,
     pub distribute_lists: Vec<&'a Line>,
-    pub default_information: Option<&'a Line>,
+    pub default_information: Option<Line>,
     pub default_metric: Option<u32>,
     pub distance: Option<u8>,
     /// For some types of route.
@@ -124,15 +125,17 @@ impl<'a> Process<'a> {
             ["redistribute", source, rest @ ..] => {
                 let process = rest.first().filter(|id| source.starts_with("ospf") && id.parse::<u32>().is_ok());
                 let key = format!("{source} {}", process.unwrap_or(&""));
-                self.redistributions.shift_remove(&key);
-                self.redistributions.extend(is_on.then_some((key, line)));
+                let merged = after_line(self.redistributions.shift_remove(&key), line, is_ios, notes);
+                self.redistributions.extend(merged.map(|line| (key, line)));
             }
             ["distribute-list", ..] => {
                 self.distribute_lists.retain(|earlier| earlier.words() != line.words());
                 origin.admit(self.distribute_lists.len(), MOST_DISTRIBUTE_LISTS, "distribute lists")?;
                 self.distribute_lists.extend(is_on.then_some(line));
             }
-            ["default-information", "originate", ..] => self.default_information = is_on.then_some(line),
+            ["default-information", "originate", ..] => {
+                self.default_information = after_line(self.default_information.take(), line, is_ios, notes)
+            }
             ["default-metric" | "distance" | "maximum-paths" | "max-metric", ..] if !is_on => self.unset(words),
             ["default-metric", metric] => self.default_metric = Some(line.number(metric)?),
             ["distance", distance] => self.distance = Some(line.parse(distance, "a distance from 1 to 255")?),
@@ -216,6 +219,7 @@ impl<'a> Process<'a> {
             ["segment-routing" | "mpls-te" | "mpls" | "router-info" | "pce", ..] => {
                 notes.add(origin, "left out, as crowfly has neither traffic engineering nor segment routing");
             }
+            ["max-lsa", ..] => notes.add(origin, "left out: at its own `max-lsas`, crowfly becomes a stub router"),
             ["shutdown"] => notes.add(origin, "left out, so crowfly runs this process"),
             ["router-id" | "area" | "redistribute" | "passive-interface" | "default-metric" | "maximum-paths", ..] => {
                 return Err(origin.refuse("this has too few or too many words"));

@@ -210,7 +210,36 @@ fn frrs_forwarding_addresses_survive_the_move() -> Result<()> {
     gateway_on_a_passive_lan(Files::Frr(vec![("staticd", staticd), ("ospfd", link("eth0") + &link("eth1") + rest)]))
 }
 
+/// `far` is in the area, which has this type.
+fn ospf6ds_default_in(kind: &str, more: &str, expected: &str) -> Result<()> {
+    let link = |name, area| {
+        format!(
+            "interface {name}\n ipv6 ospf6 area {area}\n ipv6 ospf6 hello-interval 1\n ipv6 ospf6 network point-to-point\n"
+        )
+    };
+    let process = format!("router ospf6\n ospf6 router-id 10.255.0.1\n area 1 {kind}\n {more}\n");
+    let old = |name| {
+        format!("interface {name}\n ip ospf area 0\n ip ospf network point-to-point\n ip ospf hello-interval 1\n")
+    };
+    let ospfd = old("eth0") + &old("eth1") + "router ospf\n ospf router-id 10.255.0.1\n";
+    let entry = |area| {
+        format!(
+            "ospf: {{{FAST}, network: p2p}}, ospf3: {{hello-interval: 1, dead-interval: 40, network: p2p, area: {area}}}"
+        )
+    };
+    let case = Case {
+        files: Files::Frr(vec![("ospfd", ospfd), ("ospf6d", link("eth0", 0) + &link("eth1", 1) + &process)]),
+        near: entry(0),
+        far: (entry(1), format!("ospf3: {{areas: {{1: {{type: {kind}}}}}}}")),
+        notes: &[],
+    };
+    agree(&case, &[expected])
+}
+
 crate::cases! {
+    ospf6d_sends_an_nssa_no_default: ospf6ds_default_in("nssa", "", "far: 2001:db8:ff::2/128 inter-area");
+    ospf6d_gives_a_stub_areas_default_the_metric_of_its_own:
+        ospf6ds_default_in("stub", "default-information originate always metric 123", "far: ::/0 inter-area cost 133");
     a_random_bird_file_gives_the_same_routes: random::bird(1);
     random_frr_files_give_the_same_routes: random::frr(4);
 }
