@@ -208,7 +208,8 @@ impl History {
     ) {
         let is_alike = before.zip(after).is_some_and(|(old, new)| {
             let (old, new) = (&old.route, &new.route);
-            (old.route_type, &old.path.target, old.path.cost) == (new.route_type, &new.path.target, new.path.cost)
+            (old.route_type, old.kernel_protocol, &old.path.target, old.path.cost)
+                == (new.route_type, new.kernel_protocol, &new.path.target, new.path.cost)
         });
         if !self.is_kept || is_alike || before.into_iter().chain(after).any(|it| it.source == Source::Local) {
             return;

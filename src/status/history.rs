@@ -92,7 +92,7 @@ impl Reading {
         let mut near = near.take_while(|link| link.at - event.at <= SLACK);
         match (
             near.find(|link| hops().any(|hop| Some(hop.interface) == link.interface)),
-            routes().find_map(protocol_of),
+            routes().rev().find_map(protocol_of),
         ) {
             (Some(link), _) => link.text.to_string(),
             (None, Some(protocol)) => format!("the kernel's route of proto {protocol} has changed"),

@@ -122,6 +122,26 @@ fn a_list_that_was_rolled_back_counts_as_new_once_it_is_edited() -> Result<()> {
 }
 
 #[test]
+fn a_start_does_not_need_the_list_of_a_file_that_was_rolled_back() -> Result<()> {
+    let (mut router, _namespaces) = alone()?;
+    let list = router.config_path().with_file_name("list");
+    let with_list = |number| format!("{}prefix-sets: {{bad: [{{file: list}}]}}", file(number));
+    std::fs::write(&list, "192.0.2.1")?;
+    router.reload(&with_list(1))?;
+    router.ask("rollback")?;
+    std::fs::remove_file(&list)?;
+    router.stop()?;
+    router.start_again()?;
+    runs(&router, 0)?;
+    assert_eq!(router.show::<Value>("status")?["file_differs"], true);
+
+    router.stop()?;
+    std::fs::write(router.config_path(), with_list(2))?;
+    assert!(router.start_again().is_err(), "a file that was never tried was passed over");
+    Ok(())
+}
+
+#[test]
 fn a_damaged_copy_keeps_its_number_and_is_refused() -> Result<()> {
     let (mut router, _namespaces) = alone()?;
     (1..=2).try_for_each(|number| router.reload(&file(number)).map(drop))?;

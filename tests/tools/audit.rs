@@ -44,6 +44,16 @@ fn a_full_mesh_has_none_until_somebody_drains() {
     }
 }
 
+#[test]
+fn a_border_router_with_one_drained_link_is_not_called_drained() {
+    let mut network = converged(FIVE);
+    let drains = Drains { router: false, interfaces: ["eth2".to_owned()].into() };
+    network.with_router(2, |now, router| router.set_drains(now, drains));
+    assert!(network.converge());
+    let found = texts(At(&network, 5), Query::Audit(Default::default()));
+    assert_eq!(found[0], "10.255.0.3 gives the cost 65535 to all its links in this area");
+}
+
 const EDGE: &str = "
 routers:
   r1:

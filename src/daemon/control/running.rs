@@ -5,7 +5,7 @@ use crate::daemon::machine::Target;
 use crate::filter::Filters;
 use crate::host::link::find_table;
 use crate::host::store::applied::Applied;
-use crate::host::store::confirmed::ConfirmedFile;
+use crate::host::store::confirmed::{Confirmed, ConfirmedFile};
 use crate::host::store::source::{Packed, Source};
 use crate::host::table::Table;
 use anyhow::Context;
@@ -76,22 +76,47 @@ pub struct Running {
 impl Running {
     /// With the table that this process serves.
     pub fn at_start(path: &Path, state_folder: &Path) -> Result<(Self, Table)> {
-        let (loaded, _) = Loaded::read(path, &Filters::default())?;
+        let loaded = match Loaded::read(path, &Filters::default()) {
+            Ok((loaded, _)) => loaded,
+            Err(error) => {
+                let Some((running, table)) = Self::in_place_of(path, state_folder) else { return Err(error) };
+                tracing::warn!("{error:#}");
+                return Ok((running.announced(path), table));
+            }
+        };
         let table = find_table(&loaded.config.kernel.table).context("kernel.table")?;
         let file = ConfirmedFile::in_folder(state_folder, &table);
         if let Some(confirmed) = file.load()?.filter(|it| loaded.is_among(&it.unconfirmed)) {
             let (earlier, _) = Loaded::open(confirmed.source, path, &loaded.filters)?;
             if earlier.config != loaded.config {
-                tracing::warn!(
-                    "{} has been tried and never confirmed, so the last confirmed configuration runs, \
-                     from {}: `crowfly reload` applies the file",
-                    path.display(),
-                    file.path().display()
-                );
-                return Ok((Self { loaded: earlier, unconfirmed: confirmed.unconfirmed, file }, table));
+                return Ok((Self { loaded: earlier, unconfirmed: confirmed.unconfirmed, file }.announced(path), table));
             }
         }
         Ok((Self { loaded, unconfirmed: Vec::new(), file }, table))
+    }
+
+    /// For a file that was rolled back, and can no longer be opened since a file that it names has been cleared away.
+    fn in_place_of(path: &Path, state_folder: &Path) -> Option<(Self, Table)> {
+        let digest = Source::read(path).ok()?.digest();
+        ConfirmedFile::all_in(state_folder).find_map(|file| {
+            let Confirmed { source, unconfirmed, .. } = file.load().ok()??;
+            let only_lists_differed = !unconfirmed.is_empty() && source.digest() == digest;
+            (only_lists_differed || unconfirmed.contains(&digest)).then_some(())?;
+            let (loaded, _) = Loaded::open(source, path, &Filters::default()).ok()?;
+            let table = find_table(&loaded.config.kernel.table).ok()?;
+            let is_ours = ConfirmedFile::in_folder(state_folder, &table).path() == file.path();
+            is_ours.then_some((Self { loaded, unconfirmed, file }, table))
+        })
+    }
+
+    fn announced(self, passed_over: &Path) -> Self {
+        tracing::warn!(
+            "{} has been tried and never confirmed, so the last confirmed configuration runs, \
+             from {}: `crowfly reload` applies the file",
+            passed_over.display(),
+            self.file.path().display()
+        );
+        self
     }
 
     /// Whether no file has been tried in its place.

@@ -12,6 +12,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 const VERSION: u32 = 1;
+const ENDING: &str = "confirmed.json";
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Confirmed {
@@ -35,7 +36,13 @@ pub struct ConfirmedFile(PathBuf);
 
 impl ConfirmedFile {
     pub fn in_folder(folder: &Path, table: &Table) -> Self {
-        Self(folder.join(state::file_name(table, "confirmed.json")))
+        Self(folder.join(state::file_name(table, ENDING)))
+    }
+
+    /// Those of any router, for a start that cannot tell its table.
+    pub fn all_in(folder: &Path) -> impl Iterator<Item = Self> {
+        let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        paths.filter(|path| path.to_string_lossy().ends_with(ENDING)).map(Self)
     }
 
     pub fn path(&self) -> &Path {

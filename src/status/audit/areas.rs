@@ -127,7 +127,12 @@ impl Area<'_> {
             let onward = Vec::from_iter(links.iter().filter(|link| link.link_type != LinkType::STUB));
             let dear =
                 Vec::from_iter(onward.iter().filter(|it| it.metric == u16::MAX && it.link_type != LinkType::VIRTUAL));
-            if !dear.is_empty() && onward.iter().all(|link| link.metric == u16::MAX) {
+            // A border router's other areas may be as usual.
+            let is_border = self.tree.graph.router(*id).is_some_and(|it| self.tree.flags(it).has(RouterFlags::BORDER));
+            let all_are_dear = !dear.is_empty() && onward.iter().all(|link| link.metric == u16::MAX);
+            if all_are_dear && is_border {
+                add(vec![*id], format!("{} gives the cost 65535 to all its links in this area", self.name(*id)));
+            } else if all_are_dear {
                 add(vec![*id], format!("{} is drained or a stub router: all its links cost 65535", self.name(*id)));
             } else if !dear.is_empty() {
                 let ends = some_of(dear.iter().map(|link| self.name(link.id.into())), dear.len());
