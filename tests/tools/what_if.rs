@@ -105,12 +105,18 @@ fn a_drained_link_is_foreseen_to_return_just_when_it_does() {
 }
 
 #[test]
-fn a_border_router_foresees_the_loss_of_any_link_of_its_own() {
+fn a_router_foresees_the_loss_of_any_link_of_its_own_also_beside_a_drained_one() {
     for seed in 0..SEEDS {
-        let (topology, pairs) = random_network(&mut fastrand::Rng::with_seed(seed), true);
-        for (link, (_, far)) in pairs.into_iter().enumerate().filter(|(_, (near, _))| *near == 1) {
-            let event = Event::FailLink(between(1, far));
-            assert_foresees(&topology, 1, event, &Action::Link { link, up: false }, "0.0.0.0/0");
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (topology, pairs) = random_network(&mut random, seed % 4 > 0);
+        let own = pairs.iter().filter(|(near, _)| *near == 1).count();
+        for link in 0..own {
+            let (event, action) =
+                (Event::FailLink(LinkName::Interface(format!("eth{link}"))), Action::Link { link, up: false });
+            assert_foresees(&topology, 1, event.clone(), &action, "0.0.0.0/0");
+            let drained = format!("eth{}", random.usize(..own));
+            let name = format!("{topology}with {drained} drained");
+            assert_foresees_in(with_drained(&topology, &drained), &name, 1, event, &action, "10.255.0.0/16");
         }
     }
 }
