@@ -189,3 +189,26 @@ links: [{ends: [r1, r2], cost: 1}, {ends: [r1, r3], cost: 3}, {ends: [r2, r3], c
     let action = Action::Link { link: 0, up: false };
     assert_eq!(assert_foresees(topology, 1, Event::FailLink(between(1, 2)), &action, "10.255.0.0/16"), 1);
 }
+
+#[test]
+fn a_border_router_foresees_the_loss_of_its_only_link_into_an_area_of_any_kind() {
+    for (at_borders, inside) in [
+        ("{type: stub, no-summary: true}", "{type: stub}"),
+        ("{type: nssa}", "{type: nssa}"),
+        ("{ranges: [{prefix: 10.255.0.4/30}]}", "{}"),
+    ] {
+        let topology = format!(
+            "
+routers:
+  r1: {{ospf: {{areas: {{1: {at_borders}}}}}}}
+  r2: {{ospf: {{areas: {{1: {at_borders}}}}}}}
+  r3: {{static-routes: [{{prefix: 192.0.2.0/24, blackhole: true}}], ospf: {{redistribute: {{static: {{}}}}}}}}
+  r4: {{ospf: {{areas: {{1: {inside}}}}}, interfaces: {{lo: {{ospf: {{area: 1}}}}}}}}
+links: [{{ends: [r1, r3]}}, {{ends: [r1, r4], area: 1}}, {{ends: [r2, r3]}}, {{ends: [r2, r4], area: 1}}]"
+        );
+        for link in 0..2 {
+            let event = Event::FailLink(LinkName::Interface(format!("eth{link}")));
+            assert!(assert_foresees(&topology, 1, event, &Action::Link { link, up: false }, "0.0.0.0/0") > 0);
+        }
+    }
+}
