@@ -1,5 +1,5 @@
 #!/bin/sh
-# Fuzzes each target in turn: tests/fuzz/run.sh [SECONDS [TARGET...]]. Needs `cargo install cargo-fuzz`.
+# Fuzzes each target in turn: tests/fuzz/run.sh [SECONDS [TARGET...]]. Needs `cargo install --locked cargo-fuzz`.
 # With CROWFLY_TEST_DATA set, the capture target starts from real captures.
 set -eu
 cd "$(dirname "$0")"
