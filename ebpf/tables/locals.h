@@ -18,9 +18,13 @@ static __always_inline bool holds(const struct set *set, __u32 member)
 /* An address as a member of a set. */
 static __always_inline __u32 folded(const __u32 *words, bool is_ipv6)
 {
-	const __u32 factor = SET_MULTIPLIER;
+	const __u64 factor = FOLD_MULTIPLIER;
+	__u64 sum;
 
-	return is_ipv6 ? words[0] + factor * (words[1] + factor * (words[2] + factor * words[3])) : words[0];
+	if (!is_ipv6)
+		return words[0];
+	sum = words[0] + factor * (words[1] + factor * (words[2] + factor * words[3]));
+	return sum + (sum >> 32);
 }
 
 static __always_inline bool is_local(const __be32 *address, bool is_ipv6)

@@ -145,7 +145,8 @@ pub fn drain(Args { target, dry_run }: &Args) -> Result<()> {
     }
     let is_over = |readings: &[Reading]| is_empty(readings) || has_stopped_falling(readings);
     let has_ended = target.change(&Request::Drain(target.interface.clone()), &mut report, is_over)?;
-    let last = report.traffic.last().copied().filter(|reading| reading.seconds > 0.0);
+    let lately = report.traffic.iter().rev().take(2).filter(|reading| reading.seconds > 0.0);
+    let last = lately.clone().find(|reading| reading.packets() > 0).or(lately.clone().next()).copied();
     report.empty = last.map(|_| is_empty(&report.traffic[1..]));
     let rest = match last.filter(|last| last.packets() > 0 || report.empty == Some(false)) {
         None if last.is_none() => String::new(),

@@ -1,5 +1,6 @@
 //! What the host, real or simulated, says about one of its interfaces.
 
+use super::footing::Footing;
 use super::{Family, IfIndex, MacAddr};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
@@ -43,6 +44,7 @@ pub struct Link {
     pub incarnation: u64,
     /// Why it is not this router's, if another table than the router's serves it. Its addresses are then not listed.
     pub outside: Option<String>,
+    pub footing: Footing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,6 +5,7 @@ pub mod checksum;
 pub mod datagram;
 mod failures;
 mod family;
+pub mod footing;
 mod ids;
 mod link;
 mod next_hop;

@@ -1,6 +1,6 @@
 //! What the operator has drained.
 
-use crate::net::{IfIndex, Links};
+use crate::net::{IfIndex, Links, footing};
 use std::collections::BTreeSet;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -11,7 +11,9 @@ pub struct Drains {
 }
 
 impl Drains {
+    /// With any that has just been made on top of one.
     pub(super) fn among(&self, links: &Links) -> BTreeSet<IfIndex> {
-        links.values().filter(|link| self.interfaces.contains(&link.name)).map(|link| link.index).collect()
+        let names = footing::stacked_on(links, self.interfaces.clone());
+        links.values().filter(|link| names.contains(&link.name)).map(|link| link.index).collect()
     }
 }

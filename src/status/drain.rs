@@ -43,8 +43,8 @@ pub struct Transit {
     pub fast: [u64; 2],
     /// Those too, and the router's own.
     pub all: [u64; 2],
-    /// Forwarded by the kernel, between any two interfaces.
-    pub by_kernel: u64,
+    /// Forwarded by the kernel between any two interfaces, or through the tunnels that cross these.
+    pub unplaced: u64,
     /// Every neighbor has acknowledged what this router advertises.
     pub is_announced: bool,
 }
@@ -55,7 +55,7 @@ impl Transit {
         [0, 1].map(|way| {
             let fast = self.fast[way].saturating_sub(then.fast[way]);
             let others = self.all[way].saturating_sub(then.all[way]).saturating_sub(fast);
-            fast + others.min(self.by_kernel.saturating_sub(then.by_kernel))
+            fast + others.min(self.unplaced.saturating_sub(then.unplaced))
         })
     }
 }
@@ -66,7 +66,7 @@ mod tests {
 
     #[test]
     fn hellos_are_no_transit_while_the_kernel_forwards_nothing() {
-        let now = |by_kernel| Transit { fast: [100, 0], all: [130, 4], by_kernel, is_announced: true };
+        let now = |unplaced| Transit { fast: [100, 0], all: [130, 4], unplaced, is_announced: true };
         assert_eq!([0, 20, 900].map(|it| now(it).since(&Transit::default())), [[100, 0], [120, 4], [130, 4]]);
     }
 }

@@ -28,6 +28,7 @@ pub mod sflow;
 mod snapshot;
 mod table;
 pub mod talkers;
+pub mod underlay;
 mod what_if;
 
 pub use crate::forward::report::PortView;

@@ -1,7 +1,7 @@
 //! Draining beside FRR and BIRD, under traffic.
 
 use crate::support::network::{Kind, Kind::*, LAN, Link, Network, P2P};
-use crate::support::{Probe, scratch_folder, wait_for};
+use crate::support::{Namespace, Probe, crowfly, host, scratch_folder, veth, wait_for};
 use crate::{cases, refusal};
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
@@ -163,5 +163,27 @@ fn a_command_that_fails_or_hangs_is_named_and_the_drain_stands() -> Result<()> {
     );
     assert!(refusal(&mut router.command("undrain eth0"))?.contains("it was killed after 2 s"));
     assert!(refusal(&mut router.command("drain eht0"))?.contains("did you mean"));
+    Ok(())
+}
+
+#[test]
+fn the_link_beneath_a_tunnel_is_not_called_empty_while_that_carries_traffic() -> Result<()> {
+    let (near, far) = (Namespace::new("near")?, Namespace::new("far")?);
+    let hosts = [host(&near, "lan", "10.1.1")?, host(&far, "lan", "10.1.2")?];
+    veth(&near, "u", &far, "u")?;
+    for (router, own, other) in [(&near, 1, 2), (&far, 2, 1)] {
+        router.ip(&format!(
+            "address add 10.0.0.{own}/24 dev u
+             link add t0 up type vxlan id 7 dstport 4789 local 10.0.0.{own} remote 10.0.0.{other}
+             address add 10.0.9.{own}/24 dev t0\nroute add 10.1.{other}.0/24 via 10.0.9.{other}"
+        ))?;
+    }
+    far.sysctl("net.ipv4.ip_forward", "1")?;
+    let router = crowfly(&near, "interfaces: {lan: {}, u: {}, t0: {}}")?;
+    let probe = Probe::between(&hosts[0], &hosts[1], "10.1.2.2")?;
+    probe.wait_flowing(0, 200)?;
+    let drained: Value = serde_json::from_str(&router.ask("drain u --wait 3 --json")?)?;
+    assert!(drained["empty"] == false && drained["cut_off"].to_string().contains("drain t0 too"), "{drained:#}");
+    assert!(router.ask("what-if --fail-link u")?.contains("10.1.2.0/24"));
     Ok(())
 }

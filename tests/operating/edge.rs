@@ -7,6 +7,7 @@ use crate::support::*;
 use anyhow::{Context, Result};
 use serde_json::json;
 use std::path::Path;
+use std::process::Command;
 
 const UPSTREAM: &str = "router id 192.0.2.1;
 protocol kernel { ipv4 { export all; }; }
@@ -138,5 +139,48 @@ fn a_stop_under_traffic_that_nothing_moves_says_so() -> Result<()> {
     probe.wait_flowing(0, 20)?;
     probe.finish()?;
     assert!(router.stop()?.success() && !router.log().contains("still come"), "{}", router.log());
+    Ok(())
+}
+
+#[test]
+fn the_recipe_for_keepalived_keeps_vrfs_apart_and_follows_the_vlans_of_a_bond() -> Result<()> {
+    let folder = scratch_folder()?;
+    let run = |words: &str, vrf: &str, [concerned, drained]: [&str; 2]| {
+        let mut command = Command::new("config/drain/keepalived");
+        command.args(words.split(' ')).env("STATE_DIRECTORY", folder.path()).env("CROWFLY_VRF", vrf);
+        output_of(command.env("CROWFLY_INTERFACES", concerned).env("CROWFLY_DRAINED_INTERFACES", drained))
+    };
+    let flags = |endings: [&str; 2]| {
+        endings
+            .map(|it| std::fs::read_to_string(folder.path().join(format!("drained{it}"))).unwrap_or_default())
+            .concat()
+    };
+    run("drain", "blue", ["", ""])?;
+    run("undrain", "", ["", ""])?;
+    assert_eq!(flags([".blue", ""]), "1\n0\n");
+    run("drain b0", "", ["b0 b0.5", "b0 b0.5"])?;
+    run("undrain b0.5", "", ["b0.5", "b0 b0.5"])?;
+    assert_eq!(flags(["-b0", "-b0.5"]), "1\n1\n");
+    run("undrain b0", "", ["b0 b0.5", "b0.5"])?;
+    assert_eq!(flags(["-b0", "-b0.5"]), "0\n1\n");
+    Ok(())
+}
+
+#[test]
+fn the_recipe_for_frr_drains_only_the_bgp_of_its_vrf() -> Result<()> {
+    let (namespace, folder) = (Namespace::new("edge")?, scratch_folder()?);
+    let mut frr = Frr::start_zebra(&namespace)?;
+    frr.run("bgpd", "router bgp 65000\nexit\nrouter bgp 65000 vrf red\nexit\n")?;
+    script(folder.path(), "vtysh", &format!("exec /usr/bin/vtysh --vty_socket {} \"$@\"", frr.folder().display()))?;
+    let run = |verb: &str, vrf: &str| {
+        let path = format!("{}:/usr/bin:/bin", folder.path().display());
+        output_of(Command::new("config/drain/frr").arg(verb).env("PATH", path).env("CROWFLY_VRF", vrf))?;
+        let running = frr.ask_daemon("bgpd", "show running-config")?;
+        anyhow::Ok(Vec::from_iter(running.split("router bgp").skip(1).map(|it| it.contains("graceful-shutdown"))))
+    };
+    assert_eq!(run("drain", "red")?, [false, true]);
+    assert_eq!(run("drain", "")?, [true, true]);
+    assert_eq!(run("undrain", "red")?, [true, false]);
+    assert!(run("drain", "blue").is_err());
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! `what-if`, held against what really happens in the simulator.
 
 use crate::harness::{At, FIVE, converged, of, random_network};
-use crowfly::internals::net::RouterId;
+use crowfly::internals::net::{Link, RouterId};
 use crowfly::internals::routing::Drains;
 use crowfly::internals::sim::Network;
 use crowfly::internals::status::{Event, Filter, LinkName, Query, RouteChange, RouteView};
@@ -211,4 +211,42 @@ links: [{{ends: [r1, r3]}}, {{ends: [r1, r4], area: 1}}, {{ends: [r2, r3]}}, {{e
             assert!(assert_foresees(&topology, 1, event, &Action::Link { link, up: false }, "0.0.0.0/0") > 0);
         }
     }
+}
+
+/// r1's eth1 leads to r3, and stands on `footing`. eth2 and eth3 are LANs.
+fn standing_on(footing: impl Fn(&mut [&mut Link; 4])) -> Network {
+    let lans = "{ends: [r1], subnet: 10.8.0.0/24}, {ends: [r1], subnet: 10.9.0.0/24}";
+    let links = format!("[{{ends: [r1, r2]}}, {{ends: [r1, r3]}}, {{ends: [r2, r3]}}, {lans}]");
+    let mut network = converged(&format!("{{routers: {{r1: , r2: , r3: }}, links: {links}}}"));
+    network.with_router(0, |now, router| {
+        let mut links = router.links.clone();
+        footing(&mut Vec::from_iter(links.values_mut().filter(|it| it.name != "lo")).try_into().unwrap());
+        router.set_links(now, links);
+    });
+    network
+}
+
+#[test]
+fn an_interface_fails_with_its_parent_its_last_member_or_its_only_underlay() {
+    let moves = |network: &Network, names: &str| {
+        let printed = At(network, 1).prints(&format!("what-if --fail-link {names}"));
+        printed.contains("10.255.0.3/32")
+    };
+    let vlan = standing_on(|[_, upper, lower, _]| upper.footing.parent = Some(lower.index));
+    assert!(moves(&vlan, "eth2") && !moves(&vlan, "eth3"));
+    let bond = standing_on(|[_, bond, one, other]| {
+        [one, other].into_iter().for_each(|member| member.footing.master = Some(bond.index));
+    });
+    assert!(moves(&bond, "eth2 --fail-link eth3") && !moves(&bond, "eth2"));
+    let tunnel = standing_on(|[_, tunnel, ..]| tunnel.footing.remote = Some(of("10.8.0.9")));
+    assert!(moves(&tunnel, "eth2") && !moves(&tunnel, "eth3"));
+}
+
+#[test]
+fn a_vlan_is_drained_from_the_moment_that_it_stands_on_a_drained_interface() {
+    let mut network = standing_on(|[_, upper, lower, _]| upper.footing.parent = Some(lower.index));
+    let drains = Drains { router: false, interfaces: ["eth2".to_owned()].into() };
+    network.with_router(0, |now, router| router.set_drains(now, drains));
+    assert!(network.converge());
+    assert_eq!(At(&network, 3).routes(Filter { prefix: Some(of("10.255.0.1/32")), ..Filter::default() })[0].cost, 20);
 }

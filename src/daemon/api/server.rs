@@ -1,6 +1,6 @@
 //! The control socket.
 
-use super::changes::{blocks, drain, reload, restart, rollback};
+use super::changes::{blocks, drain, reload, restart, rollback, transit};
 use super::counters::{self, Since};
 use super::listener::READER_PATIENCE;
 use super::{capture, status};
@@ -177,7 +177,7 @@ async fn answer(daemon: &Rc<Daemon>, request: Request, client: &mut Client, righ
         Request::Stacked(name) => client.send(drain::stacked(daemon, &name)?).await,
         Request::Drain(interface) => client.send(drain::drain(daemon, interface).await?).await,
         Request::Undrain(interface) => client.send(drain::undrain(daemon, interface).await?).await,
-        Request::Transit(interface) => client.send(drain::transit(daemon, interface).await?).await,
+        Request::Transit(interface) => client.send(transit::read(daemon, interface).await?).await,
         Request::Block { for_ms } => {
             let prefixes = client.body().await?;
             client.send(blocks::block(daemon, prefixes, for_ms.map(Duration::from_millis)).await?).await

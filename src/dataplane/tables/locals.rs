@@ -38,9 +38,12 @@ impl Set {
     }
 }
 
-/// The same as `folded` in `ebpf/tables/locals.h`.
+/// The same as `folded` in `ebpf/tables/locals.h`. Networks are numbered in the bytes that are read as the highest of
+/// their words, so a product of 32 bits would confuse one such address in 256 with another.
 fn folded(address: IpAddr) -> u32 {
-    as_read(address).into_iter().rfold(0, |all: u32, word| all.wrapping_mul(SET_MULTIPLIER).wrapping_add(word))
+    let add = |sum: u64, word: u32| sum.wrapping_mul(FOLD_MULTIPLIER).wrapping_add(word.into());
+    let sum = as_read(address).into_iter().rfold(0, add);
+    (sum as u32).wrapping_add((sum >> 32) as u32)
 }
 
 fn folded_neighbor(address: IpAddr, id: RouterId) -> u32 {
@@ -110,6 +113,23 @@ impl LocalWriter {
     pub fn note_ipv6_is_known(&mut self) {
         if !self.0.knows_ipv6() {
             self.0.table.knows_ipv6.store(1, Release);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_that_are_numbered_as_people_do_are_told_apart() {
+        for site in [1, 2, 3] {
+            let address = |number: u16| {
+                let mut groups = [0xfd00, 0, 0, 0, 0, 0, 0, number % 64];
+                groups[site] = number / 64;
+                IpAddr::from(groups)
+            };
+            assert_eq!(HashSet::<_>::from_iter((0..64 * 256).map(|it| folded(address(it)))).len(), 64 * 256);
         }
     }
 }

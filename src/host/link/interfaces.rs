@@ -4,7 +4,7 @@ use super::kinds::{Role, Traits};
 use super::xdp::Device;
 use crate::host::nic::netdev;
 use crate::host::table::Vrf;
-use crate::net::{IfIndex, Link, Links};
+use crate::net::{IfIndex, Link, Links, footing};
 use ipnet::IpNet;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,13 +23,8 @@ pub struct Interfaces {
 
 impl Interfaces {
     /// These names, and those of the VLANs, macvlans and tunnels that are on top of them.
-    pub fn stacked_on(&self, mut names: BTreeSet<String>) -> BTreeSet<String> {
-        let beneath = |index: &IfIndex| self.traits.get(index)?.parent;
-        let is_named = |index: IfIndex| self.links.get(&index).is_some_and(|link| names.contains(&link.name));
-        let is_on_top = |link: &&Link| std::iter::successors(beneath(&link.index), beneath).take(8).any(is_named);
-        let on_top = Vec::from_iter(self.links.values().filter(is_on_top).map(|link| link.name.clone()));
-        names.extend(on_top);
-        names
+    pub fn stacked_on(&self, names: BTreeSet<String>) -> BTreeSet<String> {
+        footing::stacked_on(&self.links, names)
     }
 
     pub fn with_traits(&self) -> impl Iterator<Item = (&Link, &Traits)> {

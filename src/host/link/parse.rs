@@ -3,6 +3,7 @@
 use super::kinds::{Flags, Traits};
 use crate::host::names::escaped_name;
 use crate::host::netlink::{self, Message};
+use crate::net::footing::Footing;
 use crate::net::{IfIndex, Link, LinkKind, MacAddr};
 
 /// Where the fields of `struct ifinfomsg` lie.
@@ -40,6 +41,11 @@ pub fn parse(message: Message<'_>) -> Option<(Link, Traits)> {
         mac: MacAddr(attributes.array(libc::IFLA_ADDRESS).unwrap_or_default()),
         ipv6_mtu: traits.sysctls.ipv6_mtu,
         drops_transit: !traits.sysctls.forwards_ipv4,
+        footing: Footing {
+            parent: traits.parent,
+            master: traits.master.filter(|_| !traits.is_in_vrf),
+            remote: traits.tunnel.as_ref().and_then(|tunnel| tunnel.remote),
+        },
         ..Link::default()
     };
     Some((link, traits))

@@ -73,6 +73,12 @@ impl Twin {
         }
         let own = served.vrf.iter().fold(any(), |all, vrf| all.has_index(Way::In, vrf.index));
         requests.push(own.rule(name, &base, Verdict::GoTo(&body), None));
+        // One that is made anew keeps only its name, and one that is renamed only its index.
+        let by_name = served
+            .vrf
+            .iter()
+            .map(|vrf| any().on_kind(Way::In, "vrf").name_starts_with(Way::In, &format!("{}\0", vrf.name)));
+        requests.extend(by_name.map(|own| own.rule(name, &base, Verdict::GoTo(&body), None)));
         for (side, (family, length)) in [0, 1].into_iter().flat_map(|side| sets.iter().rev().map(move |it| (side, *it)))
         {
             let of_family = any().is(Field::Family, netlink::family_number(family));

@@ -10,6 +10,7 @@ use crate::ospf::{Instance, InterfaceId, InterfaceState};
 use crate::routing::{Named, Router};
 use crate::status::filter::{Filter, label};
 use crate::status::table::{counted, some_of};
+use crate::status::underlay;
 use crate::status::what_if::{Event, LinkName, RouteChange, WhatIf};
 use ipnet::IpNet;
 use std::collections::BTreeSet;
@@ -122,6 +123,15 @@ fn led_lans(router: &Router, links: &[&Link]) -> Vec<Finding> {
     names.into_iter().map(|name| Finding::new(Weakness::DesignatedRouter, text(name))).collect()
 }
 
+fn tied_tunnels(router: &Router, links: &[&Link]) -> Vec<Finding> {
+    let drained = links.iter().map(|link| link.index).collect();
+    let text = |name| format!("the tunnel {name} has no other way, so what it carries stays: drain {name} too");
+    let names = underlay::tied_to(router, &drained)
+        .map(|link| &link.name)
+        .filter(|name| !router.drains().interfaces.contains(*name));
+    names.map(|name| Finding::new(Weakness::NotMoved, text(name))).collect()
+}
+
 impl CutOff {
     pub fn is_done(&self) -> bool {
         self.waiting.as_ref().is_some_and(Vec::is_empty)
@@ -150,7 +160,11 @@ impl CutOff {
             self.waiting = Some(questions(router, &links));
             let whole =
                 router.instances.values().filter(|_| interfaces.is_empty()).flat_map(|named| of_router(router, named));
-            return Ok(whole.chain(kept_links(router, now, &links)).chain(led_lans(router, &links)).collect());
+            return Ok(whole
+                .chain(kept_links(router, now, &links))
+                .chain(led_lans(router, &links))
+                .chain(tied_tunnels(router, &links))
+                .collect());
         };
         let Some((filter, events)) = waiting.last() else { return Ok(Vec::new()) };
         let changes = self.what_if.slice_of_any(router, now, filter, events)?;

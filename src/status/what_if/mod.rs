@@ -9,8 +9,9 @@ pub use event::{Event, LinkName};
 
 use super::filter::Filter;
 use super::table::Row;
+use super::underlay::falling_with;
 use super::{RouteView, routes};
-use crate::net::{Route, Target, Time, TopologyId};
+use crate::net::{Link, Route, Target, Time, TopologyId};
 use crate::ospf::Instance;
 use crate::ospf::calc::Calculation;
 use crate::ospf::database::{Database, Position, Scope};
@@ -143,6 +144,12 @@ fn outcomes(
     };
     let mut then = now.clone();
     events.iter().try_for_each(|event| then.apply(event, router, topology))?;
+    let is_named = |link: &&Link| events.contains(&Event::FailLink(LinkName::Interface(link.name.clone())));
+    for index in falling_with(router, &router.links.values().filter(is_named).map(|link| link.index).collect()) {
+        // One that this instance does not run on has only the routes of others to lose.
+        let _ = then.apply(&Event::FailLink(LinkName::Interface(router.link_name(index))), router, topology);
+        then.failed_interfaces.insert(index);
+    }
     let (before, mut after) = (calculate(&now), calculate(&then));
     if then.restore_spares(ospf, &after) {
         after = calculate(&then);

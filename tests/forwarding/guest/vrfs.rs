@@ -86,7 +86,13 @@ fn two_vrfs() -> Result<()> {
     wait_until("blue to take the NIC", || Ok(view(&blue, "p0.5")?.on_ports == ["p0"]))?;
     assert!(!network.router.ip("route show vrf red")?.contains("242."));
     assert!(network.router.ip("route show vrf blue")?.contains("242.0.0.0/8 via 10.0.3.2"));
-    network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))
+    network.wait_fast(&blue, 2, 3, &flows(2, 1, 16))?;
+
+    network.router.ip(
+        "link delete blue\nlink add blue up type vrf table 1000\nlink set p2 master blue\nlink set p3 master blue
+         route add 242.0.0.0/8 via 10.0.3.2 vrf blue metric 99\nroute add 243.0.0.0/8 via 10.0.2.2 vrf blue metric 99",
+    )?;
+    network.passes_only_from(2, &network.hosts[2].frames(&flows(2, 1, 1)), &network.hosts[2].frames(&to_both(2)))
 }
 
 /// From host 2 to host 3, in the VRF whose filter permits only UDP and whose check of sources is strict.

@@ -3,13 +3,13 @@
 use crate::config::{Config, unknown_name};
 use crate::daemon::control::tasks::Daemon;
 use crate::daemon::threads::clock;
-use crate::host::link::{Interfaces, statistics};
+use crate::host::link::Interfaces;
 use crate::host::store::drains::DrainList;
 use crate::host::system::command;
 use crate::ospf::Instance;
 use crate::routing::history::Kind;
 use crate::routing::{Drains, Router};
-use crate::status::drain::{Drained, Transit};
+use crate::status::drain::Drained;
 use crate::status::{Host, printable};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeSet;
@@ -58,6 +58,9 @@ pub async fn run_command(daemon: &Daemon, verb: &str, interface: Option<&str>) -
     let mut program = std::process::Command::new(path);
     program.arg(verb).args(interface).env("CROWFLY_ROUTER_DRAINED", if drains.router { "1" } else { "0" });
     program.env("CROWFLY_DRAINED_INTERFACES", Vec::from_iter(drains.interfaces).join(" "));
+    let concerned = daemon.links.latest().stacked_on(interface.map(str::to_owned).into_iter().collect());
+    program.env("CROWFLY_INTERFACES", Vec::from_iter(concerned).join(" "));
+    program.env("CROWFLY_VRF", daemon.table.vrf.as_ref().map_or("", |vrf| &vrf.name));
     let outcome =
         spawn_blocking(move || command::run(program, patience)).await.unwrap_or_else(|error| Err(error.into()));
     let outcome = outcome.with_context(|| format!("drain.command `{line}`"));
@@ -98,7 +101,7 @@ pub fn stacked(daemon: &Daemon, name: &str) -> Result<BTreeSet<String>> {
     Ok(names)
 }
 
-fn is_announced(router: &Router) -> bool {
+pub fn is_announced(router: &Router) -> bool {
     router.is_settled() && router.ospf().all(Instance::is_acknowledged)
 }
 
@@ -216,7 +219,7 @@ pub async fn resume(daemon: Rc<Daemon>, is_cold: bool) {
     }
 }
 
-/// A VLAN that is made on a drained interface is drained too.
+/// Keeps the names of the drained interfaces up to date, as VLANs come and go on top of them.
 pub async fn follow_links(daemon: Rc<Daemon>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -224,27 +227,4 @@ pub async fn follow_links(daemon: Rc<Daemon>) {
             tell_router(&daemon);
         }
     }
-}
-
-/// Of the whole router, or of an interface and those on top of it.
-pub async fn transit(daemon: &Daemon, interface: Option<String>) -> Result<Transit> {
-    let (meter, config) = (daemon.meter.clone(), daemon.control.borrow().router.config.clone());
-    let names = interface.map(|name| daemon.links.latest().stacked_on([name].into()));
-    let read = move || {
-        let ((ports, totals), is_meant) =
-            (meter.read(&config), |name| names.as_ref().is_none_or(|names| names.contains(name)));
-        let add = |sum: [u64; 2], more: [u64; 2]| [sum[0] + more[0], sum[1] + more[1]];
-        Transit {
-            fast: ports
-                .iter()
-                .filter(|it| is_meant(&it.name))
-                .map(|it| [it.forwarded, it.transmitted])
-                .fold([0; 2], add),
-            all: totals.iter().filter(|it| is_meant(&it.name)).map(|it| [it.received, it.sent]).fold([0; 2], add),
-            by_kernel: statistics::forwarded(),
-            is_announced: false,
-        }
-    };
-    let transit = spawn_blocking(read).await?;
-    Ok(Transit { is_announced: is_announced(&daemon.control.borrow().router), ..transit })
 }

@@ -9,3 +9,4 @@ pub mod reload;
 pub mod restart;
 pub mod rollback;
 pub mod stop;
+pub mod transit;

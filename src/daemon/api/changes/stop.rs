@@ -1,6 +1,6 @@
 //! A clean stop, up to the withdrawal from OSPF: it drains first, and says so if traffic still comes.
 
-use super::drain;
+use super::{drain, transit};
 use crate::daemon::control::tasks::{Daemon, Exit};
 use crate::ospf::Instance;
 use crate::routing::history::Kind;
@@ -19,12 +19,12 @@ fn stop_ospf(daemon: &Daemon) {
 
 /// Transit packets a second. A router that has never forwarded any does not wait to find that out.
 async fn rate(daemon: &Daemon) -> Result<u64> {
-    let (before, started) = (drain::transit(daemon, None).await?, Instant::now());
+    let (before, started) = (transit::read(daemon, None).await?, Instant::now());
     if before.since(&Default::default()) == [0; 2] {
         return Ok(0);
     }
     sleep(WINDOW).await;
-    let [packets, _] = drain::transit(daemon, None).await?.since(&before);
+    let [packets, _] = transit::read(daemon, None).await?.since(&before);
     Ok((packets as f64 / started.elapsed().as_secs_f64()).ceil() as u64)
 }
 

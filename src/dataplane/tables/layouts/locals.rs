@@ -4,6 +4,7 @@ shared! {
     shared_constants! {
         pub const SET_BITS: u32 = 12;
         pub const SET_MULTIPLIER: u32 = 0x9e3779b1;
+        pub const FOLD_MULTIPLIER: u64 = 0x61c88647;
     }
 
     shared_structs! {

@@ -1,0 +1,38 @@
+//! What an interface stands on, and so what goes with another.
+
+use super::{IfIndex, Link, Links};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+/// As deep as Linux nests devices.
+const DEEPEST: usize = 8;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Footing {
+    /// The device beneath a VLAN, a macvlan or a tunnel that is bound to one.
+    pub parent: Option<IfIndex>,
+    /// The bridge or the bond that it is a member of.
+    pub master: Option<IfIndex>,
+    /// A tunnel's other end.
+    pub remote: Option<IpAddr>,
+}
+
+/// These names, and those of the interfaces that are on top of them.
+pub fn stacked_on(links: &Links, mut names: BTreeSet<String>) -> BTreeSet<String> {
+    let beneath = |link: &&Link| links.get(&link.footing.parent?);
+    let is_on_top =
+        |link: &&Link| std::iter::successors(beneath(link), beneath).take(DEEPEST).any(|it| names.contains(&it.name));
+    let on_top = Vec::from_iter(links.values().filter(is_on_top).map(|link| link.name.clone()));
+    names.extend(on_top);
+    names
+}
+
+/// Those that lose the device beneath them, or their last member, when these fail.
+pub fn left_hanging(links: &Links, failed: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
+    let (gone, left): (Vec<_>, Vec<_>) =
+        links.values().filter(|it| it.running).partition(|it| failed.contains(&it.index));
+    let masters = |members: &[&Link]| BTreeSet::from_iter(members.iter().filter_map(|it| it.footing.master));
+    let emptied = &masters(&gone) - &masters(&left);
+    let hangs = |it: &&&Link| emptied.contains(&it.index) || it.footing.parent.is_some_and(|it| failed.contains(&it));
+    left.iter().filter(hangs).map(|it| it.index).collect()
+}
