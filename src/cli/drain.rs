@@ -72,7 +72,7 @@ impl Target {
     fn rate(&self, reading: Reading) -> String {
         match self.interface {
             Some(_) => format!("{} packets/s in, {} out", reading.received, reading.sent),
-            None => format!("{} packets/s", reading.received),
+            None => format!("{} packets/s", reading.received.max(reading.sent)),
         }
     }
 

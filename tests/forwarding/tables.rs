@@ -2,11 +2,14 @@
 
 use crate::network::{Network, flows};
 use crate::router::{Engine, view};
-use crate::support::{crowfly, wait_until};
+use crate::support::{crowfly, launch, wait_until};
 use anyhow::Result;
 use serde_json::json;
 
-on_both_engines!(a_table_serves_only_the_packets_that_the_kernel_looks_up_in_it);
+on_both_engines!(
+    a_table_serves_only_the_packets_that_the_kernel_looks_up_in_it,
+    two_routers_that_reach_for_the_same_ports_at_once_both_start
+);
 
 fn a_table_serves_only_the_packets_that_the_kernel_looks_up_in_it(engine: Engine) -> Result<()> {
     let network = Network::new(engine)?;
@@ -36,5 +39,22 @@ fn a_table_serves_only_the_packets_that_the_kernel_looks_up_in_it(engine: Engine
     assert!(format!("{refusal:#}").contains("changing kernel.table"), "{refusal:#}");
     router.stop()?;
     assert_eq!(network.router.ip("route show table 7")?.trim(), "244.0.0.0/8 via 10.0.2.2 dev p2");
+    Ok(())
+}
+
+fn two_routers_that_reach_for_the_same_ports_at_once_both_start(engine: Engine) -> Result<()> {
+    let network = Network::new(engine)?;
+    for _ in 0..2 {
+        let spawn = |table| launch().spawn(&network.router, &network.config(json!({"kernel": {"table": table}})));
+        let mut routers = [spawn(7)?, spawn(8)?];
+        routers.iter_mut().try_for_each(|router| router.wait_ready())?;
+        for port in ["p0", "p1", "p2"] {
+            let yields = |at: usize| {
+                anyhow::Ok(view(&routers[at], port)?.port_reason.is_some_and(|it| it.contains("the crowfly for table")))
+            };
+            wait_until("one of them to have the port", || Ok(yields(0)? != yields(1)?))?;
+        }
+        routers.iter_mut().try_for_each(|router| router.stop().map(drop))?;
+    }
     Ok(())
 }

@@ -50,8 +50,11 @@ impl Mark {
         Some(Self { kind, value: value.parse().ok()?, table, name: name.to_owned() })
     }
 
+    /// Another router may just have removed it.
     pub fn remove(&self, interface: IfIndex) -> io::Result<()> {
+        let is_gone = |error: &io::Error| error.kind() == io::ErrorKind::NotFound;
         change(DELETE_PROPERTY, interface, &self.name)
+            .or_else(|error| if is_gone(&error) { Ok(()) } else { Err(error) })
     }
 }
 

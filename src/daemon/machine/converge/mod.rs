@@ -29,6 +29,7 @@ use crate::host::link::Interfaces;
 use crate::host::routes::by_hand;
 use crate::host::store::state::StateFile;
 use crate::host::table::Table;
+use crate::net::IfIndex;
 use crate::plan::check_interfaces;
 use crate::plan::{History, Inventory, Need, Plan, Problem, Screening, Transition, Wanted};
 use anyhow::Context;
@@ -124,7 +125,7 @@ impl Machine {
             hits: Arc::default(),
             links,
             journal: Journal::inheriting(changes.clone()),
-            inherited: changes.iter().map(|it| (crate::net::IfIndex(it.interface), it.set.clone())).collect(),
+            inherited: changes.iter().map(|it| (IfIndex(it.interface), it.set.clone())).collect(),
             selected_by: state.state().selected_by.clone(),
             state,
             earlier,
@@ -195,7 +196,9 @@ impl Machine {
             let problem = Problem { interface: inventory.get(*index)?.0.name.clone(), cause: cause.clone() };
             Some((Need::Setting(*index, setting.clone()), problem))
         });
-        let ports = self.fast_path.refusals.iter().map(|(index, refusal)| {
+        // Another table's router may have taken a port since it was planned, and then it is no longer wanted.
+        let is_wanted = |index: IfIndex| wanted.ports.iter().any(|port| port.index == index);
+        let ports = self.fast_path.refusals.iter().filter(|(index, _)| is_wanted(**index)).map(|(index, refusal)| {
             (
                 if refusal.spec.is_optional { Need::Member(*index) } else { Need::Port(*index) },
                 Problem { interface: refusal.spec.name.clone(), cause: refusal.cause.clone() },
