@@ -149,6 +149,8 @@ impl Journal {
             }
         }
         self.changes.retain(|change| !undone.contains(&subject(change)));
+        // It may be wanted again before the release, as when an address comes back, and must then be made again.
+        self.made.retain(|(index, setting)| !undone.contains(&(*index, setting.subject())));
         if step == Step::Release {
             self.made.retain(|setting| wanted.contains(setting));
         }

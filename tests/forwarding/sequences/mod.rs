@@ -28,6 +28,7 @@ crate::cases! {
     hold_when_an_address_is_lost: run(64);
     hold_when_an_address_is_lost_in_a_crash: run(76);
     hold_when_a_macvlan_appears: run(74);
+    hold_when_an_address_returns_while_its_port_is_closing: run(194);
 }
 
 /// `CROWFLY_TEST_SEEDS=100-199` chooses others.
@@ -230,9 +231,13 @@ impl Run<'_> {
     fn compare_with_fresh_start(&mut self, pristine: &BTreeSet<String>) -> Result<()> {
         let router = &self.network.router;
         router.ip("route delete 245.0.0.0/8")?;
-        let mut lived_in = BTreeSet::new();
-        wait_until("the machine to rest", || Ok(std::mem::replace(&mut lived_in, snapshot(router)?) == lived_in))?;
         self.write(&self.file)?;
+        let mut lived_in = BTreeSet::new();
+        wait_until("the machine to rest", || {
+            // The supervisor answers this only between its changes, one of which may be loading a program.
+            self.router.ask("reload --dry-run")?;
+            Ok(std::mem::replace(&mut lived_in, snapshot(router)?) == lived_in)
+        })?;
         ensure!(self.router.stop()?.success(), "it has not stopped cleanly");
         router.sh("nft delete table inet crowfly 2>/dev/null || true")?;
         std::fs::remove_dir_all(self.router.state_dir())?;
