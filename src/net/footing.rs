@@ -1,21 +1,10 @@
-//! What an interface stands on, and so what goes with another.
+//! Which interfaces go with others, by what they stand on.
 
 use super::{IfIndex, Link, Links};
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 /// As deep as Linux nests devices.
 const DEEPEST: usize = 8;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Footing {
-    /// The device beneath a VLAN, a macvlan or a tunnel that is bound to one.
-    pub parent: Option<IfIndex>,
-    /// The bridge or the bond that it is a member of.
-    pub master: Option<IfIndex>,
-    /// A tunnel's other end.
-    pub remote: Option<IpAddr>,
-}
 
 /// These names, and those of the interfaces that are on top of them.
 pub fn stacked_on(links: &Links, mut names: BTreeSet<String>) -> BTreeSet<String> {

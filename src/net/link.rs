@@ -1,6 +1,5 @@
 //! What the host, real or simulated, says about one of its interfaces.
 
-use super::footing::Footing;
 use super::{Family, IfIndex, MacAddr};
 use ipnet::IpNet;
 use std::collections::BTreeMap;
@@ -45,6 +44,17 @@ pub struct Link {
     /// Why it is not this router's, if another table than the router's serves it. Its addresses are then not listed.
     pub outside: Option<String>,
     pub footing: Footing,
+}
+
+/// What an interface stands on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Footing {
+    /// The device beneath a VLAN, a macvlan or a tunnel that is bound to one.
+    pub parent: Option<IfIndex>,
+    /// The bridge or the bond that it is a member of.
+    pub master: Option<IfIndex>,
+    /// A tunnel's other end.
+    pub remote: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

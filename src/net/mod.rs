@@ -16,7 +16,7 @@ pub use by_prefix::{PrefixMap, PrefixQueue};
 pub use failures::{DeletedLinks, Failures};
 pub use family::{Family, covering, ipv4, is_host_prefix, is_link_local, octets};
 pub use ids::{AreaId, IfIndex, MacAddr, RouterId};
-pub use link::{Address, Link, LinkKind, Links, Vlan};
+pub use link::{Address, Footing, Link, LinkKind, Links, Vlan};
 pub use next_hop::{NextHop, NextHops, Target};
 pub use route::{Backup, Path, PathSet, Route, RouteType, TopologyId};
 pub use time::{Time, earliest};

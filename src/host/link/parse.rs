@@ -3,8 +3,7 @@
 use super::kinds::{Flags, Traits};
 use crate::host::names::escaped_name;
 use crate::host::netlink::{self, Message};
-use crate::net::footing::Footing;
-use crate::net::{IfIndex, Link, LinkKind, MacAddr};
+use crate::net::{Footing, IfIndex, Link, LinkKind, MacAddr};
 
 /// Where the fields of `struct ifinfomsg` lie.
 const FAMILY: usize = 0;

@@ -3,12 +3,11 @@
 //! All that it reaches stays advertised, at a cost that any other way beats. A drained link is left out as well, since
 //! only that stops the neighbor from sending over it (§16.1 (2b)), unless some router would be cut off.
 
-use super::links::links_to;
 use super::view::View;
 use crate::net::{AreaId, IfIndex, RouterId};
-use crate::ospf::calc::{LAST_RESORT, OwnLink, Root};
+use crate::ospf::calc::{LAST_RESORT, Root};
 use crate::ospf::database::InterfaceId;
-use crate::ospf::link::{Interface, Neighbor, NeighborState};
+use crate::ospf::link::{Interface, NeighborState};
 use crate::ospf::wire::Cost;
 use std::collections::BTreeSet;
 
@@ -30,7 +29,7 @@ pub fn summary_cost(view: View<'_>, area: AreaId, cost: Cost) -> Cost {
     if is_drained && cost < DRAINED { (cost + DRAINED).min(Cost(LAST_RESORT.0 - 1)) } else { cost }
 }
 
-fn linked_routers(view: View<'_>, interface: &Interface) -> Vec<RouterId> {
+pub fn linked_routers(view: View<'_>, interface: &Interface) -> Vec<RouterId> {
     let (area, heard) = (interface.area(), view.interfaces.active_for(interface).neighbors().iter());
     let is_known = |id: RouterId| view.calculation.tree(area).is_some_and(|tree| tree.graph.router(id).is_some());
     let linked =
@@ -41,34 +40,6 @@ fn linked_routers(view: View<'_>, interface: &Interface) -> Vec<RouterId> {
 /// Whether the routers on an interface's link are reached without any of those that are avoided.
 pub fn has_way_round(view: View<'_>, interface: &Interface, is_avoided: &dyn Fn(IfIndex) -> bool) -> bool {
     view.calculation.has_way_round(view.config, (interface.area(), &linked_routers(view, interface)), is_avoided)
-}
-
-/// An interface that a drain has left out, as it would return if it became the only way.
-#[derive(Clone)]
-pub struct Spare {
-    pub area: AreaId,
-    pub interface: IfIndex,
-    pub links: Vec<OwnLink>,
-    pub routers: Vec<RouterId>,
-    /// So the neighbor does not list the link either.
-    pub is_held_back: bool,
-}
-
-pub fn spares(view: View<'_>) -> Vec<Spare> {
-    let spare = |it: &Interface| {
-        let is_held_back = it.holds_back();
-        let is_usable = |neighbor: &Neighbor| is_held_back || neighbor.is_advertised();
-        let held = it.neighbors().iter().filter(|_| is_held_back).map(Neighbor::router_id);
-        Spare {
-            area: it.area(),
-            interface: it.settings().egress,
-            links: links_to(it, view.interfaces.active_for(it), view.root, true, is_usable),
-            routers: linked_routers(view, it).into_iter().chain(held).collect(),
-            is_held_back,
-        }
-    };
-    let is_left_out = |it: &&Interface| !it.is_virtual() && view.root.left_out.contains(&it.settings().egress);
-    view.interfaces.iter().filter(is_left_out).map(spare).collect()
 }
 
 fn is_drained(view: View<'_>, index: IfIndex) -> bool {

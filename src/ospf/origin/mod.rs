@@ -15,14 +15,16 @@ mod links;
 mod originator;
 mod parts;
 mod prefixes;
+mod spares;
 mod summaries;
 mod translation;
 mod view;
 
 pub use addresses::choose_addresses;
-pub use drain::{DRAINED, Spare, has_way_round, spares};
+pub use drain::{DRAINED, has_way_round};
 pub use import::Import;
 pub use links::current_root;
 pub use originator::Originator;
+pub use spares::{Spare, spares};
 pub use summaries::network_costs;
 pub use view::View;

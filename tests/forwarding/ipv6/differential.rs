@@ -162,13 +162,21 @@ fn what_a_kernel_feature_matches_fares_as_in_linux_and_the_rest_stays_fast(engin
 fn ospf_to_an_address_that_hashes_like_a_local_one_meets_the_firewall(engine: Engine) -> Result<()> {
     let twins = Twins::new(engine, json!({}))?;
     let words = |address: Ipv6Addr| -> [u32; 4] { bytemuck::cast(address.octets()) };
-    let key =
-        |words: [u32; 4]| words.into_iter().rfold(0u32, |key, word| key.wrapping_mul(0x9e37_79b1).wrapping_add(word));
-    // The factor's third power has an inverse, which is what Newton's method finds.
-    let cube = key([0, 0, 0, 1]);
-    let inverse = (0..5).fold(cube, |guess, _| guess.wrapping_mul(2u32.wrapping_sub(cube.wrapping_mul(guess))));
-    let (mut alike, local) = (words(behind(1, 0)), key(words("2001:db8::1".parse()?)));
-    alike[3] = local.wrapping_sub(key(alike)).wrapping_mul(inverse);
+    const FACTOR: u64 = 0x61c8_8647;
+    let sum =
+        |words: [u32; 4]| words.into_iter().rfold(0u64, |sum, word| sum.wrapping_mul(FACTOR).wrapping_add(word.into()));
+    // The factor's square has an inverse, which is what Newton's method finds.
+    let square = FACTOR * FACTOR;
+    let inverse = (0..6).fold(square, |guess, _| guess.wrapping_mul(2u64.wrapping_sub(square.wrapping_mul(guess))));
+    let ([first, second, ..], local) = (words(behind(1, 0)), sum(words("2001:db8::1".parse()?)));
+    // The hash adds the halves of the sum, so many sums have it. Some of them need no more than the last two words.
+    let with_high_half = |high: u32| {
+        let low = (local as u32).wrapping_add((local >> 32) as u32).wrapping_sub(high);
+        let wanted = u64::from(high) << 32 | u64::from(low);
+        let rest = wanted.wrapping_sub(sum([first, second, 0, 0])).wrapping_mul(inverse);
+        Some([first, second, (rest % FACTOR) as u32, u32::try_from(rest / FACTOR).ok()?])
+    };
+    let alike = (0..1000).find_map(with_high_half).expect("more than a third of the sums are within reach");
     let packet = Ipv6Packet::new(behind(0, 1), bytemuck::cast::<_, [u8; 16]>(alike).into(), 89, vec![3; 40]);
     let frames = twins.ours.ipv6_frames(&[packet]);
     let (outcome, is_fast) = twins.compare(&frames)?;
